@@ -74,8 +74,16 @@ columns_option = click.option(
 bundle_options = _options(
     click.argument("bundle"),
     columns_option,
-    click.option("--on", default="host", show_default=True, metavar="WHERE", help="Where to run the binary."),
+    click.option(
+        "--on",
+        metavar="WHERE",
+        help="host, emulator, serial:PORT or ssh:HOST. [default: the emulator for a board, else host]",
+    ),
 )
+results_option = click.option(
+    "--results", metavar="DIR", help="What a TensorRT bundle's script made on the board."
+)
+rate_option = click.option("--rate", type=float, metavar="HZ", help="The control rate.")
 data_option = click.option(
     "--data", metavar="FILE", help="A table or an .npz. [default: the bundle's golden.npz]"
 )
@@ -128,9 +136,13 @@ def main() -> None:
 
 @cli.command()
 @model_options
+@rate_option
+@click.option(
+    "--boards/--no-boards", default=True, help="Build and emulate it for each board. [default: yes]"
+)
 @json_option
 def inspect(json_file: str | None, **options: Any) -> None:
-    """Show what a model or recipe compiles to, and how it streams."""
+    """Show what a model or recipe compiles to, how it streams, and which boards it fits."""
     from . import commands, display
 
     report = commands.inspect(**options)
@@ -145,7 +157,14 @@ def inspect(json_file: str | None, **options: Any) -> None:
 )
 @click.option("--out", metavar="DIR", help="The bundle's folder. [default: build/NAME]")
 @click.option("--name", help="Of the C files and functions. [default: the recipe's, or the file's]")
-@click.option("--rate", type=float, metavar="HZ", help="The control rate.")
+@rate_option
+@click.option(
+    "--runtime",
+    type=click.Choice(["c", "onnx", "tflite", "tensorrt"]),
+    default="c",
+    show_default=True,
+    help="Compile to C, or write the model for a runtime.",
+)
 @click.option("--precision", default="f32", show_default=True, help="The number format.")
 @max_error_option
 @click.option(
@@ -175,6 +194,7 @@ def run(**options: Any) -> None:
 @cli.command()
 @bundle_options
 @data_option
+@results_option
 @click.option("--source", metavar="SOURCE", help="The model or recipe, if it has moved.")
 @max_error_option
 @click.option(
@@ -196,23 +216,46 @@ def verify(json_file: str | None, **options: Any) -> None:
 @cli.command()
 @bundle_options
 @data_option
+@results_option
 @click.option("--rate", type=float, metavar="HZ", help="The control rate. [default: the bundle's, or 200]")
 @click.option(
     "--budget", metavar="5ms", help="From when a tick is due until its output. [default: one period]"
 )
 @click.option(
-    "--ticks", type=int, metavar="N", help="Of the paced run. [default: 1000, or 10 s if that is less]"
+    "--ticks", type=int, metavar="N", help="To time. [default: 1000 paced ones, or 10 s if that is less]"
 )
 @cc_option
 @json_option
 def profile(json_file: str | None, **options: Any) -> None:
-    """Time a bundle's binary, back to back and at the control rate."""
+    """Time a bundle's binary, or estimate its time in the emulator."""
     from . import commands, display
 
     report = commands.profile(**options)
     display.show_latency(report)
     _write_json(json_file, report, options["bundle"], options["data"])
     sys.exit(0 if report.passed else 1)
+
+
+@cli.command()
+@click.argument("bundle")
+@click.option("--out", required=True, metavar="FILE.elf")
+def firmware(bundle: str, out: str) -> None:
+    """Link a Cortex-M bundle's test firmware for QEMU, to try --on serial:PORT without a board."""
+    from . import commands, display
+
+    display.show_firmware(commands.firmware(bundle, out), out)
+
+
+@cli.command()
+@json_option
+def doctor(json_file: str | None) -> None:
+    """Say which tools and extras are present. Exits 3 if a part of the base install is missing."""
+    from . import commands, display
+
+    findings = commands.doctor()
+    display.show_findings(findings)
+    _write_json(json_file, {"format": 1, "findings": findings}, None)
+    sys.exit(3 if any(finding.required and not finding.found for finding in findings) else 0)
 
 
 @cli.command()

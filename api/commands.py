@@ -6,10 +6,11 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, TypedDict, Unpack
+from typing import Any, TypedDict, Unpack, get_args
 
 from .compiler.bound import ErrorBound
 from .compiler.errors import CannotRunError as CannotRunError
+from .compiler.errors import DoesNotFitError as DoesNotFitError
 from .compiler.errors import InputError as InputError
 from .compiler.errors import OnbeatError as OnbeatError
 from .compiler.errors import UnsupportedError as UnsupportedError
@@ -17,10 +18,11 @@ from .compiler.program import Overrides, compile_source
 from .examples import DEMO, packaged_recipes
 from .profiles import HOST, Profile, builtin_profiles
 from .targets import find_profile
-from .targets.manifest import GOLDEN
+from .targets.manifest import GOLDEN, Runtime
+from .targets.package import qemu_firmware
 from .targets.store import write_file
 from .validation.arrays import encode_npz, read_arrays
-from .validation.assemble import assemble
+from .validation.assemble import BuildOptions, assemble
 from .validation.bundle import BAD_INPUT as BAD_INPUT
 from .validation.bundle import HELD as HELD
 from .validation.bundle import SATURATED as SATURATED
@@ -29,10 +31,14 @@ from .validation.bundle import WARMING_UP as WARMING_UP
 from .validation.bundle import Bundle as Bundle
 from .validation.bundle import Runner as Runner
 from .validation.data import Data
+from .validation.devices import open_device, split_place
+from .validation.devices.trtexec import time_results, verify_results
+from .validation.doctor import Finding, examine
 from .validation.inspection import Inspection, inspect_program
-from .validation.latency import DEFAULT_RATE_HZ, LatencyReport, measure
+from .validation.latency import DEFAULT_RATE_HZ, Job, LatencyReport
 from .validation.parity import ParityReport, compare
 from .validation.playback import Playback, play
+from .validation.profiling import find_results, time_bundle
 from .validation.read_data import read_data
 from .validation.sources import ensure_expected
 
@@ -54,9 +60,18 @@ class ModelOptions(TypedDict, total=False):
     allow_pickle: bool
 
 
-def inspect(source: PathLike | object, **options: Unpack[ModelOptions]) -> Inspection:
-    """Describe what a model file, recipe or live model compiles to, and how it would stream."""
-    return inspect_program(compile_source(_source(source), _overrides(options)))
+def inspect(
+    source: PathLike | object,
+    *,
+    boards: bool = False,
+    rate: float | None = None,
+    **options: Unpack[ModelOptions],
+) -> Inspection:
+    """Describe what a model file, recipe or live model compiles to, and how it would stream.
+
+    With `boards`, also build and emulate it for each board, which takes some seconds.
+    """
+    return inspect_program(compile_source(_source(source), _overrides(options, rate_hz=rate)), boards)
 
 
 def build(
@@ -67,6 +82,7 @@ def build(
     name: str | None = None,
     rate: float | None = None,
     precision: str = "f32",
+    runtime: Runtime = "c",
     max_error: str | float | None = None,
     data: PathLike | None = None,
     columns: Sequence[str] = (),
@@ -78,14 +94,17 @@ def build(
 
     The target defaults to the recipe's first, else `host`; `out` defaults to `build/NAME`.
     """
-    _require("--precision", precision, "f32")
+    _require("--precision", precision, ["f32"])
+    _require("--runtime", runtime, get_args(Runtime))
     chosen = None if target is None else find_profile(os.fspath(target))
     overrides = _overrides(options, name=name, rate_hz=rate, columns=_names(columns), max_error=max_error)
     program = compile_source(_source(source), overrides)
     chosen = chosen or find_profile(next(iter(program.recipe.targets), HOST))
     folder = Path("build", program.name) if out is None else Path(out)
     free = [column for column in _names(columns) if column not in program.recipe.fix]
-    return assemble(program, chosen, folder, _path(data), free, cc, _path(reference_python))
+    return assemble(
+        program, chosen, folder, BuildOptions(runtime, _path(data), free, cc, _path(reference_python))
+    )
 
 
 def save_plain(model: object, path: PathLike, *, std: bool = False) -> None:
@@ -112,11 +131,13 @@ def run(
     out: PathLike | None = None,
     *,
     columns: Sequence[str] = (),
-    on: str = HOST,
+    on: str | None = None,
 ) -> Playback:
     """Run a bundle over a data file. `out` takes the results as an .npz or else as a CSV file."""
-    opened, runner = _open(bundle, on)
-    playback = play(runner, _data(opened, data, columns))
+    opened = _open(bundle)
+    cases = _data(opened, data, columns)
+    with open_device(opened.manifest, opened.library, on) as device:
+        playback = play(device, cases)
     if out is not None:
         save(
             out, playback.as_npz() if Path(out).suffix.lower() == ".npz" else playback.as_csv(), bundle, data
@@ -131,19 +152,24 @@ def verify(
     source: PathLike | object | None = None,
     max_error: str | float | None = None,
     columns: Sequence[str] = (),
-    on: str = HOST,
+    on: str | None = None,
+    results: PathLike | None = None,
     allow_self_reference: bool = False,
     allow_pickle: bool = False,
     reference_python: PathLike | None = None,
 ) -> ParityReport:
     """Compare the shipped binary with the training library. The report's `passed` is the verdict."""
-    opened, runner = _open(bundle, on)
+    opened = _open(bundle)
+    split_place(opened.manifest, on)
     bound = opened.manifest.max_error if max_error is None else ErrorBound.parse(max_error)
     cases = _data(opened, data, columns)
     cases = ensure_expected(
         opened, cases, _source(source), allow_self_reference, allow_pickle, _path(reference_python)
     )
-    return compare(runner, cases, bound)
+    if exported := find_results(opened, on, _path(results), data is not None):
+        return verify_results(opened, exported, cases, bound)
+    with open_device(opened.manifest, opened.library, on) as device:
+        return compare(device, cases, bound)
 
 
 def profile(
@@ -154,12 +180,31 @@ def profile(
     budget: str | None = None,
     ticks: int | None = None,
     columns: Sequence[str] = (),
-    on: str = HOST,
+    on: str | None = None,
+    results: PathLike | None = None,
     cc: str | None = None,
 ) -> LatencyReport:
     """Time the shipped binary against a budget such as "5ms". The report's `passed` is the verdict."""
-    opened, runner = _open(bundle, on)
-    return measure(runner, _data(opened, data, columns), rate, budget, ticks, cc)
+    opened = _open(bundle)
+    job = Job.of(opened.manifest, _data(opened, data, columns), rate, budget, ticks)
+    if exported := find_results(opened, on, _path(results), data is not None):
+        return time_results(exported, job)
+    return time_bundle(opened, job, on, cc)
+
+
+def firmware(bundle: PathLike, out: PathLike) -> str:
+    """Link the test firmware for QEMU around a Cortex-M bundle. Returns the QEMU machine that runs it."""
+    opened = _open(bundle)
+    content, machine = qemu_firmware(
+        opened.manifest, {name: opened.read(name) for name in opened.manifest.files}
+    )
+    save(out, content, bundle)
+    return machine
+
+
+def doctor() -> list[Finding]:
+    """Say which tools and extras are present."""
+    return examine()
 
 
 def list_targets() -> dict[str, Profile]:
@@ -200,11 +245,10 @@ def save(path: PathLike, content: bytes, bundle: PathLike | None, *inputs: PathL
     write_file(Path(path), content)
 
 
-def _open(bundle: PathLike, on: str) -> tuple[Bundle, Runner]:
-    _require("--on", on, HOST)
+def _open(bundle: PathLike) -> Bundle:
     opened = Bundle(Path(bundle))
     opened.check_files()
-    return opened, opened.load()
+    return opened
 
 
 def _data(bundle: Bundle, path: PathLike | None, columns: Sequence[str]) -> Data:
@@ -213,9 +257,9 @@ def _data(bundle: Bundle, path: PathLike | None, columns: Sequence[str]) -> Data
     return read_data(Path(path), bundle.manifest.interface, _names(columns))
 
 
-def _require(option: str, given: str, only: str) -> None:
-    if given != only:
-        raise InputError(f"this version of onbeat has no {option} {given}.", f"Use {option} {only}.")
+def _require(option: str, given: str, choices: Sequence[str]) -> None:
+    if given not in choices:
+        raise InputError(f"there is no {option} {given}.", f"Use {option} {', '.join(choices)}.")
 
 
 def _source(source: Any) -> Any:

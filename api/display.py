@@ -1,6 +1,7 @@
 """Prints reports to the terminal."""
 
 import re
+import shlex
 from collections.abc import Iterable, Mapping, Sequence
 
 from rich import box
@@ -12,7 +13,9 @@ from .compiler.interface import Interface
 from .compiler.ops import format_shape
 from .compiler.passes.stream import Streaming
 from .profiles import Profile
+from .validation.boards import BoardFit
 from .validation.bundle import Bundle
+from .validation.doctor import Finding
 from .validation.inspection import Inspection
 from .validation.latency import LatencyReport, Spread
 from .validation.parity import OutputError, ParityReport
@@ -52,21 +55,29 @@ def show_inspection(report: Inspection) -> None:
     else:
         _say("No input has a known time axis, so a step takes the whole input.")
     _remarks("note", report.notes)
+    if report.boards:
+        _show_boards(report.boards)
 
 
 def show_bundle(bundle: Bundle) -> None:
     manifest, target = bundle.manifest, bundle.manifest.target
-    _say(
-        f"Built {manifest.name} for {target.name} ({target.kernels} kernels) in {bundle.path}",
-        "bold",
+    how = (
+        f"{target.kernels} kernels" if manifest.runtime == "c" else f"{manifest.runtime}; {manifest.compiler}"
     )
+    _say(f"Built {manifest.name} for {target.name} ({how}) in {bundle.path}", "bold")
     _show_interface(manifest.interface)
     if manifest.streaming:
         _show_streaming(manifest.streaming, "Streaming is")
-    _say(
-        f"Flash {manifest.flash_bytes:,} B, RAM {manifest.ram_bytes:,} B, "
-        f"stack at most {manifest.stack_bytes:,} B"
-    )
+    if manifest.tensors:
+        states = f"{len(manifest.tensors.states)} states of {manifest.ram_bytes:,} B in all"
+        _say(f"{manifest.library_file}: {manifest.flash_bytes:,} B, with {states}")
+    else:
+        _say(
+            f"Flash {manifest.flash_bytes:,} B, RAM {manifest.ram_bytes:,} B, "
+            f"stack at most {manifest.stack_bytes:,} B"
+        )
+    if manifest.static_ram_bytes:
+        _say(f"The board also copies {manifest.static_ram_bytes:,} B of code and constants to RAM.")
     _remarks("note", bundle.notes)
 
 
@@ -77,7 +88,7 @@ def show_playback(playback: Playback, out: str) -> None:
 def show_parity(report: ParityReport) -> None:
     data = _data_label(report.data, report.synthetic)
     _say(f"{report.name} on {report.target} against {report.reference}", "bold")
-    _say(f"{report.rows_compared:,} rows of {data}{_flag_summary(report.flags)}")
+    _say(f"{report.rows_compared:,} rows of {data}{_flag_summary(report.flags)}; run on {report.ran_on}")
     shown = report.outputs
     if len(shown) > MAX_ROWS:
         shown = sorted(shown, key=lambda output: -output.max_error / (output.bound or 1e-300))[:MAX_ROWS]
@@ -106,44 +117,85 @@ def show_parity(report: ParityReport) -> None:
 
 
 def show_latency(report: LatencyReport) -> None:
-    paced, priority = report.paced, "real-time" if report.real_time_priority else "normal"
+    paced, machine, data = report.paced, report.machine, _data_label(report.data, report.synthetic)
     _say(f"{report.name} on {report.target}, {report.kind} on {report.cpu}", "bold")
-    _say(
-        f"{paced.ticks:,} ticks at {report.rate_hz:g} Hz and {priority} priority "
-        f"over {_data_label(report.data, report.synthetic)}"
-    )
-    spreads = {
-        "back to back: compute": report.back_to_back,
-        "paced: compute": paced.compute,
-        "paced: wake-up delay": paced.wake_up,
-        "paced: due until done": paced.response,
-    }
+    if machine and (machine.governor or machine.clock_mhz):
+        clock = f"{machine.clock_mhz:.0f} MHz" if machine.clock_mhz else "unknown"
+        _say(f"Clock: {clock}; governor: {machine.governor or 'none'}")
+    spreads = {"back to back: compute": report.back_to_back}
+    if paced:
+        priority = "real-time" if report.real_time_priority else "normal"
+        _say(f"{paced.ticks:,} ticks at {report.rate_hz:g} Hz and {priority} priority over {data}")
+        spreads |= {
+            "paced: compute": paced.compute,
+            "paced: wake-up delay": paced.wake_up,
+            "paced: due until done": paced.response,
+        }
+    else:
+        _say(f"{report.back_to_back_ticks:,} ticks over {data}")
+        spreads = {f"compute, {report.kind}": report.back_to_back}
     _table(
         ("", ">median", ">99 %", ">99.9 %", ">maximum"), [(name, *_times(s)) for name, s in spreads.items()]
     )
-    _say(f"Mean step back to back, without the clock's own cost: {_duration(report.back_to_back_mean_us)}")
+    for title, count in (
+        ("Instructions, exact", report.instructions),
+        (f"Cycles, {report.kind}", report.cycles),
+        (f"Ticks of {report.counter}", report.counter_ticks if report.kind == "estimated" else None),
+    ):
+        if count:
+            _say(f"{title}: {count.typical:,} in a typical tick, {count.worst:,} in the worst")
+    if report.bad_input_instructions:
+        _say(f"Instructions in a tick whose inputs are all NaN: {report.bad_input_instructions:,}")
+    if paced:
+        _say(
+            f"Mean step back to back, without the clock's own cost: {_duration(report.back_to_back_mean_us)}"
+        )
     _say(f"Delay added by the algorithm: {report.delay_s * 1e3:g} ms")
     _remarks("warning", report.warnings)
-    missed = f"{paced.missed_deadlines:,} of {paced.ticks:,} deadlines missed"
-    _conclude(report.passed, f"{missed}, with a budget of {_duration(report.budget_us)}")
+    if paced:
+        outcome = f"{paced.missed_deadlines:,} of {paced.ticks:,} deadlines missed"
+    elif report.kind == "estimated":
+        margin = f"a margin of {report.margin:g}× included"
+        outcome = f"the worst tick is estimated at {_duration(report.worst_us)}, {margin}"
+    else:
+        outcome = f"the worst tick took {_duration(report.worst_us)}"
+    _conclude(report.passed, f"{outcome}, with a budget of {_duration(report.budget_us)}")
 
 
 def show_targets(profiles: Mapping[str, Profile]) -> None:
-    rows = [
-        (
-            name,
-            profile.kernels,
-            f"no: lacks {', '.join(profile.lacking_here)}" if profile.lacking_here else "yes",
-            profile.description if name == profile.name else f"This machine: the same as {profile.name}",
-        )
-        for name, profile in profiles.items()
-    ]
-    _table(("target", "kernels", "runs here", ""), rows)
+    rows = []
+    for name, profile in sorted(
+        profiles.items(), key=lambda entry: (bool(entry[1].core), entry[1].machine != "arm")
+    ):
+        lacking = f"no: lacks {', '.join(profile.lacking_here)}" if profile.lacking_here else "yes"
+        is_emulated = profile.core or (profile.lacking_here and profile.machine == "aarch64")
+        board = [
+            profile.core,
+            f"{profile.clock_mhz:g} MHz",
+            _size(profile.flash_bytes),
+            _size(profile.ram_bytes),
+        ]
+        about = profile.description if name == profile.name else f"This machine: the same as {profile.name}"
+        facts = board if profile.core else [""] * 4
+        rows.append((name, profile.kernels, "emulated" if is_emulated else lacking, *facts, about))
+    _table(("target", "kernels", "runs here", "core", ">clock", ">flash", ">RAM", ""), rows)
+
+
+def show_firmware(machine: str, out: str) -> None:
+    _say(f"Wrote {out}. Start it, and give the port that QEMU names to --on serial:PORT:")
+    options = "-display none -monitor none -nic none -icount shift=7 -serial pty"
+    _say(f"qemu-system-arm -M {machine} {options} -kernel {shlex.quote(out)}")
+
+
+def show_findings(findings: Sequence[Finding]) -> None:
+    rows = [(f.name, f.found or "missing", f.needed_for, "" if f.found else f.remedy) for f in findings]
+    _table(("tool or library", "found", "needed for", "to install"), rows)
 
 
 def show_demo(results: Sequence[tuple[ParityReport, LatencyReport]]) -> None:
     rows = []
     for parity, latency in results:
+        assert latency.paced
         compute = _times(latency.paced.compute)
         worst = max(parity.outputs, key=lambda output: output.max_error)
         verdict = _verdict(parity.passed and latency.passed)
@@ -168,6 +220,19 @@ def show_demo(results: Sequence[tuple[ParityReport, LatencyReport]]) -> None:
     )
     passed = all(report.passed for pair in results for report in pair)
     _conclude(passed, f"the bound is {results[0][0].bound}, and the budget {_duration(latency.budget_us)}")
+
+
+def _show_boards(boards: Sequence[BoardFit]) -> None:
+    _say(f"Estimated in the emulator on synthetic inputs, with a budget of {_duration(boards[0].budget_us)}:")
+    rows = []
+    for fit in boards:
+        times = [_duration(us) if us else "" for us in (fit.typical_us, fit.worst_us)]
+        verdict = (
+            "" if fit.lacks else "on time" if fit.on_time else "too slow" if fit.worst_us else "far too slow"
+        )
+        fits = f"no: {' and '.join(fit.lacks)}" if fit.lacks else "yes"
+        rows.append((fit.board, fits, _size(fit.flash_bytes), _size(fit.ram_bytes), *times, verdict))
+    _table(("board", "fits", ">flash", ">RAM", ">typical tick", ">worst, with margin", ""), rows)
 
 
 def _show_interface(interface: Interface) -> None:
@@ -231,6 +296,13 @@ def _conclude(passed: bool, detail: str) -> None:
 
 def _verdict(passed: bool) -> str:
     return "pass" if passed else "FAIL"
+
+
+def _size(count: int) -> str:
+    for unit, size in (("GiB", 2**30), ("MiB", 2**20), ("KiB", 2**10)):
+        if count >= size:
+            return f"{count / size:.1f}".removesuffix(".0") + f" {unit}"
+    return f"{count} B"
 
 
 def _count(value: int) -> str:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from onbeat.compiler.ops import Array
-from onbeat.targets.toolchain import measure_library
+from onbeat.targets.binary import measure_library
 
 Step = Callable[[Array], Array]
 

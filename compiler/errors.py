@@ -25,6 +25,12 @@ class UnsupportedError(InputError):
     """The model is sound, but holds something that onbeat cannot compile."""
 
 
+class DoesNotFitError(OnbeatError):
+    """The model needs more flash or RAM than the board has."""
+
+    exit_code = 1
+
+
 class CannotRunError(OnbeatError):
     """A tool, a library or a CPU feature is missing."""
 

@@ -8,27 +8,60 @@ from typing import Annotated, Literal
 
 import msgspec
 
+from .cores import CORES
+
 FORMAT_VERSION = 1
 HOST = "host"
+
+Count = Annotated[int, msgspec.Meta(ge=0, le=2**48)]
+CacheBytes = Annotated[int, msgspec.Meta(ge=0, le=2**28)]
 
 
 class Profile(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     description: str
     machine: str
     triple: Annotated[str, msgspec.Meta(pattern=r"^\w[\w.-]*$")]
-    kernels: Literal["plain", "avx2", "avx512"]
+    kernels: Literal["plain", "avx2", "avx512", "neon", "cortex-m"]
     cpu_features: tuple[str, ...] = ()
     # Only machine options: others could make the compiler load or write files.
     compiler_flags: tuple[Annotated[str, msgspec.Meta(pattern=r"^-m(?!llvm)[\w.+=-]+$")], ...] = ()
     format: Annotated[int, msgspec.Meta(le=FORMAT_VERSION)] = FORMAT_VERSION
     name: str = ""
+    # A board gives these. Without a core, a profile stands for any machine of its kind.
+    core: str = ""
+    clock_mhz: Annotated[float, msgspec.Meta(ge=0, le=1e5)] = 0
+    flash_bytes: Count = 0
+    ram_bytes: Count = 0
+    wait_states: Annotated[int, msgspec.Meta(ge=0, le=10**5)] = 0  # for each line that no cache holds
+    cycles_per_wait_state: Annotated[int, msgspec.Meta(ge=1, le=100)] = 1
+    line_bytes: Literal[4, 8, 16, 32, 64, 128] = 16
+    code_cache_bytes: CacheBytes = 0
+    data_cache_bytes: CacheBytes = 0
+    # Where set, the board copies all code and constants to RAM but those in this section.
+    flash_section: Annotated[str, msgspec.Meta(pattern=r"^(\.[\w.]+)?\Z")] = ""
+    jetpack: Literal["", "4.6", "5.1", "6.2"] = ""
+
+    def __post_init__(self) -> None:
+        if self.core not in CORES and (self.core or self.is_bare_metal):
+            raise ValueError(f"`core` must be one of {', '.join(CORES)}")
+        if self.core and CORES[self.core].machine != self.machine:
+            raise ValueError(f'a {self.core} needs `machine = "{CORES[self.core].machine}"`')
+        if self.core and not (self.clock_mhz and self.flash_bytes and self.ram_bytes):
+            raise ValueError("a profile with a `core` needs `clock_mhz`, `flash_bytes` and `ram_bytes`")
+
+    @property
+    def is_bare_metal(self) -> bool:
+        return self.triple.startswith("thumb")
 
     @property
     def lacking_here(self) -> list[str]:
         """What this machine would need to run the profile's code."""
+        if self.is_bare_metal:
+            return [f"a {self.core}"]
         if self.machine != platform.machine() or platform.system() != "Linux":
             return [f"Linux on {self.machine}"]
-        return [feature for feature in self.cpu_features if feature not in _host_facts("flags").split()]
+        present = (_host_facts("flags") or _host_facts("Features")).split()
+        return [feature for feature in self.cpu_features if feature not in present]
 
 
 @cache
@@ -42,12 +75,14 @@ def builtin_profiles() -> dict[str, Profile]:
     }
     machine = platform.machine()
     plain = Profile("This machine: plain C99", machine, f"{machine}-linux-gnu", "plain", name=HOST)
-    runnable = [profile for profile in profiles.values() if not profile.lacking_here]
+    runnable = [profile for profile in profiles.values() if not profile.core and not profile.lacking_here]
     return {HOST: max(runnable, key=lambda profile: len(profile.cpu_features), default=plain), **profiles}
 
 
 def host_cpu() -> str:
-    return _host_facts("model name") or platform.machine()
+    board = Path("/proc/device-tree/model")
+    name = board.read_text().strip("\0\n") if board.exists() else _host_facts("model name")
+    return name or platform.machine()
 
 
 @cache

@@ -19,9 +19,17 @@ class VectorUnit:
 
     lanes: int
     registers: int
+    files: tuple[str, ...] = ()  # its vector type; without the compiler's support, the plain one takes over
 
 
-VECTOR_UNITS = {"plain": VectorUnit(4, 16), "avx2": VectorUnit(8, 16), "avx512": VectorUnit(16, 32)}
+VECTOR_UNITS = {
+    "plain": VectorUnit(4, 16),
+    "avx2": VectorUnit(8, 16, ("vector_x86.h", "vector_avx2.h")),
+    "avx512": VectorUnit(16, 32, ("vector_x86.h", "vector_avx512.h")),
+    "neon": VectorUnit(4, 32, ("vector_neon.h",)),
+    "cortex-m": VectorUnit(1, 32),
+}
+_ITEM_BYTES = {"uint8_t": 1, "ob_link": 2, "double": 8, "ob_block": 32}
 
 
 @dataclass(frozen=True)
@@ -52,7 +60,7 @@ class Field:
 
     @property
     def item_bytes(self) -> int:
-        return 8 if self.c_type == "double" else 4
+        return _ITEM_BYTES.get(self.c_type, 4)
 
 
 def end_of(fields: Sequence[Field]) -> int:
@@ -73,6 +81,7 @@ class Code:
         self.kernel_files: list[str] = []
         self.macros: dict[str, str] = {}
         self.definitions: list[str] = []
+        self.table_bytes: dict[int, int] = {}  # by the table's place in `definitions`
         self.fields: list[Field] = []
         self.statements: list[str] = []
         self.places: dict[Node, Pointer] = {}
@@ -110,6 +119,7 @@ class Code:
         name = self._new_name(owner, role)
         rows = (", ".join(map(str, items[i : i + per_line])) for i in range(0, len(items), per_line))
         aligned = "OB_ALIGNED " * (len(items) >= 16)
+        self.table_bytes[len(self.definitions)] = len(items) * _ITEM_BYTES.get(c_type, 4)
         self.definitions.append(
             f"{aligned}static const {c_type} {name}[] = {{\n    " + ",\n    ".join(rows) + "\n};"
         )

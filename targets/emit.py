@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from hashlib import sha256
 from importlib.resources import files
 from math import prod
 from string import Template
@@ -24,6 +25,9 @@ from .lower import lower
 from .settings import declare_settings, settings_text
 
 STATE_ALIGNMENT = 64
+FIRMWARE_RAM_BYTES = (
+    128 * 1024
+)  # left for code and for the user's own firmware, where all of it runs from RAM
 
 EMITTERS: dict[type[ops.Op], Callable[[Code, Node, Any], None]] = {
     ops.Attention: emit_attention,
@@ -54,6 +58,8 @@ class CSource:
     header: str
     source: str
     state_bytes: int
+    table_bytes: int
+    hash: str
 
 
 def emit(program: Program, profile: Profile) -> CSource:
@@ -75,10 +81,12 @@ def emit(program: Program, profile: Profile) -> CSource:
             f"    {field.c_type} {field.name}[{field.count}];" for field in code.fields
         ).lstrip(),
     )
-    vectors = [
-        *["vector_x86.h", f"vector_{profile.kernels}.h"] * (profile.kernels != "plain"),
-        "vector_plain.h",
-    ]
+    state_bytes = end_of(code.fields) + -end_of(code.fields) % STATE_ALIGNMENT
+    if profile.flash_section:
+        _leave_in_flash(code, profile.flash_section, profile.ram_bytes - state_bytes - FIRMWARE_RAM_BYTES)
+    if profile.core == "cortex-m7":
+        code.macros["OB_QUICK_FMA"] = "1"
+    vectors = ["roots.h", *code.unit.files, "vector_plain.h"]
     kernel_files = ["base.h", "cpu.h", *vectors, "functions.h", "copy.h", "guard.h", *code.kernel_files]
     macros = {"OB_LANES": str(code.unit.lanes), "OB_ALIGNED": f"{names['NAME']}_ALIGNED", **code.macros}
     source = _template("source.c").substitute(
@@ -89,8 +97,17 @@ def emit(program: Program, profile: Profile) -> CSource:
         definitions="\n\n".join(code.definitions),
         statements="\n".join(f"    {line}".rstrip() for line in code.statements),
     )
-    state_bytes = end_of(code.fields)
-    return CSource(header, source, state_bytes + -state_bytes % STATE_ALIGNMENT)
+    digest = sha256(source.encode()).hexdigest()[:16]
+    source += f"\nuint64_t {program.name}_hash(void) {{ return UINT64_C(0x{digest}); }}\n"
+    return CSource(header, source, state_bytes, sum(code.table_bytes.values()), digest)
+
+
+def _leave_in_flash(code: Code, section: str, room: int) -> None:
+    """For a board that copies constants to RAM: the largest tables stay behind until the rest fit."""
+    for place, size in sorted(code.table_bytes.items(), key=lambda entry: entry[1]):
+        if (room := room - size) < 0:
+            code.macros["OB_IN_FLASH"] = f'__attribute__((section("{section}")))'
+            code.definitions[place] = f"OB_IN_FLASH {code.definitions[place]}"
 
 
 def _emit_step(code: Code, graph: Graph, interface: Interface) -> None:

@@ -8,50 +8,72 @@ from ..compiler.graph import Node
 from ..compiler.ops import Array, Forest
 from ..compiler.ops.forest import float_order
 from .code import Code, Pointer, constant_name
-from .emit_forest_blocks import emit_blocks, suits_blocks
+from .emit_forest_blocks import LINKED_NODE_BYTES, emit_blocks, suits_blocks
 
 # Each tree of a group holds its place in a register, and x86-64 has about this many to spare.
 GROUP_SIZE = 10
+SMALL_GROUP_SIZE = 5  # on a Cortex-M
+FILLED_LEAF_BYTES = 9  # with its split
 
 
 def emit_forest(code: Code, node: Node, op: Forest) -> None:
     if suits_blocks(op, code.unit):
         return emit_blocks(code, node, op)
     code.include("forest.h")
+    code.macros.setdefault("OB_FOREST_INDEX", "uint8_t")
+    keys = code.field(node, "keys", "uint32_t", 1 + (3 if op.categories else 2) * op.features)
+    marker = nan if op.missing_marker is None else float(op.missing_marker)
+    rules = int(bool(op.categories)), marker, constant_name(op.dialect)
+    code.call("ob_forest_keys", keys, code.place(node.inputs[0]), op.features, *rules)
+
+    slots = np.where(op.is_leaf, 0, 1 + op.feature + op.features * ~op.missing_goes_left)
+    bounds = np.where(op.is_leaf, op.leaf_value.view(np.uint32), 0x80000000 + float_order(op.threshold) - 1)
+    filled_bytes = len(op.roots) * 2 ** int(op.depths.max()) * FILLED_LEAF_BYTES
+    fills = not op.categories and slots.max() <= 0xFF and filled_bytes <= LINKED_NODE_BYTES * len(op.left)
+    (_emit_filled if fills else _emit_linked)(code, node, op, keys, slots, bounds)
+
+
+def _emit_filled(code: Code, node: Node, op: Forest, keys: Pointer, slots: Array, bounds: Array) -> None:
+    for output, base in enumerate(op.base.tolist()):
+        levels = [op.roots[op.tree_outputs == output, None]]
+        for _ in range(depth := int(op.depths[op.tree_outputs == output].max(initial=0))):
+            levels.append(
+                np.stack([op.left[levels[-1]], op.right[levels[-1]]], 2).reshape(len(levels[0]), -1)
+            )
+        nodes = np.concatenate(levels, axis=1)
+        tables = (
+            _words(code, node, "bounds", [0, *bounds[nodes].ravel().tolist()]),
+            code.table(node, "slots", "uint8_t", [0, *slots[nodes[:, : 2**depth - 1]].ravel().tolist()], 32),
+        )
+        code.call("ob_filled_forest", code.place(node) + output, base, keys, *tables, len(nodes), depth)
+
+
+def _emit_linked(code: Code, node: Node, op: Forest, keys: Pointer, slots: Array, bounds: Array) -> None:
     order = _breadth_first(op)
     # Place 0 holds a leaf of zero, which fills up the last group.
     places = np.zeros(len(op.left), int)
     places[order] = np.arange(1, len(order) + 1)
-
-    slots = np.where(op.is_leaf, 0, 1 + op.feature + op.features * ~op.missing_goes_left)
-    bounds = np.where(op.is_leaf, op.leaf_value.view(np.uint32), 0x80000000 + float_order(op.threshold) - 1)
     set_words: list[int] = []
     for index, members in op.categories.items():
         slots[index], bounds[index] = 1 + 2 * op.features + op.feature[index], len(set_words)
         set_words += _bit_set(members, missing_goes_right=not op.missing_goes_left[index])
     rows = np.stack([bounds, slots, places[op.left] - places], axis=1)[order]
     rows = np.vstack([(0, 0, 0), rows])
-    needed = (
-        "uint8_t" if (most := rows[:, 1:].max()) <= 0xFF else "uint16_t" if most <= 0xFFFF else "uint32_t"
-    )
-    code.macros["OB_FOREST_INDEX"] = max(
-        needed, code.macros.get("OB_FOREST_INDEX", needed), key=lambda name: int(name[4:-2])
-    )
+    bits = max(8 * np.min_scalar_type(rows[:, 1:].max()).itemsize, int(code.macros["OB_FOREST_INDEX"][4:-2]))
+    code.macros["OB_FOREST_INDEX"] = f"uint{bits}_t"
     nodes = (
-        code.table(node, "bounds", "uint32_t", [f"{bound:#x}u" for bound in rows[:, 0].tolist()]),
+        _words(code, node, "bounds", rows[:, 0].tolist()),
         code.table(node, "links", "ob_link", [f"{{{slot}, {step}}}" for slot, step in rows[:, 1:].tolist()]),
     )
-    sets = (
-        code.table(node, "sets", "uint32_t", [f"{word:#x}u" for word in set_words]) if set_words else "NULL"
-    )
-    keys = code.field(node, "keys", "uint32_t", 1 + (3 if set_words else 2) * op.features)
-    marker = nan if op.missing_marker is None else float(op.missing_marker)
-    rules = int(bool(set_words)), marker, constant_name(op.dialect)
-    code.call("ob_forest_keys", keys, code.place(node.inputs[0]), op.features, *rules)
+    sets = _words(code, node, "sets", set_words) if set_words else "NULL"
     for output, base in enumerate(op.base.tolist()):
         trees = op.tree_outputs == output
         groups = _groups(code, node, places[op.roots[trees]], op.depths[trees])
         code.call("ob_forest", code.place(node) + output, base, keys, op.features, *nodes, *groups, sets)
+
+
+def _words(code: Code, node: Node, role: str, words: list[int]) -> Pointer:
+    return code.table(node, role, "uint32_t", [f"{word:#x}u" for word in words])
 
 
 def _breadth_first(forest: Forest) -> Array:
@@ -68,7 +90,7 @@ def _breadth_first(forest: Forest) -> Array:
 
 
 def _groups(code: Code, node: Node, roots: Array, depths: Array) -> tuple[Pointer, Pointer, int, int]:
-    count = max(1, -(-len(roots) // GROUP_SIZE))
+    count = max(1, -(-len(roots) // (GROUP_SIZE if code.unit.lanes > 1 else SMALL_GROUP_SIZE)))
     size = max(1, -(-len(roots) // count))
     roots, depths = (np.pad(values, (0, count * size - len(values))) for values in (roots, depths))
     deepest = depths.reshape(count, size).max(axis=1)

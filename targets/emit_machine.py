@@ -20,7 +20,7 @@ def emit_machine(code: Code, node: Node, op: KernelMachine) -> None:
     code.include("reals.h")
     code.include("machine.h")
     c_type = "double" if op.wide else "float"
-    block = VECTORS_IN_BLOCK * (code.unit.lanes // (1 + op.wide) if code.unit.lanes > 4 else 1)
+    block = VECTORS_IN_BLOCK * (code.unit.lanes // (1 + op.wide) if code.unit.files else 1)
     code.macros |= {"OB_WIDE": str(int(op.wide)), "OB_BLOCK": str(block)}
     padding = -len(op.points) % block
     padded = len(op.points) + padding

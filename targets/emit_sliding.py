@@ -6,6 +6,7 @@ from ..compiler.graph import Node
 from ..compiler.ops import Array, Linear, Pool, Shape, Sliding
 from .code import Code, VectorUnit, activation_arguments, constant_name, merge_axes, strides_of
 
+SCALAR_PANEL = 16  # as in linear_scalar.h
 CACHED_WEIGHTS = 6000  # that stay in a first-level cache of 32 KiB from one pass of a loop to the next
 
 
@@ -27,10 +28,11 @@ def emit_linear(code: Code, node: Node, op: Linear) -> None:
     depth, width = op.depth, op.width // op.groups
     if stride_x == depth:
         depth, taps_x = depth * taps_x, 1
+    lanes = code.unit.lanes
     narrow = _narrow_outputs(code.unit, width, depth, taps_y * taps_x)
     tile_rows, tile_vectors = _tile(code.unit, rows, width - narrow)
-
-    lanes = code.unit.lanes
+    if lanes == 1:
+        code.include("linear_scalar.h")
     groups = np.split(op.weights.reshape(-1, op.width), op.groups, axis=1)
     packed = np.stack([_pack(matrix, narrow, tile_vectors * lanes, lanes) for matrix in groups])
     biases = _pad_columns(op.bias.reshape(op.groups, width), lanes)
@@ -55,8 +57,9 @@ def emit_linear(code: Code, node: Node, op: Linear) -> None:
         weight_stride=0,
     )
     fixed = [0] * len(outer)
+    turns = code.counter and rows == 1 and packed.size > CACHED_WEIGHTS
     code.call(
-        "ob_linear",
+        "ob_linear" if lanes > 1 else "ob_scalar_linear",
         code.place(node).moving(width, *out_strides),
         code.place(node.inputs[0]).moving(op.depth, *in_strides),
         code.floats(node, "weights", packed).moving(packed.shape[1], *fixed),
@@ -64,7 +67,7 @@ def emit_linear(code: Code, node: Node, op: Linear) -> None:
         plan,
         a,
         b,
-        f"{code.counter} & 1" if code.counter and rows == 1 and packed.size > CACHED_WEIGHTS else 0,
+        *[f"{code.counter} & 1" if turns else 0] * (lanes > 1),
         repeat=(op.groups, *outer),
     )
 
@@ -125,6 +128,10 @@ def _tile(unit: VectorUnit, rows: int, width: int) -> tuple[int, int]:
 
 
 def _pack(matrix: Array, narrow: int, panel: int, lanes: int) -> Array:
+    if lanes == 1:
+        width = matrix.shape[1]
+        sizes = [SCALAR_PANEL] * (width // SCALAR_PANEL) + [size for size in (8, 4, 2, 1) if width & size]
+        return np.concatenate([part.ravel() for part in np.split(matrix, np.cumsum(sizes), axis=1)])
     wide = _pad_columns(matrix[:, : matrix.shape[1] - narrow], lanes)
     panels = [wide[:, start : start + panel].ravel() for start in range(0, wide.shape[1], panel)]
     return np.concatenate([*panels, matrix[:, matrix.shape[1] - narrow :].T.ravel()])

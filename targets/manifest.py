@@ -2,8 +2,9 @@
 
 import os
 from hashlib import sha256
+from math import prod
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import msgspec
 from msgspec import Meta, Struct
@@ -14,12 +15,14 @@ from ..compiler.importers import Library, Model
 from ..compiler.interface import Interface
 from ..compiler.passes.stream import Streaming
 from ..profiles import Profile
+from .toolchain import library_file
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
 GOLDEN = "golden.npz"
 
-FileName = Annotated[str, Meta(pattern=r"^\w[\w.-]*$")]
+Runtime = Literal["c", "onnx", "tflite", "tensorrt"]
+FileName = Annotated[str, Meta(pattern=r"^\w[\w.-]*(/\w[\w.-]*)*\Z")]
 
 
 class FileRecord(Struct, frozen=True):
@@ -56,10 +59,34 @@ class Source(Struct, frozen=True):
         )
 
 
+class Tensor(Struct, frozen=True):
+    name: str
+    shape: tuple[int, ...]
+
+
+class State(Struct, frozen=True):
+    """An input that starts as zeros, and then takes this output of the step before."""
+
+    input: str
+    output: str
+    shape: tuple[int, ...]
+    is_history: bool  # else the model's own state, which a step without a result leaves as it was
+
+    @property
+    def size(self) -> int:
+        return prod(self.shape)
+
+
+class Tensors(Struct, frozen=True):
+    inputs: tuple[Tensor, ...]
+    outputs: tuple[Tensor, ...]
+    states: tuple[State, ...]
+
+
 class Manifest(Struct, frozen=True):
     format: int
     onbeat_version: str
-    name: FileName
+    name: Annotated[str, Meta(pattern=r"^\w+\Z")]
     target: Profile
     compiler: str
     precision: str
@@ -74,10 +101,17 @@ class Manifest(Struct, frozen=True):
     source: Source
     data_ranges: tuple[tuple[float, float], ...]  # of each input channel; empty without real data
     files: dict[FileName, str]
+    static_ram_bytes: int = 0  # code and constants that the board copies to RAM
+    code_hash: str = ""  # what NAME_hash returns, in hexadecimal
+    multiplies: int = 0  # in a step
+    runtime: Runtime = "c"
+    tensors: Tensors | None = None  # of the model file, where a runtime runs it
 
     @property
     def library_file(self) -> str:
-        return f"lib{self.name}.so"
+        """The file that `run`, `verify` and `profile` run."""
+        suffix = {"onnx": "onnx", "tensorrt": "onnx", "tflite": "tflite"}.get(self.runtime)
+        return f"{self.name}.{suffix}" if suffix else library_file(self.name, self.target)
 
     def encode(self) -> bytes:
         return msgspec.json.format(msgspec.json.encode(self)) + b"\n"

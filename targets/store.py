@@ -33,6 +33,11 @@ def check_destination(folder: Path, names: list[str]) -> dict[str, str]:
     earlier: dict[str, str] = {}
     with suppress(InputError):
         earlier = read_manifest(folder).files | {MANIFEST: _hash(folder / MANIFEST)}
+    for parent in {folder / parent for name in (*names, *earlier) for parent in Path(name).parents[:-1]}:
+        if parent.is_symlink() or parent.is_file():
+            raise InputError(
+                f"{parent} is not a folder of the bundle.", "Move it away, or choose another --out."
+            )
     for name in names:
         if os.path.lexists(folder / name) and (name not in earlier or (folder / name).is_dir()):
             raise InputError(
@@ -49,20 +54,26 @@ def write_bundle(folder: Path, files: Mapping[str, bytes]) -> list[str]:
     with _writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         with TemporaryDirectory(prefix=".onbeat-", dir=folder) as scratch:
-            staging, moves = Path(scratch), []
+            staging, moves = Path(scratch), list[tuple[Path, Path]]()
             for name, digest in earlier.items():
                 if not (old := folder / name).is_file():
                     continue
                 if _hash(old) == digest:
-                    moves.append((old, staging / f"old-{name}"))
+                    moves.append((old, staging / f"old-{len(moves)}"))
                 elif name in files:
                     spare = (folder / f"{name}.edited{n or ''}" for n in count())
                     moves.append((old, next(path for path in spare if not os.path.lexists(path))))
                     notes.append(f"{name} had been changed; that version is now {moves[-1][1]}.")
             for name, content in files.items():
-                (staging / f"new-{name}").write_bytes(content)
-                moves.append((staging / f"new-{name}", folder / name))
+                (new := staging / f"new-{len(moves)}").write_bytes(content)
+                if name.endswith(".sh"):
+                    new.chmod(new.stat().st_mode | 0o111)
+                (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                moves.append((new, folder / name))
             _move_all(moves)
+    for parent in (parent for name in earlier for parent in Path(name).parents[:-1]):
+        with suppress(OSError):
+            (folder / parent).rmdir()  # only if it is empty now
     return notes
 
 

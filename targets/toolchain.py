@@ -1,75 +1,136 @@
-"""Runs the C compiler, and reads sizes from what it makes."""
+"""Runs the C compiler and the linker."""
 
 import os
 import shlex
 import subprocess
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
+from importlib.resources import files
 from importlib.util import find_spec
-from io import BytesIO
 from pathlib import Path
+from string import Template
 from tempfile import TemporaryDirectory
 
 from ..compiler.errors import CannotRunError
-from ..profiles import Profile
+from ..profiles import HOST, Profile, builtin_profiles
+from ..profiles.cores import CORES
+from .binary import Footprint, measure_firmware, measure_library, needs_helpers
 
-_COMPILE = "-std=c99 -O2 -g0 -fPIC -fno-math-errno -fno-stack-protector -fomit-frame-pointer -c".split()
+_COMPILE = "-std=c99 -O2 -g0 -ffreestanding -fno-math-errno -fno-stack-protector -fomit-frame-pointer".split()
+# Arm's GCC would link `abort` for unwind tables, and expects short enums.
+_BARE_METAL = "-fno-unwind-tables -fno-asynchronous-unwind-tables -fshort-enums -fno-pic".split()
+_BARE_METAL += ["-ffunction-sections", "-fdata-sections"]
 # No C library is linked, so the code loads on any Linux.
-_LINK = "-shared -nostdlib -s".split()
-_RED_ZONE = 128
-_CALL_OVERHEAD = 8 + 64  # a return address, and the most that aligning a frame for AVX-512 can skip
+_SHARED = "-shared -nostdlib -s".split()
 
 
 @dataclass(frozen=True)
 class Library:
-    content: bytes
-    flash_bytes: int
-    stack_bytes: int
+    files: dict[str, bytes]
+    footprint: Footprint
+
+
+def library_file(name: str, profile: Profile) -> str:
+    return f"lib{name}.a" if profile.is_bare_metal else f"lib{name}.so"
 
 
 class Compiler:
     """Zig's clang from pip, or the user's own GCC or clang."""
 
     def __init__(self, profile: Profile, command: str | None = None) -> None:
-        self._command = _split(command) if command else [_zig(), "cc", "-target", profile.triple]
-        self._flags = profile.compiler_flags
-        self.version = self._run(["--version"], None).partition("\n")[0]
+        self._profile, self._is_own = profile, bool(command)
+        self._command = [*_split(command), *profile.compiler_flags] if command else _zig_cc(profile)
+        self._flags = [*_COMPILE, *(_BARE_METAL if profile.is_bare_metal else ["-fPIC"])]
 
-    def shared_library(self, name: str, source: str, freestanding: bool = True) -> Library:
+    @property
+    def version(self) -> str:
+        return _run([*self._command, "--version"]).partition("\n")[0] if self._is_own else _zig_version()
+
+    def library(
+        self, name: str, header: str, source: str, wrappers: Mapping[str, str] | None = None
+    ) -> Library:
+        """Each of `wrappers` is more source, which is linked with the model into a library of that name."""
+        own = library_file(name, self._profile)
         stack_flag = "-fstack-size-section" if "clang" in self.version else "-fstack-usage"
-        flags = [*_COMPILE, *self._flags, stack_flag, *["-ffreestanding"] * freestanding]
-        with TemporaryDirectory(prefix="onbeat-") as scratch:
-            # Relative names keep the folder's path out of the binary.
-            folder = Path(scratch)
-            (folder / f"{name}.c").write_text(source)
-            self._run([*flags, f"{name}.c", "-o", f"{name}.o"], folder)
-            self._run([*_LINK, f"{name}.o", "-o", f"lib{name}.so"], folder)
-            if not (built := folder / f"lib{name}.so").is_file():
-                raise CannotRunError(f"{self._command[0]} made no library.", "Give GCC or clang with --cc.")
-            reports = [line for path in folder.glob("*.su") for line in path.read_text().splitlines()]
-            return measure_library(built.read_bytes(), [int(line.split("\t")[1]) for line in reports])
+        with _folder({f"{name}.h": header, f"{name}.c": source}) as folder:
+            _run([*self._command, *self._flags, stack_flag, "-c", f"{name}.c", "-o", f"{name}.o"], folder)
+            compiled = _read(folder / f"{name}.o", self._profile)
+            reports = [
+                line.split("\t") for path in folder.glob("*.su") for line in path.read_text().splitlines()
+            ]
+            frames = [(place.rpartition(":")[2], int(size)) for place, size, *_ in reports]
+            if self._profile.is_bare_metal:
+                _run([_zig(), "ar", "rcsD", own, f"{name}.o"], folder)
+                archive = (folder / own).read_bytes()
+                linked = link_alone(self._profile, name, archive, needs_helpers(compiled))
+                return Library({own: archive}, measure_firmware(linked, frames, self._profile))
+            _run([*self._command, *_SHARED, f"{name}.o", "-o", own], folder)
+            for file, text in (wrappers or {}).items():
+                (folder / "_wrapper.c").write_text(text)
+                _run([*self._command, *self._flags, *_SHARED, "_wrapper.c", f"{name}.o", "-o", file], folder)
+            built = {file: _read(folder / file, self._profile) for file in (own, *(wrappers or ()))}
+        return Library(built, measure_library(built[own], [size for _, size in frames]))
 
-    def _run(self, arguments: Sequence[str], folder: Path | None) -> str:
-        program = self._command[0]
-        try:
-            done = subprocess.run(
-                [*self._command, *arguments], cwd=folder, capture_output=True, text=True, errors="replace"
-            )
-        except OSError as error:
-            raise CannotRunError(
-                f"the compiler {program} cannot be run: {error.strerror}.",
-                "Correct --cc, or leave it out to use the compiler that pip installed.",
-            ) from None
-        if done.returncode:
-            lines = done.stderr.strip().splitlines()
-            shown = (
-                [line for line in lines if "error" in line][:3] or lines[-3:] or [f"exit {done.returncode}"]
-            )
-            raise CannotRunError(
-                "\n  ".join([f"the compiler {Path(program).name} failed:", *shown]),
-                "Check that it is GCC or clang for this target, and that there is room on the disk.",
-            )
-        return done.stdout
+    def link(self, inputs: Mapping[str, str | bytes], *options: str) -> bytes:
+        """One binary from sources and archives. Other inputs are only laid beside them."""
+        with _folder(inputs) as folder:
+            names = [name for name in inputs if name.endswith((".c", ".a"))]
+            _run([*self._command, *self._flags, *options, *names, "-o", "_linked"], folder)
+            return _read(folder / "_linked", self._profile)
+
+
+def host_helper(source: str, cc: str | None = None) -> bytes:
+    """A shared library for this process."""
+    return Compiler(builtin_profiles()[HOST], cc).link({"helper.c": source}, *_SHARED)
+
+
+def link_alone(profile: Profile, name: str, archive: bytes, with_helpers: bool) -> bytes:
+    """The archive with only the compiler's arithmetic helpers, which take seconds to build at first."""
+    template = Template((files(__package__) / "templates/alone.ld.in").read_text())
+    script = template.substitute(name=name, flash=profile.flash_section or ".none")
+    # Without -g, Zig strips the symbols.
+    options = ["-Wl,-T,alone.ld", f"-Wl,-e,{name}_step", "-g", *["-nostdlib"] * (not with_helpers)]
+    return Compiler(profile).link({"model.a": archive, "alone.ld": script}, *options)
+
+
+@contextmanager
+def _folder(contents: Mapping[str, str | bytes]) -> Iterator[Path]:
+    """The tools run in it on relative names, which keeps its path out of the binary."""
+    with TemporaryDirectory(prefix="onbeat-") as scratch:
+        for name, content in contents.items():
+            Path(scratch, name).write_bytes(content.encode() if isinstance(content, str) else content)
+        yield Path(scratch)
+
+
+def _read(path: Path, profile: Profile) -> bytes:
+    content = path.read_bytes() if path.is_file() else b""
+    machine = {"arm": 40, "x86_64": 62, "aarch64": 183}.get(profile.machine)
+    if not content.startswith(b"\x7fELF") or machine not in (None, content[18]):
+        raise CannotRunError(
+            f"the compiler made no ELF code for {profile.machine}.",
+            "Give GCC or clang for this target with --cc, or leave it out.",
+        )
+    return content
+
+
+def _run(command: Sequence[str], folder: Path | None = None) -> str:
+    try:
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
+    except OSError as error:
+        raise CannotRunError(
+            f"the compiler {command[0]} cannot be run: {error.strerror}.",
+            "Correct --cc, or leave it out to use the compiler that pip installed.",
+        ) from None
+    if done.returncode:
+        lines = done.stderr.strip().splitlines()
+        shown = [line for line in lines if "error" in line][:3] or lines[-3:] or [f"exit {done.returncode}"]
+        raise CannotRunError(
+            "\n  ".join([f"the compiler {Path(command[0]).name} failed:", *shown]),
+            "Check that it is GCC or clang for this target, and that there is room on the disk.",
+        )
+    return done.stdout
 
 
 def _split(command: str) -> list[str]:
@@ -80,33 +141,21 @@ def _split(command: str) -> list[str]:
     return [os.path.abspath(program) if os.sep in program else program, *arguments]
 
 
+def _zig_cc(profile: Profile) -> list[str]:
+    command = [_zig(), "cc", "-target", profile.triple]
+    if not profile.is_bare_metal:
+        return [*command, *profile.compiler_flags]
+    core = CORES[profile.core]
+    return [*command, f"-mcpu={core.zig_cpu}{core.zig_fpu * profile.triple.endswith('hf')}"]
+
+
+@cache
+def _zig_version() -> str:
+    return _run([_zig(), "cc", "--version"]).partition("\n")[0]
+
+
 def _zig() -> str:
     package = find_spec("ziglang")
     if package is None or package.origin is None:
         raise CannotRunError("the C compiler is not installed.", "Run `pip install ziglang`, or give --cc.")
     return str(Path(package.origin).with_name("zig"))
-
-
-def measure_library(content: bytes, frames: list[int]) -> Library:
-    from elftools.common.construct_utils import ULEB128
-    from elftools.elf.constants import SH_FLAGS
-    from elftools.elf.elffile import ELFFile
-
-    if not content.startswith(b"\x7fELF"):
-        raise CannotRunError("the compiler made a library that is not for Linux.", "Leave out --cc.")
-    elf = ELFFile(BytesIO(content))
-    flash = sum(
-        s["sh_size"]
-        for s in elf.iter_sections()
-        if s["sh_flags"] & SH_FLAGS.SHF_ALLOC and s["sh_type"] != "SHT_NOBITS"
-    )
-    if section := elf.get_section_by_name(".stack_sizes"):
-        entries = BytesIO(section.data())
-        while entries.read(elf.elfclass // 8):
-            frames.append(ULEB128("size").parse_stream(entries))
-    # Nothing recurses, so all frames together bound the deepest chain of calls.
-    return Library(
-        content,
-        flash,
-        sum(frame + _CALL_OVERHEAD for frame in frames if frame > 8) + _RED_ZONE + _CALL_OVERHEAD,
-    )

@@ -1,109 +1,120 @@
 """Makes a bundle: the compiled code, with the evidence that lets it be verified anywhere."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from hashlib import sha256
 from importlib.metadata import version
 from pathlib import Path
 
 import msgspec
 
-from ..compiler.errors import CannotRunError, InputError
+from ..compiler.errors import CannotRunError, CompilerBugError, InputError
 from ..compiler.interface import Interface
 from ..compiler.program import Program
 from ..profiles import Profile
-from ..targets.emit import emit
-from ..targets.manifest import FORMAT_VERSION, GOLDEN, MANIFEST, Manifest, Source
+from ..targets.manifest import FORMAT_VERSION, GOLDEN, MANIFEST, Manifest, Runtime, Source
+from ..targets.package import Package, check_fit, package
 from ..targets.store import check_destination, write_bundle
-from ..targets.toolchain import Compiler
 from .arrays import encode_data
-from .bundle import Bundle, Runner
+from .bundle import Bundle
 from .data import SELF_REFERENCE, Data
+from .devices import open_device
+from .devices.emulator import Emulator, rough_instructions
+from .devices.trtexec import board_files
 from .expected import with_expected
-from .parity import compare
+from .parity import ParityReport, compare
 from .read_data import read_data
 from .reference import NoReferenceError, OwnEvaluation, training_library
 from .synthetic import synthetic_data
 
 MAX_GOLDEN_ROWS = 4000
 MAX_GOLDEN_VALUES = 1_000_000
+EMULATED_INSTRUCTIONS = 1e8  # about a second
 
 
-def assemble(
-    program: Program,
-    profile: Profile,
-    out: Path,
-    data_path: Path | None = None,
-    columns: Sequence[str] = (),
-    cc: str | None = None,
-    reference_python: Path | None = None,
-) -> Bundle:
+@dataclass(frozen=True)
+class BuildOptions:
+    runtime: Runtime = "c"
+    data: Path | None = None
+    columns: Sequence[str] = ()
+    cc: str | None = None
+    reference_python: Path | None = None
+
+
+def assemble(program: Program, profile: Profile, out: Path, options: BuildOptions) -> Bundle:
     name, model, interface = program.name, program.model, program.interface
-    code_files = [f"{name}.h", f"{name}.c", f"lib{name}.so"]
-    check_destination(out, [*code_files, GOLDEN, MANIFEST])
-    compiler = Compiler(profile, cc)
-    data_path = data_path or program.data_path
-    data = read_data(data_path, interface, columns) if data_path else synthetic_data(program)
-    golden, notes = _golden_part(data, interface), list(model.notes)
+    check_destination(out, [GOLDEN, MANIFEST, *[f"{name}.h", f"{name}.c"] * (options.runtime == "c")])
+    data_path = options.data or program.data_path
+    data = read_data(data_path, interface, options.columns) if data_path else synthetic_data(program)
+    golden, notes = _golden_part(data, interface), []
 
-    def compile_code() -> tuple[dict[str, bytes], tuple[int, int, int]]:
-        code = emit(program, profile)
-        library = compiler.shared_library(name, code.source)
-        contents = code.header.encode(), code.source.encode(), library.content
-        return dict(zip(code_files, contents, strict=True)), (
-            library.flash_bytes,
-            code.state_bytes,
-            library.stack_bytes,
-        )
+    def packaged() -> Package:
+        built = package(program, profile, options.runtime, options.cc)
+        check_fit(program, profile, built)
+        return built
 
-    if (
-        golden.expected
-        and golden.computed_by != SELF_REFERENCE
-        and golden.made_for in ("", fingerprint(program) or "")
-    ):
-        files, sizes = compile_code()
+    is_for_this_model = golden.made_for in ("", fingerprint(program) or "")
+    if golden.expected and golden.computed_by != SELF_REFERENCE and is_for_this_model:
+        built = packaged()
     else:
+        source, python = model.path or model.live, options.reference_python
         with training_library(
-            model.library,
-            model.path or model.live,
-            model.settings,
-            interface,
-            reference_python,
-            model.companions,
+            model.library, source, model.settings, interface, python, model.companions
         ) as reference:
-            files, sizes = compile_code()
+            built = packaged()
             try:
                 golden = with_expected(golden, interface, reference)
             except NoReferenceError as error:
                 notes.append(f"Not verified: {error.cause} {error.remedy}")
                 golden = with_expected(golden, interface, OwnEvaluation(model.graph))
-    files[GOLDEN] = encode_data(replace(golden, made_for=fingerprint(program) or "a live model"), interface)
 
-    manifest = Manifest(
-        format=FORMAT_VERSION,
-        onbeat_version=version("onbeat"),
-        name=name,
-        target=profile,
-        compiler=compiler.version,
-        precision="f32",
-        rate_hz=program.recipe.rate_hz,
-        delay_s=0.0,
-        flash_bytes=sizes[0],
-        ram_bytes=sizes[1],
-        stack_bytes=sizes[2],
-        max_error=program.max_error,
-        interface=interface,
-        streaming=program.streaming if interface.stream else None,
-        source=Source.of(model, program.recipe_path, out),
+    manifest = describe(program, profile, built, out, options.runtime)
+    matches, remarks = _first_look(manifest, built.files[manifest.library_file], golden)
+    if not matches and (wider := program.widened()) is not program:
+        program = wider
+        built = packaged()
+        manifest = describe(program, profile, built, out, options.runtime)
+        _, remarks = _first_look(manifest, built.files[manifest.library_file], golden)
+
+    files = dict(built.files)
+    files[GOLDEN] = encode_data(replace(golden, made_for=fingerprint(program) or "a live model"), interface)
+    if options.runtime == "tensorrt":
+        files |= board_files(manifest, files[manifest.library_file], golden)
+    manifest = msgspec.structs.replace(
+        manifest,
         data_ranges=() if data.synthetic else tuple(map(tuple, data.channel_ranges().tolist())),
         files={file: sha256(content).hexdigest() for file, content in files.items()},
     )
-    matches, remarks = _first_look(manifest, files[manifest.library_file], golden)
-    if not matches and (wider := program.widened()) is not program:
-        return assemble(wider, profile, out, data_path, columns, cc, reference_python)
-    notes += remarks
-    notes += write_bundle(out, files | {MANIFEST: manifest.encode()})
-    return Bundle(out, tuple(notes))
+    kept = write_bundle(out, files | {MANIFEST: manifest.encode()})
+    return Bundle(out, (*program.model.notes, *notes, *remarks, *kept))
+
+
+def describe(program: Program, profile: Profile, built: Package, out: Path, runtime: Runtime) -> Manifest:
+    """All but the files' hashes and the data's ranges."""
+    return Manifest(
+        format=FORMAT_VERSION,
+        onbeat_version=version("onbeat"),
+        name=program.name,
+        target=profile,
+        compiler=built.made_by,
+        precision="f32",
+        rate_hz=program.recipe.rate_hz,
+        delay_s=0.0,
+        flash_bytes=built.footprint.flash_bytes,
+        ram_bytes=built.state_bytes,
+        stack_bytes=built.footprint.stack_bytes,
+        max_error=program.max_error,
+        interface=program.interface,
+        streaming=program.streaming if program.interface.stream else None,
+        source=Source.of(program.model, program.recipe_path, out),
+        data_ranges=(),
+        files={},
+        static_ram_bytes=built.footprint.static_ram_bytes,
+        code_hash=built.code_hash,
+        multiplies=program.graph.multiplies,
+        runtime=runtime,
+        tensors=built.tensors,
+    )
 
 
 def fingerprint(program: Program) -> str | None:
@@ -132,11 +143,34 @@ def _golden_part(data: Data, interface: Interface) -> Data:
 def _first_look(manifest: Manifest, library: bytes, golden: Data) -> tuple[bool, list[str]]:
     """A build passes no verdict, but does not keep a mismatch to itself."""
     try:
-        report = compare(Runner(manifest, library), golden, manifest.max_error)
+        with open_device(manifest, library) as device:
+            bound = manifest.max_error
+            if isinstance(device, Emulator):
+                rows = int(EMULATED_INSTRUCTIONS / rough_instructions(manifest))
+                if rows <= (manifest.interface.window - 1) * manifest.interface.stream:
+                    return True, ["Not run here, as the emulator would take long. Run `onbeat verify`."]
+                # The bound is a share of the range on all rows.
+                return _verdict(compare(device, _first_rows(golden, manifest.interface, rows), bound, golden))
+            return _verdict(compare(device, golden, bound))
+    except CompilerBugError:
+        raise
     except CannotRunError as error:
         return True, [f"Not run here: {error.cause}"]
     except InputError as error:
         return True, [f"Not verified: {error.cause} {error.remedy}"]
+
+
+def _first_rows(data: Data, interface: Interface, steps: int) -> Data:
+    parts, steps_in_row = [], interface.window if interface.stream and not data.is_recording else 1
+    steps += (interface.window - 1) * (data.is_recording and not interface.stream)
+    for trial in data.trials:
+        if part := trial[: steps // steps_in_row]:
+            parts.append(part)
+            steps -= len(part) * steps_in_row
+    return data.subset(parts)
+
+
+def _verdict(report: ParityReport) -> tuple[bool, list[str]]:
     if report.passed:
         return True, []
     return False, [

@@ -3,6 +3,7 @@
 import ctypes
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +23,20 @@ FLAG_NAMES = {
 }
 
 
+class Device(Protocol):
+    """Something that runs a bundle's steps, with one state."""
+
+    manifest: Manifest
+
+    @property
+    def place(self) -> str: ...
+
+    def reset(self) -> None: ...
+
+    def steps(self, rows: Array) -> tuple[Array, Array]:
+        """A step for each row, from the present state. Returns the outputs and the flags."""
+
+
 class Bundle:
     def __init__(self, path: Path, notes: tuple[str, ...] = ()) -> None:
         self.path = path
@@ -37,6 +52,10 @@ class Bundle:
     def read(self, name: str) -> bytes:
         return read_checked(self.path, self.manifest, name)
 
+    @property
+    def library(self) -> bytes:
+        return self.read(self.manifest.library_file)
+
     def check_files(self) -> None:
         for name in self.manifest.files:
             self.read(name)
@@ -47,11 +66,16 @@ class Bundle:
         return [self.path / name for name in (MANIFEST, *self.manifest.files, *built_from)]
 
     def load(self) -> "Runner":
-        return Runner(self.manifest, self.read(self.manifest.library_file))
+        from .devices.runtimes import RuntimeRunner
+
+        kind = Runner if self.manifest.runtime == "c" else RuntimeRunner
+        return kind(self.manifest, self.library)
 
 
 class Runner:
     """The shipped binary with one state. Load a bundle twice for two legs."""
+
+    place = "this machine"
 
     def __init__(self, manifest: Manifest, library: bytes) -> None:
         self.manifest = manifest
@@ -161,7 +185,8 @@ def load_library(content: bytes) -> ctypes.CDLL:
 
 
 def _wrong_cpu(manifest: Manifest, lacking: str) -> CannotRunError:
+    emulate = "use --on emulator, " * (manifest.target.machine in ("arm", "aarch64"))
     return CannotRunError(
         f"{manifest.name} was built for {manifest.target.name}, and this machine lacks {lacking}.",
-        "Run it on a machine that has that, or build it again with --target host.",
+        f"Run it on a machine that has that, {emulate}or build it again with --target host.",
     )

@@ -2,11 +2,13 @@
 
 from msgspec import Struct
 
+from ..compiler.errors import CannotRunError
 from ..compiler.graph import Graph
 from ..compiler.interface import Interface
 from ..compiler.ops import Shape
 from ..compiler.passes.stream import Streaming
 from ..compiler.program import Program
+from .boards import BoardFit, fit_boards
 
 FORMAT_VERSION = 1
 
@@ -33,10 +35,15 @@ class Inspection(Struct, frozen=True):
     multiplies_streamed: int
     streaming: Streaming | None
     notes: list[str]
+    boards: list[BoardFit] = []
 
 
-def inspect_program(program: Program) -> Inspection:
-    notes = list(program.model.notes)
+def inspect_program(program: Program, with_boards: bool) -> Inspection:
+    notes, boards = list(program.model.notes), []
+    try:
+        boards = fit_boards(program) if with_boards else []
+    except CannotRunError as error:
+        notes.append(f"There is no table of boards: {error.cause} {error.remedy}")
     streaming = program.streaming
     if streaming and streaming.mode != "incremental":
         if any(port.window > 1 for port in program.interface.outputs):
@@ -57,6 +64,7 @@ def inspect_program(program: Program) -> Inspection:
         program.streamed.multiplies,
         streaming,
         notes,
+        boards,
     )
 
 

@@ -1,20 +1,22 @@
-"""Times the shipped binary back to back and at the control rate, and judges it against a budget."""
+"""The report on latency, and timing under Linux: back to back, and at the control rate."""
 
 import re
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import cached_property
 from math import ceil
+from typing import Any, Protocol
 
 import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
 from ..compiler.errors import CannotRunError, InputError
-from ..compiler.interface import Interface
 from ..compiler.ops import Array
 from ..compiler.program import check_rate
-from ..profiles import host_cpu
-from .bundle import Runner
+from ..targets.manifest import Manifest
 from .data import Data
-from .stopwatch import Stopwatch, real_time_priority
 
 FORMAT_VERSION = 1
 DEFAULT_RATE_HZ = 200.0
@@ -50,57 +52,142 @@ class PacedRun(Struct, frozen=True):
     kept_awake: bool = False
 
 
-class LatencyReport(Struct, frozen=True):
-    format: int
+class Machine(Struct, frozen=True):
+    """What a board says about itself. None where it does not."""
+
+    model: str
+    governor: str | None = None
+    clock_mhz: float | None = None
+
+
+class Count(Struct, frozen=True):
+    typical: int
+    worst: int
+
+    @classmethod
+    def of(cls, counts: Array) -> "Count":
+        return cls(int(np.median(counts)), int(np.max(counts)))
+
+
+class LatencyReport(Struct, frozen=True, kw_only=True):
+    """`kind` is "measured" or "estimated". `worst_us` is what the verdict holds against the budget."""
+
+    format: int = FORMAT_VERSION
     passed: bool
     name: str
     target: str
     kind: str
     cpu: str
-    real_time_priority: bool
+    real_time_priority: bool = False
     data: str
     synthetic: bool
     rate_hz: float
     budget_us: float
     delay_s: float
+    worst_us: float
     back_to_back_ticks: int
     back_to_back: Spread
     back_to_back_mean_us: float
-    paced: PacedRun
-    disturbed_runs: list[PacedRun]  # earlier paced runs that missed deadlines, and were repeated
-    warnings: list[str]
+    paced: PacedRun | None = None  # only under Linux
+    disturbed_runs: list[PacedRun] = []  # earlier paced runs that missed deadlines, and were repeated
+    machine: Machine | None = None
+    instructions: Count | None = None  # exact, from the emulator
+    bad_input_instructions: int | None = None  # of a tick whose inputs are all NaN
+    cycles: Count | None = None
+    margin: float = 1.0  # on an estimate's worst tick
+    counter: str | None = None  # that the test firmware read
+    counter_ticks: Count | None = None  # which are no cycles under QEMU
+    warnings: list[str] = []
 
 
-def measure(
-    runner: Runner, data: Data, rate_hz: float | None, budget: str | None, ticks: int | None, cc: str | None
-) -> LatencyReport:
-    manifest = runner.manifest
-    check_rate(rate_hz)
-    rate_hz = rate_hz or manifest.rate_hz or DEFAULT_RATE_HZ
-    period = round(1e9 / rate_hz)
-    allowed = period if budget is None else parse_duration(budget)
-    if ticks is not None and not 1 <= ticks <= 10**8:
-        raise InputError(f"cannot time {ticks} ticks.", "Give --ticks from 1 to 100,000,000.")
+@dataclass(frozen=True)
+class Job:
+    """What to time, and against what. Times are in nanoseconds."""
 
-    rows = _step_rows(data, manifest.interface)
-    stopwatch = Stopwatch(
-        runner.step_function, runner.state_pointer, rows, manifest.interface.output_size, cc
-    )
-    stopwatch.ticks(manifest.interface.window if manifest.interface.stream else 1)
-    estimate = max(1.0, stopwatch.mean(10))
-    count = max(20, min(max(BACK_TO_BACK_TICKS, len(rows)), int(MAX_RUN_NS / 5 / estimate)))
-    mean = stopwatch.mean(count)
-    starts, ends = stopwatch.ticks(count)
-    back_to_back = Spread.of(ends - starts)
+    manifest: Manifest
+    data: Data
+    rate_hz: float
+    budget: float
+    ticks: int | None
 
-    ticks = ticks or min(PACED_TICKS, max(5, ceil(MAX_RUN_NS / max(period, mean))))
-    with real_time_priority() as real_time:
-        runs = [_paced(stopwatch, ticks, period, allowed)]
+    @classmethod
+    def of(
+        cls, manifest: Manifest, data: Data, rate_hz: float | None, budget: str | None, ticks: int | None
+    ) -> "Job":
+        check_rate(rate_hz)
+        rate_hz = rate_hz or manifest.rate_hz or DEFAULT_RATE_HZ
+        if ticks is not None and not 1 <= ticks <= 10**8:
+            raise InputError(f"cannot time {ticks} ticks.", "Give --ticks from 1 to 100,000,000.")
+        allowed = round(1e9 / rate_hz) if budget is None else parse_duration(budget)
+        return cls(manifest, data, rate_hz, allowed, ticks)
+
+    @property
+    def period(self) -> int:
+        return round(1e9 / self.rate_hz)
+
+    @cached_property
+    def rows(self) -> Array:
+        """The input of each step."""
+        data, interface = self.data, self.manifest.interface
+        rows = np.concatenate([np.array(data.stepped_rows(interface, trial), int) for trial in data.trials])
+        per_row = interface.input_size if data.is_recording else sum(port.size for port in interface.inputs)
+        return data.step_inputs(interface, rows[: max(1, min(10**6, MAX_INPUT_VALUES // per_row))])
+
+    def report(self, kind: str, cpu: str, times: Array, worst: float, **facts: Any) -> LatencyReport:
+        """From steps that ran back to back. One that outlasts the period fails, whatever the budget."""
+        keeps_up = np.mean(times) * facts.get("margin", 1) <= self.period
+        if not keeps_up and worst <= self.budget and "paced" not in facts:
+            slow = "A step takes longer than a period, so the loop falls behind, whatever the budget."
+            facts |= {"passed": False, "warnings": [*facts.get("warnings", ()), slow]}
+        defaults: dict[str, Any] = {
+            "passed": bool(worst <= self.budget),
+            "back_to_back_mean_us": float(np.mean(times)) / 1e3,
+        }
+        return LatencyReport(
+            name=self.manifest.name,
+            target=self.manifest.target.name,
+            kind=kind,
+            cpu=cpu,
+            data=self.data.name,
+            synthetic=self.data.synthetic,
+            rate_hz=self.rate_hz,
+            budget_us=self.budget / 1e3,
+            delay_s=self.manifest.delay_s,
+            worst_us=float(worst) / 1e3,
+            back_to_back_ticks=len(times),
+            back_to_back=Spread.of(times),
+            **defaults | facts,
+        )
+
+
+class Timer(Protocol):
+    """Steps over a job's rows, round and round, on a machine with an operating system."""
+
+    def mean(self, steps: int | None = None) -> float: ...
+
+    def ticks(self, count: int, period: int = 0, nap: int = 0) -> tuple[Array, Array]: ...
+
+    def real_time_priority(self) -> AbstractContextManager[bool]: ...
+
+    def machine(self) -> Machine: ...
+
+
+def measure(job: Job, timer: Timer, warnings: Sequence[str] = ()) -> LatencyReport:
+    interface, period, allowed = job.manifest.interface, job.period, job.budget
+    timer.ticks(interface.window if interface.stream else 1)
+    estimate = max(1.0, timer.mean(10))
+    count = max(20, min(max(BACK_TO_BACK_TICKS, len(job.rows)), int(MAX_RUN_NS / 5 / estimate)))
+    mean = timer.mean(count)
+    starts, ends = timer.ticks(count)
+
+    ticks = job.ticks or min(PACED_TICKS, max(5, ceil(MAX_RUN_NS / max(period, mean))))
+    with timer.real_time_priority() as real_time:
+        runs = [_paced(timer, ticks, period, allowed)]
         while len(runs) < MAX_ATTEMPTS and _was_disturbed(runs[-1], allowed):
-            runs.append(_paced(stopwatch, ticks, period, allowed, NAP_NS))
-    paced = runs.pop()
+            runs.append(_paced(timer, ticks, period, allowed, NAP_NS))
+    paced, machine = runs.pop(), timer.machine()
 
-    warnings = []
+    warnings = list(warnings)
     if runs:
         missed = " and ".join(str(run.missed_deadlines) for run in runs)
         warnings.append(
@@ -114,24 +201,17 @@ def measure(
         )
     if ticks < PACED_TICKS:
         warnings.append(f"With {ticks} paced ticks, the 99.9th percentile is the maximum.")
-    return LatencyReport(
-        format=FORMAT_VERSION,
+    return job.report(
+        "measured",
+        machine.model,
+        ends - starts,
+        paced.response.max_us * 1e3,
         passed=paced.missed_deadlines == 0,
-        name=manifest.name,
-        target=manifest.target.name,
-        kind="measured",
-        cpu=host_cpu(),
         real_time_priority=real_time,
-        data=data.name,
-        synthetic=data.synthetic,
-        rate_hz=rate_hz,
-        budget_us=allowed / 1e3,
-        delay_s=manifest.delay_s,
-        back_to_back_ticks=count,
-        back_to_back=back_to_back,
         back_to_back_mean_us=mean / 1e3,
         paced=paced,
         disturbed_runs=runs,
+        machine=machine,
         warnings=warnings,
     )
 
@@ -159,8 +239,8 @@ def summarize(starts: Array, ends: Array, period: int, budget: float) -> PacedRu
     )
 
 
-def _paced(stopwatch: Stopwatch, ticks: int, period: int, budget: float, nap: int = 0) -> PacedRun:
-    starts, ends = stopwatch.ticks(ticks, period, nap)
+def _paced(timer: Timer, ticks: int, period: int, budget: float, nap: int = 0) -> PacedRun:
+    starts, ends = timer.ticks(ticks, period, nap)
     if len(starts) < ticks:
         raise CannotRunError("a signal interrupted the paced run.", "Run it again.")
     return replace(summarize(starts, ends, period, budget), kept_awake=nap > 0)
@@ -169,9 +249,3 @@ def _paced(stopwatch: Stopwatch, ticks: int, period: int, budget: float, nap: in
 def _was_disturbed(run: PacedRun, budget: float) -> bool:
     """Misses in a run whose usual tick has room to spare. A slow step of the model's own would recur."""
     return run.missed_deadlines > 0 and 2 * (run.compute.p99_us + run.wake_up.median_us) < budget / 1e3
-
-
-def _step_rows(data: Data, interface: Interface) -> Array:
-    rows = np.concatenate([np.array(data.stepped_rows(interface, trial), int) for trial in data.trials])
-    per_row = interface.input_size if data.is_recording else sum(port.size for port in interface.inputs)
-    return data.step_inputs(interface, rows[: max(1, min(10**6, MAX_INPUT_VALUES // per_row))])

@@ -5,13 +5,13 @@ from msgspec import Struct
 
 from ..compiler.bound import ErrorBound
 from ..compiler.errors import InputError
-from ..compiler.interface import Port
+from ..compiler.interface import Interface, Port
 from ..compiler.ops import Array
 from ..targets.manifest import Manifest
-from .bundle import Runner
+from .bundle import Device
 from .data import SELF_REFERENCE, Data
 from .expected import hold_bad_inputs
-from .playback import play
+from .playback import Playback, play
 
 FORMAT_VERSION = 1
 
@@ -46,30 +46,41 @@ class ParityReport(Struct, frozen=True):
     outputs: list[OutputError]
     flags: dict[str, int]
     warnings: list[str]
+    ran_on: str = "this machine"
 
 
-def compare(runner: Runner, data: Data, bound: ErrorBound) -> ParityReport:
+def compare(device: Device, data: Data, bound: ErrorBound, whole: Data | None = None) -> ParityReport:
+    """Where `data` is a part of `whole`, a percentage is of the outputs' range on all of that."""
+    return judge(device.manifest, play(device, data), data, bound, device.place, whole)
+
+
+def judge(
+    manifest: Manifest,
+    playback: Playback,
+    data: Data,
+    bound: ErrorBound,
+    place: str,
+    whole: Data | None = None,
+    only: Array | None = None,
+) -> ParityReport:
     assert data.expected is not None
-    manifest = runner.manifest
-    playback = play(runner, data)
-    _, live = hold_bad_inputs(data, manifest.interface)
-    defined = np.all([np.isfinite(y).all(axis=(1, 2)) for y in data.expected], axis=0)
-    rows = np.flatnonzero(live & defined)
+    live, defined = comparable_rows(data, manifest.interface)
+    rows = np.flatnonzero(live & defined) if only is None else only
     if not len(rows):
         raise InputError(
             f"no row of {data.name} can be compared: inputs or expected outputs are NaN or infinite.",
             "Give data with finite values, in the range that the model was trained on.",
         )
+    spans = output_spans(whole or data, manifest.interface)
+    ports = zip(manifest.interface.outputs, playback.by_time(), data.expected, spans, strict=True)
     outputs = [
         error
-        for port, actual, expected in zip(
-            manifest.interface.outputs, playback.by_time(), data.expected, strict=True
-        )
-        for error in _errors(
-            port, actual[rows].astype(np.float64), expected[rows].astype(np.float64), bound, data, rows
-        )
+        for port, actual, expected, span in ports
+        for error in _errors(port, actual[rows], expected[rows].astype(np.float64), span, bound, data, rows)
     ]
     warnings = data_warnings(manifest, data)
+    if manifest.runtime == "tensorrt" and "TensorRT" not in place:
+        warnings.append("This checks the graph, not TensorRT. For that, give --on ssh:HOST or --results.")
     if skipped := np.count_nonzero(live & ~defined):
         warnings.append(f"{skipped} rows are left out, because the reference is NaN or infinite there.")
     if all(output.range == 0 for output in outputs):
@@ -90,13 +101,28 @@ def compare(runner: Runner, data: Data, bound: ErrorBound) -> ParityReport:
         outputs,
         playback.flag_counts,
         warnings,
+        place,
     )
 
 
+def comparable_rows(data: Data, interface: Interface) -> tuple[Array, Array]:
+    """Those that have a result, and those whose expected outputs are finite."""
+    defined = np.all([np.isfinite(y).all(axis=(1, 2)) for y in data.expected or ()], axis=0)
+    return hold_bad_inputs(data, interface)[1], defined
+
+
+def output_spans(data: Data, interface: Interface) -> list[Array]:
+    """For each output, the lowest and the highest expected value of each channel."""
+    rows = np.logical_and(*comparable_rows(data, interface))
+    return [
+        np.array([y[rows].min(axis=(0, 1)), y[rows].max(axis=(0, 1))], float) for y in data.expected or ()
+    ]
+
+
 def _errors(
-    port: Port, actual: Array, expected: Array, bound: ErrorBound, data: Data, rows: Array
+    port: Port, actual: Array, expected: Array, span: Array, bound: ErrorBound, data: Data, rows: Array
 ) -> list[OutputError]:
-    low, high = expected.min(axis=(0, 1)), expected.max(axis=(0, 1))
+    low, high = span
     step = port.quantization.step * np.abs(port.scaling[1]) if port.quantization else None
     results = []
     for i, (channel, limit) in enumerate(

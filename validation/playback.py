@@ -9,7 +9,7 @@ import numpy as np
 from ..compiler.interface import Interface, by_time
 from ..compiler.ops import Array
 from .arrays import encode_npz
-from .bundle import FLAG_NAMES, WARMING_UP, Runner
+from .bundle import FLAG_NAMES, WARMING_UP, Device
 from .data import Data, in_chunks
 
 
@@ -51,7 +51,7 @@ class Playback:
         return text.getvalue().encode()
 
 
-def play(runner: Runner, data: Data) -> Playback:
+def play(runner: Device, data: Data) -> Playback:
     interface = runner.manifest.interface
     flat = np.zeros((len(data), interface.output_size), np.float32)
     flags = np.full(len(data), WARMING_UP, np.int32)

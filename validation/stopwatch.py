@@ -11,12 +11,34 @@ from typing import Any
 import numpy as np
 
 from ..compiler.ops import Array
-from ..profiles import HOST, builtin_profiles
-from ..targets.toolchain import Compiler
+from ..profiles import host_cpu
+from ..targets.toolchain import host_helper
 from .bundle import load_library, pointer
+from .latency import Machine
 
 
-class Stopwatch:
+class ThisMachine:
+    @contextmanager
+    def real_time_priority(self) -> Iterator[bool]:
+        """Run this thread as a control loop would run, if the user may. Yields whether it does."""
+        policy, parameters = os.sched_getscheduler(0), os.sched_getparam(0)
+        try:
+            os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(max(1, parameters.sched_priority)))
+        except OSError:
+            granted = False
+        else:
+            granted = True
+        try:
+            yield granted
+        finally:
+            if granted:
+                os.sched_setscheduler(0, policy, parameters)
+
+    def machine(self) -> Machine:
+        return Machine(host_cpu())
+
+
+class Stopwatch(ThisMachine):
     """Times any C function with the step's signature over rows of inputs. Times are in nanoseconds."""
 
     def __init__(
@@ -49,24 +71,6 @@ class Stopwatch:
 @cache
 def _harness(cc: str | None) -> ctypes.CDLL:
     source = (files(__package__) / "timing.c").read_text()
-    built = Compiler(builtin_profiles()[HOST], cc).shared_library("timing", source, freestanding=False)
-    harness = load_library(built.content)
+    harness = load_library(host_helper(source, cc))
     harness.onbeat_time_pass.restype = harness.onbeat_time_ticks.restype = ctypes.c_int64
     return harness
-
-
-@contextmanager
-def real_time_priority() -> Iterator[bool]:
-    """Run this thread as a control loop would run, if the user may. Yields whether it does."""
-    policy, parameters = os.sched_getscheduler(0), os.sched_getparam(0)
-    try:
-        os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(max(1, parameters.sched_priority)))
-    except OSError:
-        granted = False
-    else:
-        granted = True
-    try:
-        yield granted
-    finally:
-        if granted:
-            os.sched_setscheduler(0, policy, parameters)

@@ -1,16 +1,21 @@
 /* Times a step function from C, so that no interpreter runs between the two readings of the clock. */
-#define _POSIX_C_SOURCE 200809L
 #include <stdint.h>
-#include <string.h>
-#include <time.h>
+
+/* As on any 64-bit Linux. They are spelled out since the runner for SSH has no C library. */
+enum { CLOCK_MONOTONIC = 1, TIMER_ABSTIME = 1 };
+typedef struct {
+    int64_t seconds, nanoseconds;
+} moment;
+int clock_gettime(int clock, moment *time);
+int clock_nanosleep(int clock, int flags, const moment *until, moment *left);
 
 typedef int (*step_function)(void *state, const float *input, float *output);
 
 static int64_t now(void)
 {
-    struct timespec time;
+    moment time;
     clock_gettime(CLOCK_MONOTONIC, &time);
-    return (int64_t)time.tv_sec * 1000000000 + time.tv_nsec;
+    return time.seconds * 1000000000 + time.nanoseconds;
 }
 
 /* One pass over the rows with no clock between the steps. Returns its length in nanoseconds. */
@@ -28,8 +33,8 @@ static int wait_until(int64_t due, int64_t nap)
 {
     for (int64_t time = now(); time < due; time = now()) {
         const int64_t end = nap && time + nap < due ? time + nap : due;
-        const struct timespec until = {(time_t)(end / 1000000000), (long)(end % 1000000000)};
-        if (clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &until, NULL) != 0)
+        const moment until = {end / 1000000000, end % 1000000000};
+        if (clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &until, 0) != 0)
             return 0;
     }
     return 1;
@@ -46,7 +51,8 @@ int64_t onbeat_time_ticks(step_function step, void *state, const float *rows, in
         if (period && !wait_until(first + tick * period, nap))
             return tick;
         /* A sensor's driver has just written the input, so fetching it is not the step's time. */
-        memcpy(input, rows + tick % row_count * width, (size_t)width * sizeof *input);
+        for (int64_t i = 0; i < width; i++)
+            input[i] = rows[tick % row_count * width + i];
         const int64_t start = now();
         step(state, input, output);
         const int64_t end = now();

@@ -4,6 +4,11 @@
 #error "Compile this file without -ffast-math: it removes the checks that keep the output finite."
 #endif
 
+/* Arduino builds for size, which would leave the loops as they are written. */
+#if defined(ARDUINO) && defined(__OPTIMIZE_SIZE__) && !defined(__clang__)
+#pragma GCC optimize("O2")
+#endif
+
 /* Wide vectors without their instructions would take minutes to compile that way. */
 #if (OB_LANES == 8 && !defined(__FMA__)) || (OB_LANES == 16 && !defined(__AVX512F__))
 #define OB_SPECIALIZE 0
@@ -21,8 +26,10 @@
 
 #if defined(__GNUC__)
 #define OB_RARE static __attribute__((noinline, cold, unused))
+#define OB_SHARED static __attribute__((noinline, unused))
 #else
 #define OB_RARE static
+#define OB_SHARED static
 #endif
 
 /* Accumulators stay in registers only if the loops over them are unrolled. */

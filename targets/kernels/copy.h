@@ -2,6 +2,12 @@
 
 OB_KERNEL void ob_copy(float *out, const float *in, int count)
 {
+#if defined(__GNUC__) && defined(__thumb2__) && defined(__ARM_FP)
+    OB_NO_UNROLL
+    for (; count >= 16; count -= 16)
+        __asm__ volatile("vldmia %1!, {s0-s15}\nvstmia %0!, {s0-s15}" : "+r"(out), "+r"(in) : : "memory",
+                         "d0", "d1", "d2", "d3", "d4", "d5", "d6", "d7");
+#endif
     const int whole = count - count % OB_LANES;
     for (int i = 0; i < whole; i += OB_LANES)
         ob_store(out + i, ob_load(in + i, OB_LANES), OB_LANES);

@@ -45,6 +45,25 @@ OB_KERNEL uint32_t ob_in_set(const uint32_t *set, uint32_t bit)
     return bit / 32 < set[0] ? set[1 + bit / 32] >> bit % 32 & 1 : 0;
 }
 
+/* Trees that are filled up to one depth need no links: node i has the children 2i and 2i + 1, from 1 on. */
+OB_KERNEL void ob_filled_forest(float *out, float sum, const uint32_t *keys, const uint32_t *bounds, const uint8_t *slots,
+                                int trees, int depth)
+{
+    OB_NO_UNROLL
+    for (int tree = 0; tree < trees; tree++, bounds += (2 << depth) - 1, slots += (1 << depth) - 1) {
+        size_t at = 1;
+        OB_KEEP_SCALAR(bounds);
+        OB_KEEP_SCALAR(slots);
+        OB_UNROLL
+        for (int level = 0; level < depth; level++) {
+            at += at + (bounds[at] < keys[slots[at]]);
+            OB_KEEP_SCALAR(at);
+        }
+        sum += ob_from_bits(bounds[at]);
+    }
+    *out = sum;
+}
+
 /* Adds the leaves in the trees' order, as the training library does, so the sum has the same bits. */
 OB_KERNEL void ob_forest(float *out, float base, const uint32_t *keys, int features, const uint32_t *bounds,
                          const ob_link *links, const uint32_t *roots, const uint32_t *depths, int groups,

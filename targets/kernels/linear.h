@@ -27,6 +27,30 @@ OB_KERNEL void ob_accumulate(ob_vec *sums, const float *in, int in_stride, const
     }
 }
 
+#if defined(OB_NEON)
+/* Four steps along the depth. One load brings four inputs, and each multiply-add picks its lane. */
+OB_KERNEL void ob_accumulate_four(ob_vec *sums, int chains, const float *in, int in_stride, const float *weights,
+                                  int step, int rows, int vectors)
+{
+    ob_vec x[OB_MAX_SUMS];
+    OB_UNROLL
+    for (int r = 0; r < rows; r++)
+        x[r] = vld1q_f32(in + r * in_stride);
+    OB_UNROLL
+    for (int k = 0; k < 4; k++) {
+        OB_UNROLL
+        for (int v = 0; v < vectors; v++) {
+            const ob_vec w = vld1q_f32(weights + k * step + v * OB_LANES);
+            OB_UNROLL
+            for (int r = 0; r < rows; r++) {
+                ob_vec *const sum = sums + (k % chains * rows + r) * vectors + v;
+                *sum = vfmaq_n_f32(*sum, w, x[r][k]);
+            }
+        }
+    }
+}
+#endif
+
 OB_KERNEL void ob_tile(float *out, const float *in, const float *weights, const float *bias,
                        const ob_linear_plan *plan, int rows, int width, float a, float b, int backwards)
 {
@@ -34,7 +58,12 @@ OB_KERNEL void ob_tile(float *out, const float *in, const float *weights, const 
     const int step = plan->weight_stride ? plan->weight_stride : vectors * OB_LANES;
     /* A small tile would wait for each multiply-add to finish, so it keeps several partial sums. */
     const int chains = tile > 6 || plan->depth < 16 ? 1 : tile > 3 ? 2 : 4;
-    const int chained = plan->depth - plan->depth % chains;
+#if defined(OB_NEON)
+    const int steps = 4;
+#else
+    const int steps = chains;
+#endif
+    const int chained = plan->depth - plan->depth % steps;
     ob_vec sums[OB_MAX_SUMS];
     OB_UNROLL
     for (int i = 0; i < chains * tile; i++)
@@ -43,12 +72,16 @@ OB_KERNEL void ob_tile(float *out, const float *in, const float *weights, const 
     OB_NO_UNROLL
     for (int tap = 0; tap < plan->taps_y * plan->taps_x; tap++, weights += plan->depth * step) {
         const float *run = in + tap / plan->taps_x * plan->stride_y + tap % plan->taps_x * plan->stride_x;
-        const int turn = backwards ? -chains : chains, first = backwards ? chained - chains : 0;
+        const int turn = backwards ? -steps : steps, first = backwards ? chained - steps : 0;
         OB_NO_UNROLL
-        for (int done = 0, k = first; done < chained; done += chains, k += turn) {
+        for (int done = 0, k = first; done < chained; done += steps, k += turn) {
+#if defined(OB_NEON)
+            ob_accumulate_four(sums, chains, run + k, plan->in_stride, weights + k * step, step, rows, vectors);
+#else
             OB_UNROLL
             for (int c = 0; c < chains; c++)
                 ob_accumulate(sums + c * tile, run + k + c, plan->in_stride, weights + (k + c) * step, rows, vectors);
+#endif
         }
         for (int k = chained; k < plan->depth; k++)
             ob_accumulate(sums, run + k, plan->in_stride, weights + k * step, rows, vectors);
@@ -98,6 +131,9 @@ OB_KERNEL void ob_narrow_row(float *out, const float *in, const float *weights, 
         sums[n] = ob_splat(0.0f);
     for (int tap = 0; tap < taps; tap++, weights += plan->depth) {
         const float *run = in + tap / plan->taps_x * plan->stride_y + tap % plan->taps_x * plan->stride_x;
+#if defined(OB_NEON) && defined(__clang__)
+#pragma clang loop unroll_count(10)
+#endif
         for (int k = 0; k < whole; k += OB_LANES)
             ob_dot_step(sums, run + k, weights + k, length, plan->narrow, OB_LANES);
         if (plan->depth > whole)

@@ -5,7 +5,27 @@ typedef double ob_real;
 typedef float ob_real;
 #endif
 
-#if defined(OB_TUNED) && OB_LANES == 16 && OB_WIDE
+#if defined(OB_NEON)
+#if OB_WIDE
+typedef float64x2_t ob_reals;
+#define OB_N(name) v##name##_f64
+#else
+typedef float32x4_t ob_reals;
+#define OB_N(name) v##name##_f32
+#endif
+#define OB_R(name) ob_neon_##name
+#define ob_neon_set1 OB_N(dupq_n)
+#define ob_neon_loadu OB_N(ld1q)
+#define ob_neon_storeu OB_N(st1q)
+#define ob_neon_add OB_N(addq)
+#define ob_neon_sub OB_N(subq)
+#define ob_neon_mul OB_N(mulq)
+#define ob_neon_div OB_N(divq)
+#define ob_neon_min OB_N(minq)
+#define ob_neon_max OB_N(maxq)
+#define ob_neon_sqrt OB_N(sqrtq)
+#define ob_neon_fmadd(a, b, c) OB_N(fmaq)(c, a, b)
+#elif defined(OB_TUNED) && OB_LANES == 16 && OB_WIDE
 typedef __m512d ob_reals;
 #define OB_R(name) _mm512_##name##_pd
 #elif defined(OB_TUNED) && OB_LANES == 16

@@ -1,25 +1,15 @@
 /* The vector type in plain C99. It is also the contract for the tuned ones. */
 #ifndef OB_TUNED
 
-/* Under its default flags, a compiler would call the maths library for a root. */
-#if defined(__GNUC__) && defined(__x86_64__) && !(defined(__NO_MATH_ERRNO__) && defined(__OPTIMIZE__))
-OB_KERNEL float ob_root(float x) { __asm__("sqrtss %0, %0" : "+x"(x)); return x; }
-OB_KERNEL double ob_wide_root(double x) { __asm__("sqrtsd %0, %0" : "+x"(x)); return x; }
-#elif defined(__GNUC__)
-#define ob_root __builtin_sqrtf
-#define ob_wide_root __builtin_sqrt
-#else
-#define ob_root sqrtf
-#define ob_wide_root sqrt
-#endif
-
 typedef struct {
     float lane[OB_LANES];
 } ob_vec;
 
-#if OB_LANES == 4
 /* Spelled out, since GCC takes ten times as long over a loop in each inlined call. */
 #define OB_LANE(n, expression) { const int i = n; result.lane[i] = (expression); }
+#if OB_LANES == 1
+#define OB_LANES_OF(e) OB_LANE(0, e)
+#elif OB_LANES == 4
 #define OB_LANES_OF(e) OB_LANE(0, e) OB_LANE(1, e) OB_LANE(2, e) OB_LANE(3, e)
 #else
 #define OB_LANES_OF(e) for (int i = 0; i < OB_LANES; i++) result.lane[i] = (e);
@@ -34,10 +24,13 @@ OB_KERNEL float ob_floor_one(float x)
     return whole > x ? whole - 1.0f : whole;
 }
 
+/* A sum of 2^23 or more has no bits left for a fraction. Its bits are read, so that no wider type keeps one. */
 OB_KERNEL float ob_round_one(float x)
 {
-    const float below = ob_floor_one(x), rest = x - below;
-    return rest > 0.5f || (rest == 0.5f && (int32_t)below % 2 != 0) ? below + 1.0f : below;
+    const uint32_t sign = ob_bits(x) & 0x80000000u, size = ob_bits(x) ^ sign;
+    if (size >= 0x4b000000u)
+        return x;
+    return ob_from_bits(ob_bits(ob_from_bits(ob_bits(ob_from_bits(size) + 8388608.0f)) - 8388608.0f) | sign);
 }
 
 OB_KERNEL ob_vec ob_splat(float x) { OB_EACH_LANE(x); }

@@ -1,0 +1,96 @@
+/* Dense layers and convolutions on a core without vectors. All layers share one loop, which then stays in the
+ * flash's small cache.
+ *
+ * The weights are packed as panels of 16 outputs, then one each of 8, 4, 2 and 1 as the width needs. A panel is
+ * in the order in which a row is read. */
+enum { OB_PANEL = 16 };
+
+#if defined(__GNUC__) && defined(__thumb2__) && defined(__ARM_FP)
+/* The sums are in s16 to s31, the weights in s0 to s7, and two inputs in s8 and s9. One VLDM loads a word in each
+ * cycle where VLDR takes two. A Cortex-M4 or M33 takes three cycles for VFMA, and two for VMUL and VADD. */
+#if defined(OB_QUICK_FMA)
+#define OB_MULTIPLY_ADD(sum, weight, x) "vfma.f32 s" #sum ", s" #weight ", " x "\n"
+#define OB_ADD_PRODUCT(sum, weight, x) ""
+#else
+#define OB_MULTIPLY_ADD(sum, weight, x) "vmul.f32 s" #weight ", s" #weight ", " x "\n"
+#define OB_ADD_PRODUCT(sum, weight, x) "vadd.f32 s" #sum ", s" #sum ", s" #weight "\n"
+#endif
+#define OB_SUMS_1(f, x) f(16, 0, x)
+#define OB_SUMS_2(f, x) OB_SUMS_1(f, x) f(17, 1, x)
+#define OB_SUMS_4(f, x) OB_SUMS_2(f, x) f(18, 2, x) f(19, 3, x)
+#define OB_SUMS_8(f, x) OB_SUMS_4(f, x) f(20, 4, x) f(21, 5, x) f(22, 6, x) f(23, 7, x)
+#define OB_SUMS_16(f, x) f(24, 0, x) f(25, 1, x) f(26, 2, x) f(27, 3, x) f(28, 4, x) f(29, 5, x) f(30, 6, x) f(31, 7, x)
+#define OB_PRODUCTS(sums, weights, x) "vldmia %[w]!, {" weights "}\n" sums(OB_MULTIPLY_ADD, x) sums(OB_ADD_PRODUCT, x)
+#define OB_STEP_1(x) OB_PRODUCTS(OB_SUMS_1, "s0", x)
+#define OB_STEP_2(x) OB_PRODUCTS(OB_SUMS_2, "s0-s1", x)
+#define OB_STEP_4(x) OB_PRODUCTS(OB_SUMS_4, "s0-s3", x)
+#define OB_STEP_8(x) OB_PRODUCTS(OB_SUMS_8, "s0-s7", x)
+#define OB_STEP_16(x) OB_STEP_8(x) OB_PRODUCTS(OB_SUMS_16, "s0-s7", x)
+
+/* An odd depth enters the loop at its second half. */
+#define OB_PANEL_LOOP(step, sums) \
+    __asm__ volatile( \
+        ".syntax unified\n" \
+        "vldmia %[from], {" sums "}\n" \
+        "tst %[n], #1\n" \
+        "beq 1f\n" \
+        "vldmia %[x]!, {s9}\n" \
+        "b 2f\n" \
+        "1: vldmia %[x]!, {s8-s9}\n" step("s8") \
+        "2: " step("s9") \
+        "subs %[n], %[n], #2\n" \
+        "bgt 1b\n" \
+        "vstmia %[to], {" sums "}\n" \
+        : [w] "+r"(weights), [x] "+r"(in), [n] "+r"(depth) \
+        : [from] "r"(from), [to] "r"(to) \
+        : "cc", "memory", "s0", "s1", "s2", "s3", "s4", "s5", "s6", "s7", "s8", "s9", "s16", "s17", "s18", "s19", \
+          "s20", "s21", "s22", "s23", "s24", "s25", "s26", "s27", "s28", "s29", "s30", "s31")
+
+OB_KERNEL void ob_panel_sums(float *to, const float *from, const float *in, const float *weights, int depth, int width)
+{
+    switch (width) {
+    case 16: OB_PANEL_LOOP(OB_STEP_16, "s16-s31"); break;
+    case 8: OB_PANEL_LOOP(OB_STEP_8, "s16-s23"); break;
+    case 4: OB_PANEL_LOOP(OB_STEP_4, "s16-s19"); break;
+    case 2: OB_PANEL_LOOP(OB_STEP_2, "s16-s17"); break;
+    default: OB_PANEL_LOOP(OB_STEP_1, "s16");
+    }
+}
+#else
+OB_KERNEL void ob_panel_sums(float *to, const float *from, const float *in, const float *weights, int depth, int width)
+{
+    for (int n = 0; n < width; n++)
+        to[n] = from[n];
+    for (int k = 0; k < depth; k++, weights += width)
+        for (int n = 0; n < width; n++)
+            to[n] += in[k] * weights[n];
+}
+#endif
+
+/* Panel by panel, so that a data cache holds the weights for all rows. */
+OB_SHARED void ob_scalar_sums(float *out, const float *in, const float *weights, const float *bias,
+                              const ob_linear_plan *plan)
+{
+    const int depth = plan->depth, length = plan->taps_y * plan->taps_x * depth;
+    for (int n = 0, width = OB_PANEL; n < plan->width; n += width) {
+        while (n + width > plan->width)
+            width /= 2;
+        for (int r = 0; r < plan->rows; r++) {
+            float *const sums = out + r * plan->out_stride + n;
+            const float *from = bias + n, *panel = weights + n * length;
+            for (int y = 0; y < plan->taps_y; y++)
+                for (int x = 0; x < plan->taps_x; x++, panel += depth * width, from = sums)
+                    ob_panel_sums(sums, from, in + r * plan->in_stride + y * plan->stride_y + x * plan->stride_x, panel,
+                                  depth, width);
+        }
+    }
+}
+
+OB_KERNEL void ob_scalar_linear(float *out, const float *in, const float *weights, const float *bias,
+                                const ob_linear_plan *plan, float a, float b)
+{
+    ob_scalar_sums(out, in, weights, bias, plan);
+    for (int r = 0; r < plan->rows && plan->activation != OB_IDENTITY; r++, out += plan->out_stride)
+        for (int n = 0; n < plan->width; n++)
+            ob_store(out + n, ob_activate(ob_load(out + n, 1), plan->activation, a, b), 1);
+}

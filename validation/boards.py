@@ -1,0 +1,70 @@
+"""How a model would do on each board: from one real build for each kind of core, run in the emulator."""
+
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from msgspec import Struct
+
+from ..compiler.program import Program
+from ..profiles import Profile, builtin_profiles
+from ..targets.emit import emit
+from ..targets.package import Package, excess, package
+from .assemble import describe
+from .devices.emulator import Emulator, rough_instructions
+from .latency import Job
+from .profiling import estimate
+from .synthetic import synthetic_data
+
+INSTRUCTIONS = 1e6  # to emulate for each board, though at least one tick
+HOPELESS = 5  # budgets, past which a tick is not emulated
+
+
+class BoardFit(Struct, frozen=True):
+    """The times are estimates. They are None where the model does not fit, or is far too slow."""
+
+    board: str
+    lacks: list[str]  # "flash" or "RAM"
+    flash_bytes: int
+    ram_bytes: int
+    budget_us: float
+    typical_us: float | None = None
+    worst_us: float | None = None  # with the margin
+    on_time: bool = False
+
+
+def fit_boards(program: Program) -> list[BoardFit]:
+    boards = sorted(
+        (p for p in builtin_profiles().values() if p.core), key=lambda p: (p.machine != "arm", p.clock_mhz)
+    )
+    data, codes = synthetic_data(program), {_kind(board): board for board in boards}
+    sizes = {board.kernels: emit(program, board) for board in {b.kernels: b for b in boards}.values()}
+
+    def lacks(board: Profile) -> list[str]:
+        return excess(sizes[board.kernels].table_bytes, sizes[board.kernels].state_bytes, board)
+
+    # A build that fits no board of its kind by its tables alone is not worth compiling.
+    worth = [kind for kind in codes if any(_kind(b) == kind and not lacks(b) for b in boards)]
+    with ThreadPoolExecutor() as pool:
+        packages = dict(zip(worth, pool.map(lambda kind: package(program, codes[kind]), worth), strict=True))
+
+    def fit(board: Profile, built: Package | None) -> BoardFit:
+        budget = 1e6 / (program.recipe.rate_hz or 200)
+        if built is None:
+            code = sizes[board.kernels]
+            return BoardFit(board.name, lacks(board), code.table_bytes, code.state_bytes, budget)
+        needs = built.footprint.flash_bytes, built.ram_bytes
+        facts = board.name, excess(*needs, board), *needs, budget
+        manifest = describe(program, board, built, Path(), "c")
+        fewest_cycles = rough_instructions(manifest) / (3 if board.is_bare_metal else 24)
+        if facts[1] or fewest_cycles / board.clock_mhz > HOPELESS * budget:
+            return BoardFit(*facts)
+        emulator = Emulator(manifest, built.files[manifest.library_file])
+        report = estimate(emulator, Job.of(manifest, data, None, None, None), INSTRUCTIONS)
+        return BoardFit(*facts, report.back_to_back.median_us, report.worst_us, report.passed)
+
+    return [fit(board, packages.get(_kind(board))) for board in boards]
+
+
+def _kind(board: Profile) -> tuple[str, ...]:
+    """Boards of one kind run the same code."""
+    return board.triple, board.core * board.is_bare_metal, board.flash_section, *board.compiler_flags

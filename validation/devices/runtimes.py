@@ -1,0 +1,165 @@
+"""Runs an exported model on ONNX Runtime or LiteRT, with the checks of the C step around it."""
+
+import importlib
+from collections.abc import Callable
+from importlib.metadata import version
+from importlib.util import find_spec
+from time import perf_counter_ns, sleep
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...compiler.errors import CannotRunError, first_line
+from ...compiler.interface import by_time, from_time
+from ...compiler.ops import Array
+from ...targets.manifest import Manifest
+from ..bundle import BAD_INPUT, SATURATED, STALE, WARMING_UP, Runner
+from ..stopwatch import ThisMachine
+
+Session = Callable[[list[Array]], list[Array]]
+
+
+class RuntimeRunner(Runner):
+    """`fed` and `results` are the graph's tensors in the last step, the states last."""
+
+    def __init__(self, manifest: Manifest, library: bytes) -> None:
+        assert manifest.tensors
+        self.manifest, self._tensors, interface = manifest, manifest.tensors, manifest.interface
+        try:
+            self.version, self._session = (_litert if manifest.runtime == "tflite" else _onnx_runtime)(
+                library
+            )
+        except (RuntimeError, ValueError) as error:
+            raise CannotRunError(
+                f"the runtime cannot load the model: {first_line(error)}.", "Upgrade it."
+            ) from None
+        self.place = f"{self.version} on this machine"
+        self._input = np.zeros(interface.input_size, np.float32)
+        self._output = np.zeros(interface.output_size, np.float32)
+        sizes = [port.width if interface.stream else port.size for port in interface.inputs]
+        self._parts = np.split(self._input, np.cumsum(sizes)[:-1])
+        self.fed: list[Array] = []
+        self.results: list[Array] = []
+        self.reset()
+
+    def reset(self) -> None:
+        self._states = [np.zeros(state.shape, np.float32) for state in self._tensors.states]
+        widths = [port.width for port in self.manifest.interface.inputs]
+        self._last_good = [np.zeros(width, np.float32) for width in widths]
+        self._ages = [np.zeros(width, int) for width in widths]  # as in guard.h
+        self._samples = self.flags = 0
+
+    restart = reset
+
+    def step(self, x: ArrayLike, out: Array | None = None) -> Array:
+        interface = self.manifest.interface
+        self._input[...] = x if type(x) is np.ndarray and x.shape == self._input.shape else self._flattened(x)
+        flags, unseen = 0, False
+        for index in range(len(self._parts)):
+            raised, is_unseen = self._repair(index)
+            flags, unseen = flags | raised, unseen or is_unseen
+        if interface.stream and interface.window > 1:
+            self._samples += not unseen
+            flags |= WARMING_UP * (self._samples < interface.window)
+        self.fed = [x.reshape(t.shape).copy() for x, t in zip(self._parts, self._tensors.inputs, strict=True)]
+        self.fed += self._states
+        self.results = self._session(self.fed)
+
+        count, has_result = len(self._tensors.outputs), not flags & (WARMING_UP | STALE)
+        for i, (state, value) in enumerate(zip(self._tensors.states, self.results[count:], strict=True)):
+            if state.is_history or (has_result and np.isfinite(value).all()):
+                self._states[i] = value
+            elif has_result:
+                self._states[i], flags = np.zeros_like(value), flags | SATURATED
+        y = np.concatenate(self.results[:count], axis=None) if has_result else np.zeros_like(self._output)
+        if not np.isfinite(y).all():
+            y, flags = np.nan_to_num(y), flags | SATURATED
+        self.flags = flags
+        if out is not None:
+            out[...] = y
+        return y if out is None else out
+
+    def _repair(self, index: int) -> tuple[int, bool]:
+        """Holds bad values in place. Returns the flags, and whether a channel has had no good value yet."""
+        interface, part = self.manifest.interface, self._parts[index]
+        port, limit = interface.inputs[index], interface.hold_limit + 1
+        samples = part[None] if interface.stream else by_time(part[None], port.shape, port.time_axis)[0]
+        if np.isfinite(part).all():
+            self._last_good[index][:], self._ages[index][:] = samples[0], 1
+            return 0, False
+        held, ages, unseen = self._last_good[index], self._ages[index], False
+        for step, sample in enumerate(samples):
+            good, missing = np.isfinite(sample), np.isnan(sample) & interface.nan_is_missing
+            held, ages = np.where(good, sample, held), np.where(good, 1, ages + (ages > 0))
+            sample[~missing] = held[~missing]
+            unseen |= bool((ages[~missing] == 0).any())
+            if step == 0:
+                self._last_good[index], self._ages[index] = held, ages
+        part[:] = (
+            samples if interface.stream else from_time(samples[None], port.shape, port.time_axis)
+        ).ravel()
+        return BAD_INPUT | STALE * (unseen or bool((ages[~missing] > limit).any())), unseen
+
+    def bare_step(self, row: Array) -> None:
+        """What a caller must do at the least: feed the inputs, run, and keep the states."""
+        self._input[...] = row
+        fed = [x.reshape(tensor.shape) for x, tensor in zip(self._parts, self._tensors.inputs, strict=True)]
+        self._states = self._session(fed + self._states)[len(self._tensors.outputs) :]
+
+
+class RuntimeTimer(ThisMachine):
+    """As `Stopwatch`, from Python."""
+
+    def __init__(self, runner: RuntimeRunner, rows: Array) -> None:
+        self._step, self._rows = runner.bare_step, np.nan_to_num(rows)
+
+    def mean(self, steps: int | None = None) -> float:
+        starts, ends = self.ticks(min(steps or len(self._rows), len(self._rows)))
+        return float(np.mean(ends - starts))
+
+    def ticks(self, count: int, period: int = 0, nap: int = 0) -> tuple[Array, Array]:
+        times, first = np.zeros((2, count), np.int64), perf_counter_ns() + period
+        for tick in range(count):
+            while (left := first + tick * period - perf_counter_ns()) > 0:
+                sleep(min(left, nap or left) / 1e9)
+            row, start = self._rows[tick % len(self._rows)], perf_counter_ns()
+            self._step(row)
+            times[:, tick] = start - first, perf_counter_ns() - first
+        return times[0], times[1]
+
+
+def _onnx_runtime(model: bytes) -> tuple[str, Session]:
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads, options.log_severity_level = 1, 4
+    try:
+        session = onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
+    except Exception as error:  # its errors have no common base
+        raise RuntimeError(error) from None
+    names = [tensor.name for tensor in session.get_inputs()]
+    return f"ONNX Runtime {onnxruntime.__version__}", lambda fed: session.run(
+        None, dict(zip(names, fed, strict=True))
+    )
+
+
+def _litert(model: bytes) -> tuple[str, Session]:
+    if not (package := next(filter(find_spec, ("ai_edge_litert", "tflite_runtime")), None)):
+        raise CannotRunError(
+            "LiteRT is not installed.",
+            "Install onbeat's `tflite` extra (in its folder: pip install '.[tflite]').",
+        )
+    interpreter = importlib.import_module(f"{package}.interpreter").Interpreter(
+        model_content=model, num_threads=1
+    )
+    interpreter.allocate_tensors()
+    inputs = [tensor["index"] for tensor in interpreter.get_input_details()]
+    outputs = [tensor["index"] for tensor in interpreter.get_output_details()]
+
+    def run(fed: list[Array]) -> list[Array]:
+        for index, value in zip(inputs, fed, strict=True):
+            interpreter.set_tensor(index, value)
+        interpreter.invoke()
+        return list(map(interpreter.get_tensor, outputs))
+
+    return f"LiteRT {version(package)}", run
