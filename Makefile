@@ -2,7 +2,7 @@
 PYTHON ?= python3
 PACKAGE_FILES := $(sort $(shell find api compiler examples profiles targets validation -type f -not -name '*.pyc'))
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint bench boards clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/onbeat demo
@@ -20,6 +20,9 @@ lint: .venv/linked
 bench: .venv/linked .venv-gpflow/installed
 	.venv/bin/python -m benchmarks $(BENCH_FLAGS)
 
+boards: .venv/linked
+	.venv/bin/python -m benchmarks.board_table $(DATA)
+
 clean:
 	rm -rf .venv .venv-* build *.egg-info
 
@@ -35,6 +38,7 @@ clean:
 	test -x .venv/bin/python || $(PYTHON) -m venv .venv
 	test -x .venv/bin/uv || .venv/bin/python -m pip install --quiet --disable-pip-version-check uv
 	.venv/bin/uv pip install --quiet --python .venv --compile-bytecode --editable '.[dev]'
+	.venv/bin/uv pip install --quiet --python .venv --no-deps opensourceleg==3.5.0  # a test uses one class of it
 	touch $@
 
 # The package is a tree of links to the source, which a new file must be added to.

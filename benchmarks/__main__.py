@@ -15,10 +15,10 @@ import onbeat
 from onbeat.examples import DEMO, packaged_recipes
 from onbeat.profiles import host_cpu
 
-from . import forests, machines, networks
+from . import arm, forests, machines, networks
 from .contest import Contest, Row
 
-PEERS = ("onnxruntime", "ai-edge-litert", "tl2cgen", "scikit-learn")
+PEERS = ("onnxruntime", "ai-edge-litert", "tl2cgen", "scikit-learn", "emlearn")
 
 
 def commands(contest: Contest) -> Iterator[Row]:
@@ -52,6 +52,8 @@ BENCHMARKS = {
         machines.ensemble,
         networks.recurrent,
         commands,
+        arm.boards,
+        arm.cycle_model,
     )
 }
 

@@ -1,11 +1,14 @@
 import os
 from itertools import count
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 import onbeat
+
+from .servers import sshd
 
 os.environ.update(TF_CPP_MIN_LOG_LEVEL="3", CUDA_VISIBLE_DEVICES="", TF_ENABLE_ONEDNN_OPTS="0")
 settings.register_profile(
@@ -37,3 +40,13 @@ def build(tmp_path):
     return lambda source, target="host", **options: onbeat.build(
         source, target, tmp_path / f"bundle{next(numbers)}", **options
     )
+
+
+@pytest.fixture
+def board(tmp_path_factory, monkeypatch):
+    """This machine as a Linux board. `login` takes a script that stands for the board's shell."""
+    with sshd(folder := tmp_path_factory.mktemp("sshd")) as (port, ssh):
+        monkeypatch.setenv("ONBEAT_SSH", ssh)
+        yield SimpleNamespace(
+            place=f"ssh:127.0.0.1:{port}", home=folder / "home", login=(folder / "login").write_text
+        )

@@ -17,12 +17,14 @@ from onnx import TensorProto, helper, numpy_helper
 import onbeat
 from onbeat.cli import cli
 from onbeat.examples import packaged_recipes
+from onbeat.validation.devices import open_device
 
 ONBEAT = str(Path(sys.executable).with_name("onbeat"))
 SAVED = Path(__file__).with_name("saved")
 EXAMPLES = {name: path.resolve() for name, path in packaged_recipes().items()}
 # Each kernel set that this machine can run.
 TARGETS = [name for name, p in onbeat.list_targets().items() if name == p.name and not p.lacking_here]
+STRICT = ["-Wall", "-Wextra", "-Wpedantic", "-Werror"]
 _NUMBERS = count()  # names must differ between a graph and those inside it
 
 
@@ -40,7 +42,8 @@ def windows(recording, length):
 
 
 def outputs_of(bundle, rows):
-    return bundle.load().steps(np.reshape(rows, (len(rows), -1)))[0]
+    with open_device(bundle.manifest, bundle.library) as device:
+        return device.steps(np.reshape(rows, (len(rows), -1)))[0]
 
 
 def assert_close(actual, expected, share=1e-4):
@@ -66,8 +69,12 @@ def refusal(*arguments, exits=2):
     return message
 
 
-def tool(name):
-    return shutil.which(name) or pytest.skip(f"needs {name}: apt install {name}")
+def tool(name, package=None):
+    return shutil.which(name) or pytest.skip(f"needs {name}: apt install {package or name}")
+
+
+def arm_gcc():
+    return tool("arm-none-eabi-gcc", "gcc-arm-none-eabi libnewlib-arm-none-eabi")
 
 
 def run(*arguments, text=True, **options):
@@ -135,6 +142,19 @@ def causal_model(window=6, channels=2):
     x = graph.Tanh(graph.Conv(x, noise(5, channels, 3, seed=1) / 2, pads=[2, 0]))
     x = graph.Conv(x, noise(1, 5, 2, seed=2), noise(1, seed=3), pads=[2, 0], dilations=[2])
     return graph.model(graph.Gather(x, -1, axis=2))
+
+
+@cache
+def mixed_network():
+    """Calls the kernels that the examples do not, at sizes that fill no vector."""
+    graph, lag = OnnxGraph(x=(1, 3, 21)), np.subtract.outer(np.arange(19), np.arange(19))
+    x = graph.MaxPool(graph.Conv("x", noise(3, 1, 2), group=3), kernel_shape=[2])
+    states = graph.GRU(graph.Transpose(x, perm=[2, 0, 1]), noise(1, 15, 3), noise(1, 15, 5), hidden_size=5)
+    rows = graph.Reshape(states, [19, 5])
+    scores = graph.Where(abs(lag) < 3, graph.MatMul(rows, graph.Transpose(rows)), -np.inf)
+    mixed = graph.LayerNormalization(graph.MatMul(graph.Softmax(scores), rows), noise(5))
+    chosen = graph.Gather(noise(5, 2), graph.ArgMax(graph.Gather(mixed, 0)))
+    return graph.model(graph.Softmax(graph.MatMul(graph.Transpose(mixed), rows)), chosen)
 
 
 def write_recipe(folder, model, text):

@@ -15,12 +15,14 @@ from onbeat.examples import DEMO
 
 from .support import (
     EXAMPLES,
+    STRICT,
     TARGETS,
     OnnxGraph,
     assert_close,
     causal_model,
     command,
     dense_model,
+    mixed_network,
     noise,
     onnx_runtime,
     outputs_of,
@@ -31,7 +33,6 @@ from .support import (
 )
 
 ALL_TARGETS = ["x86-64", "x86-64-v3", "x86-64-v4"]
-STRICT = ["-Wall", "-Wextra", "-Wpedantic", "-Werror"]
 
 # Steps over its standard input, with each buffer exactly as large as stated, on a painted stack.
 FIRMWARE = Template("""
@@ -78,18 +79,6 @@ int main(int count, char **arguments)
     return 0;
 }
 """)
-
-
-def mixed_network():
-    """Calls the kernels that the examples do not, at sizes that fill no vector."""
-    graph, lag = OnnxGraph(x=(1, 3, 21)), np.subtract.outer(np.arange(19), np.arange(19))
-    x = graph.MaxPool(graph.Conv("x", noise(3, 1, 2), group=3), kernel_shape=[2])
-    states = graph.GRU(graph.Transpose(x, perm=[2, 0, 1]), noise(1, 15, 3), noise(1, 15, 5), hidden_size=5)
-    rows = graph.Reshape(states, [19, 5])
-    scores = graph.Where(abs(lag) < 3, graph.MatMul(rows, graph.Transpose(rows)), -np.inf)
-    mixed = graph.LayerNormalization(graph.MatMul(graph.Softmax(scores), rows), noise(5))
-    chosen = graph.Gather(noise(5, 2), graph.ArgMax(graph.Gather(mixed, 0)))
-    return graph.model(graph.Softmax(graph.MatMul(graph.Transpose(mixed), rows)), chosen)
 
 
 @pytest.fixture(scope="module")

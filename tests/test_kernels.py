@@ -5,7 +5,7 @@ import pytest
 
 from .support import TARGETS, OnnxGraph, assert_close, flat, noise, onnx_runtime, outputs_of
 
-pytestmark = pytest.mark.parametrize("target", TARGETS)
+pytestmark = pytest.mark.parametrize("target", [*TARGETS, "stm32f407", "aarch64"])
 
 
 def check(build, target, graph, outputs, cases=8):
@@ -116,7 +116,7 @@ def test_functions_are_accurate_from_tiny_to_huge_arguments(build, target):
     x = np.concatenate([-sizes, sizes]).astype(np.float32)
     graph = OnnxGraph(x=x.shape)
     outputs = [getattr(graph, k)(graph.Abs("x") if k in ("Log", "Sqrt") else "x") for k in functions]
-    results = build(graph.model(*outputs), target).load().step(x).reshape(len(functions), -1)
+    results = outputs_of(build(graph.model(*outputs), target), [x]).reshape(len(functions), -1)
     for actual, (kind, function) in zip(results, functions.items(), strict=True):
         floor = 5e-7 if kind in ("Gelu", "Sin", "Cos", "Log") else 1e-30
         np.testing.assert_allclose(actual, function(x.astype(np.float64)), 2e-6, floor, err_msg=kind)

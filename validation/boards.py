@@ -1,5 +1,6 @@
 """How a model would do on each board: from one real build for each kind of core, run in the emulator."""
 
+import os
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -15,8 +16,8 @@ from .latency import Job
 from .profiling import estimate
 from .synthetic import synthetic_data
 
-INSTRUCTIONS = 1e6  # to emulate for each board, though at least one tick
-HOPELESS = 5  # budgets, past which a tick is not emulated
+INSTRUCTIONS = 2e5  # to emulate for each board, though at least one tick
+HOPELESS = 2  # budgets, past which a tick is not emulated
 
 
 class BoardFit(Struct, frozen=True):
@@ -62,7 +63,8 @@ def fit_boards(program: Program) -> list[BoardFit]:
         report = estimate(emulator, Job.of(manifest, data, None, None, None), INSTRUCTIONS)
         return BoardFit(*facts, report.back_to_back.median_us, report.worst_us, report.passed)
 
-    return [fit(board, packages.get(_kind(board))) for board in boards]
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        return list(pool.map(lambda board: fit(board, packages.get(_kind(board))), boards))
 
 
 def _kind(board: Profile) -> tuple[str, ...]:

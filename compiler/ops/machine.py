@@ -145,7 +145,7 @@ class KernelMachine(Op):
     def weight_count(self) -> int:
         matrices = (self.variance.explained, self.variance.restored) if self.variance else ()
         per_point = sum(len(factor.columns) for factor in self.factors)
-        return len(self.points) * per_point + self.weights.size + sum(map(np.count_nonzero, matrices))
+        return len(self.points) * per_point + self.weights.size + int(sum(map(np.count_nonzero, matrices)))
 
     def multiplies(self, result: Shape) -> int:
         return self.weight_count

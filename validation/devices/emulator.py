@@ -143,12 +143,13 @@ class Emulator:
         for row in rows:
             self._step(row)
             counts.append(counter.take())
-            if self._total < _FOLLOWED_INSTRUCTIONS or len(self._stalls) < 2:
+            if self._total < _FOLLOWED_INSTRUCTIONS or len(self._stalls) < 3:
                 self._stalls.append(counts[-1][2])
             else:
                 counter.stop_following_reads()
             self._total += counts[-1][0]
-            if (total := total + counts[-1][0]) >= most_instructions:
+            # The first step finds the caches cold, so a typical one needs two more.
+            if (total := total + counts[-1][0]) >= most_instructions and len(counts) >= 3:
                 break
         self._check_gaps()
         instructions, cycles, _ = np.array(counts).T

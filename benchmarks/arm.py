@@ -1,0 +1,143 @@
+"""Arm code in the emulator: the goals on boards, and the cycle model against published times."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from tempfile import mkdtemp
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+
+import onbeat
+from onbeat.examples import packaged_recipes
+from onbeat.examples.training import read_table, scaled_columns
+from onbeat.profiles import Profile
+from onbeat.targets.manifest import Manifest
+from onbeat.targets.toolchain import Compiler
+from onbeat.validation.devices.emulator import Emulator
+from onbeat.validation.devices.pipeline import PIPELINES
+from onbeat.validation.latency import LatencyReport
+
+from .contest import Contest, Row, check_agreement
+
+M4, JETSON = "stm32f407", "jetson-orin-nano"
+MUSCLES, CYCLES = "emg_angles_moments.csv", "gait_cycle_ankle.csv"
+ANOMALY_MULTIPLIES = 264_192
+
+
+def _built(contest: Contest, source: Any, board: str) -> onbeat.Bundle:
+    return onbeat.build(source, board, mkdtemp(dir=contest.scratch))
+
+
+def _profiled(contest: Contest, example: str, board: str, table: str) -> tuple[Manifest, LatencyReport]:
+    bundle = _built(contest, packaged_recipes()[example], board)
+    return bundle.manifest, onbeat.profile(bundle, contest.data / "test" / table, rate=200)
+
+
+def _instructions(report: LatencyReport) -> int:
+    assert report.instructions
+    return report.instructions.worst
+
+
+def _time_row(what: str, report: LatencyReport, goal_ms: float) -> Row:
+    estimate = report.worst_us / report.margin / 1e3
+    margin = f"{report.worst_us / 1e3:.3g} ms with the margin"
+    return Row(what, f"{estimate:.3g} ms", "", margin, f"under {goal_ms:g} ms", estimate < goal_ms)
+
+
+def boards(contest: Contest) -> Iterator[Row]:
+    for board, goal in ((JETSON, 0.45), (M4, 2.6)):
+        manifest, report = _profiled(contest, "knee_tcn", board, MUSCLES)
+        count, ratio = _instructions(report), _instructions(report) / manifest.multiplies
+        what = f"TCN, streamed, on `{board}`"
+        yield Row(
+            what, f"{count:,} instructions", "", f"{ratio:.3g} for each MAC", f"{goal:g}", ratio <= goal
+        )
+    yield _time_row("the same, estimated", report, 2)
+    manifest, report = _profiled(contest, "ankle_xgboost", M4, CYCLES)
+    count, size = _instructions(report), manifest.flash_bytes
+    ours, met = f"{count:,} instructions, {size / 1e3:.0f} kB", count <= 5000 and size <= 128_000
+    yield Row(f"XGBoost 50 × 8 on `{M4}`", ours, "", "", "5,000; 128 kB", met)
+    yield _beside_emlearn(contest)
+    yield _time_row(
+        f"GP mean, 500 points, on `{M4}`, estimated", _profiled(contest, "ankle_gp", M4, MUSCLES)[1], 0.5
+    )
+
+
+def _beside_emlearn(contest: Contest) -> Row:
+    """It takes no boosted trees, so both get a random forest of the same size."""
+    import emlearn
+    from sklearn.ensemble import RandomForestRegressor
+
+    recipe = packaged_recipes()["ankle_xgboost"]
+    training, test = (read_table(folder / CYCLES) for folder in (contest.data, contest.data / "test"))
+    x, y = (scaled_columns(recipe, training, side) for side in ("inputs", "outputs"))
+    model = RandomForestRegressor(50, max_depth=8, random_state=0).fit(x, y.ravel())
+    rows, bundle = (
+        scaled_columns(recipe, test, "inputs").astype(np.float32)[:1000],
+        _built(contest, model, M4),
+    )
+    source = emlearn.convert(model, method="inline", dtype="float").save(name="forest", include_proba=False)
+    source = source.replace("#include <eml_trees.h>", "") + (
+        "void peer_reset(void *state) {}\n"
+        "int peer_step(void *state, const float *x, float *y)"
+        f"{{ *y = forest_predict(x, {x.shape[1]}); return 0; }}"
+    )
+    ours, theirs = Emulator(bundle.manifest, bundle.library), _peer(bundle.manifest, source)
+    check_agreement("scikit-learn", ours.steps(rows)[0], model.predict(rows))
+    differing = np.mean(np.abs(theirs.steps(rows)[0].ravel() - model.predict(rows)) > 1e-4 * np.ptp(y))
+    texts, cycles = [], []
+    for emulator in (ours, theirs):
+        counts = emulator.count(rows)
+        cycles.append(counts.worst_cycles)
+        size = emulator.manifest.flash_bytes / 1e3
+        texts.append(f"{counts.instructions.max():,} instructions, {cycles[-1]:,.0f} cycles, {size:.0f} kB")
+    wrong = f", off on {100 * differing:.2g} % of the rows" * bool(differing)
+    result = f"{cycles[1] / cycles[0]:.1f}× faster, estimated"
+    return Row(f"random forest 50 × 8 on `{M4}`", texts[0], f"emlearn {texts[1]}{wrong}", result, "", None)
+
+
+def _peer(like: Manifest, source: str, target: Profile | None = None) -> Emulator:
+    """Other code with a step's signature, through the same compiler and flags."""
+    library = Compiler(target := target or like.target).library("peer", "", "#include <stdint.h>\n" + source)
+    sizes = {"flash_bytes": library.footprint.flash_bytes, "stack_bytes": library.footprint.stack_bytes}
+    return Emulator(
+        replace(like, name="peer", target=target, ram_bytes=2048, **sizes), library.files["libpeer.a"]
+    )
+
+
+def cycle_model(contest: Contest) -> Iterator[Row]:
+    """MLPerf Tiny's anomaly model. The published times are from its rounds v0.5 and v1.0."""
+    known, like = onbeat.list_targets(), _built(contest, packaged_recipes()["ankle_ffnn"], M4).manifest
+    h7a3 = replace(
+        known["stm32h743"],
+        name="stm32h7a3",
+        clock_mhz=280,
+        wait_states=6,
+        cycles_per_wait_state=1,
+        line_bytes=16,
+    )
+    published = [
+        (known["stm32l4r5"], "TFLite Micro", 10.05),
+        (known["stm32l4r5"], "X-CUBE-AI", 7.58),
+        (known["stm32u575"], "published", 4.85),
+        (h7a3, "published", 1.83),
+    ]
+    source, rows = (
+        Path(__file__).with_name("int8_dense.c").read_text(),
+        np.zeros((3, like.interface.input_size)),
+    )
+    for board, runtime, measured in published:
+        counts, margin = _peer(like, source, board).count(rows), PIPELINES[board.core].margin
+        estimate = counts.typical_cycles / board.clock_mhz / 1e3
+        ratio = counts.instructions[0] / ANOMALY_MULTIPLIES
+        ours = f"{estimate:.3g} ms, at {ratio:.2f} instructions for each MAC"
+        result, met = f"{measured / estimate:.2f}× the estimate", measured <= estimate * margin
+        yield Row(
+            f"the cycle model on `{board.name}`",
+            ours,
+            f"{runtime} {measured} ms",
+            result,
+            f"{margin:g}×",
+            met,
+        )

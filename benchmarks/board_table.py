@@ -1,0 +1,55 @@
+"""Builds and verifies each example for each board, and prints its flash, RAM and time as Markdown."""
+
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
+import onbeat
+from onbeat.examples import packaged_recipes
+
+from .contest import example_module
+
+LARGE_MODEL_CASES = 16  # a step of these takes the emulator up to a second
+
+
+def examples(data: Path, scratch: Path) -> dict[str, tuple[Any, Path | None]]:
+    ensemble, networks = example_module("gp_ensemble/models.py"), example_module("cwt_bilstm/networks.py")
+    training, test = ensemble.scaled_stances(data)
+    np.savez(stances := scratch / "stances.npz", input_0=test[:: len(test) // LARGE_MODEL_CASES, :-1])
+    return {name: (recipe, None) for name, recipe in packaged_recipes().items()} | {
+        "gp_ensemble": (ensemble.ensemble(training), stances),
+        "cwt_bilstm": (networks.model_of(lambda x: networks.cwt_bilstm(x, banded=True), 512), None),
+    }
+
+
+def cell(source: Any, data: Path | None, board: str, out: Path) -> str:
+    try:
+        bundle = onbeat.build(source, board, out, data=data)
+    except onbeat.DoesNotFitError:
+        return "does not fit"
+    if not onbeat.verify(bundle).passed:
+        raise SystemExit(f"{bundle.manifest.name} fails verify on {board}.")
+    manifest, report = bundle.manifest, onbeat.profile(bundle)
+    ram = manifest.ram_bytes + manifest.stack_bytes + manifest.static_ram_bytes
+    time = f"{report.worst_us / 1e3:.2g}" if report.worst_us < 1e4 else f"{report.worst_us / 1e3:,.0f}"
+    shown = time if report.worst_us <= 1e6 / (manifest.rate_hz or 100) else f"**{time}**"
+    return f"{manifest.flash_bytes / 1e3:,.0f} / {ram / 1e3:,.1f} / {shown}"
+
+
+def main() -> None:
+    with TemporaryDirectory(prefix="onbeat-") as folder:
+        models = examples(Path(sys.argv[1] if len(sys.argv) > 1 else "../shared/data"), Path(folder))
+        print(
+            "| board |", " | ".join(f"`{name}`" for name in models), "|\n" + "|---" * (1 + len(models)) + "|"
+        )
+        boards = [profile for profile in onbeat.list_targets().values() if profile.core]
+        for board in sorted(boards, key=lambda profile: (not profile.is_bare_metal, profile.clock_mhz)):
+            cells = [cell(*model, board.name, Path(folder, name)) for name, model in models.items()]
+            print(f"| `{board.name}` |", " | ".join(cells), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()
