@@ -6,7 +6,7 @@ import numpy as np
 
 from ..compiler.graph import Node
 from ..compiler.ops import Array, KernelMachine
-from ..compiler.ops.machine import Factor
+from ..compiler.ops.machine import Factor, balanced_order
 from .code import Code, Pointer
 
 VECTORS_IN_BLOCK = 4
@@ -44,7 +44,7 @@ def emit_machine(code: Code, node: Node, op: KernelMachine) -> None:
         np.concatenate(parts, axis=-1) for parts in zip(*map(_pack, op.factors), strict=True)
     )
     weights = op.weights * (op.kernel[0].coefficient if is_lone else 1)
-    order = np.arange(padded) if op.variance else _balanced(np.pad(weights[:, 0], (0, padding)), block)
+    order = np.arange(padded) if op.variance else balanced_order(np.pad(weights[:, 0], (0, padding)), block)
     weights = np.pad(weights, ((0, padding), (0, 0)))[order]
     points = (
         np.pad(rows, ((0, padding), (0, 0)), "edge")[order].reshape(padded // block, block, -1).swapaxes(1, 2)
@@ -84,14 +84,6 @@ def emit_machine(code: Code, node: Node, op: KernelMachine) -> None:
         code.table(node, "factors", "ob_factor", entries, per_line=1),
         plan,
     )
-
-
-def _balanced(weights: Array, block: int) -> Array:
-    """An order that keeps each lane's sum small: blocks of either sign in turn, the largest weights last."""
-    blocks = np.argsort(weights, kind="stable").reshape(-1, block)
-    turns = np.arange(len(blocks))
-    both_ends = [blocks[i // 2] if i % 2 else blocks[-1 - i // 2][::-1] for i in turns]
-    return np.concatenate(both_ends[::-1])
 
 
 def _numbers(factor: Factor, coefficient: float) -> tuple[int, list[float]]:

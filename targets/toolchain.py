@@ -62,6 +62,8 @@ class Compiler:
             ]
             frames = [(place.rpartition(":")[2], int(size)) for place, size, *_ in reports]
             if self._profile.is_bare_metal:
+                # Arm's GCC marks no object's stack, and its linker warns if only some are marked.
+                (folder / f"{name}.o").write_bytes(compiled.replace(b".note.GNU-stack", b".note.no-marker"))
                 _run([_zig(), "ar", "rcsD", own, f"{name}.o"], folder)
                 archive = (folder / own).read_bytes()
                 linked = link_alone(self._profile, name, archive, needs_helpers(compiled))
@@ -142,7 +144,7 @@ def _split(command: str) -> list[str]:
 
 
 def _zig_cc(profile: Profile) -> list[str]:
-    command = [_zig(), "cc", "-target", profile.triple]
+    command = [_zig(), "cc", "-target", profile.triple, "-DOB_KNOWN_CLANG"]
     if not profile.is_bare_metal:
         return [*command, *profile.compiler_flags]
     core = CORES[profile.core]

@@ -12,7 +12,7 @@ from .support import run, tool
 
 @contextmanager
 def sshd(folder):
-    """Yields its port and the ssh command that it lets in. A script `login` in the folder wraps each session."""
+    """Yields its port and an ssh command that it lets in. The folder's script `login` wraps each login."""
     server = tool("/usr/sbin/sshd", "openssh-server")
     for key in ("host", "user"):
         run(tool("ssh-keygen", "openssh-client"), "-q", "-t", "ed25519", "-N", "", "-f", folder / key)

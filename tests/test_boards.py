@@ -85,7 +85,8 @@ def test_roots_and_float64_work_on_cores_that_lack_them(build, board):
     smooth = GaussianProcessRegressor(RBF(2.0), alpha=1e-8, optimizer=None).fit(x, np.sin(3 * x[:, 0]))
     rows = noise(6, 1).clip(-2, 2)
     assert_close(outputs_of(build(rough, board), rows), rough.predict(rows))
-    assert "float64" in " ".join((bundle := build(smooth, board)).notes)
+    bundle = build(smooth, board)
+    assert "float64" in " ".join(bundle.notes)
     assert_close(outputs_of(bundle, rows), smooth.predict(np.float64(rows)))
 
 
@@ -130,9 +131,8 @@ def test_a_model_that_does_not_fit_exits_1_with_the_figures_and_what_would_help(
 def test_weights_that_outgrow_a_teensys_ram_stay_in_its_slow_flash(build):
     small, large, rows = build(wide_layer(300, 300), "teensy-4.1"), wide_layer(400, 400), noise(2, 1, 400)
     assert small.manifest.static_ram_bytes == small.manifest.flash_bytes
-    assert (
-        (bundle := build(large, "teensy-4.1")).manifest.static_ram_bytes < 2**19 < bundle.manifest.flash_bytes
-    )
+    bundle = build(large, "teensy-4.1")
+    assert bundle.manifest.static_ram_bytes < 2**19 < bundle.manifest.flash_bytes
     assert_close(outputs_of(bundle, rows), onnx_runtime(large, rows))
     assert onbeat.profile(bundle, ticks=3).cycles.typical > 5 * onbeat.profile(small, ticks=3).cycles.typical
 

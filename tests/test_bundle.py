@@ -20,6 +20,11 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
+def own_files(name):
+    names = "@.h @.c lib@.so golden.npz CMakeLists.txt @.py @_osl.c @_osl.py lib@_osl.so"
+    return set(names.replace("@", name).split())
+
+
 @pytest.fixture
 def recipe(tmp_path):
     return write_recipe(tmp_path, dense_model(), 'name = "knee"\nrate_hz = 100')
@@ -28,7 +33,7 @@ def recipe(tmp_path):
 def test_a_bundle_holds_its_files_and_their_hashes(build, recipe):
     files = contents(build(recipe).path)
     manifest = json.loads(files.pop("manifest.json"))
-    assert files.keys() == {"knee.h", "knee.c", "libknee.so", "golden.npz"}
+    assert files.keys() == own_files("knee")
     assert manifest["files"] == {name: sha256(content).hexdigest() for name, content in files.items()}
     assert manifest["source"]["model"]["sha256"] == sha256(dense_model().SerializeToString()).hexdigest()
     assert (manifest["format"], manifest["rate_hz"], manifest["precision"]) == (1, 100, "f32")
@@ -53,7 +58,7 @@ def test_a_rebuild_replaces_its_own_files_and_keeps_the_users(recipe, tmp_path):
     onbeat.build(recipe, out=out, name="hip")
     files = contents(out)
     assert (files.pop("notes.txt"), files.pop("knee.h.edited")) == (b"mine", b"edited")
-    assert files.keys() == {"hip.h", "hip.c", "libhip.so", "golden.npz", "manifest.json"}
+    assert files.keys() == own_files("hip") | {"manifest.json"}
 
 
 @pytest.mark.parametrize("name", ["knee.c", "manifest.json", "golden.npz"])

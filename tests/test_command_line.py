@@ -24,7 +24,7 @@ def imported_by(*arguments):
 
 def test_help_imports_nothing_heavy_and_reading_keras_needs_no_tensorflow():
     assert "click" in (modules := imported_by("--help")) and not modules & {"numpy", "rich", "onnx"}
-    assert "h5py" in (modules := imported_by("inspect", MODEL_FILES[1])) and not modules & {
+    assert "h5py" in (modules := imported_by("inspect", MODEL_FILES[1], "--no-boards")) and not modules & {
         "keras",
         "tensorflow",
     }
@@ -43,7 +43,7 @@ def test_targets_lists_the_profiles():
 
 
 def test_inspect_shows_the_layers_and_how_they_stream(tmp_path):
-    shown = command("inspect", EXAMPLES["knee_tcn"], "--json", tmp_path / "report.json")
+    shown = command("inspect", EXAMPLES["knee_tcn"], "--no-boards", "--json", tmp_path / "report.json")
     assert all(text in shown for text in ("52,151 weights", "block3_conv2", "Streaming is incremental"))
     assert json.loads((tmp_path / "report.json").read_text())["streaming"]["mode"] == "incremental"
 
@@ -90,7 +90,7 @@ def test_a_shape_that_does_not_fit_names_the_layer(tmp_path):
     assert "'head'" in refusal("inspect", path, "--shape", "x=1,4")
     assert "no input 'y'" in refusal("inspect", path, "--shape", "y=1,3")
     assert "INPUT=1,60,8" in command("inspect", path, "--shape", "x=1,-3", exits=2)
-    assert "dense 3 -> 2" in command("inspect", path, "--shape", "x=1,3")
+    assert "dense 3 -> 2" in command("inspect", path, "--shape", "x=1,3", "--no-boards")
 
 
 def test_a_name_that_is_not_text_is_refused(tmp_path):

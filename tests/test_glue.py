@@ -104,7 +104,7 @@ def test_the_python_module_needs_only_numpy(bundle, tmp_path):
 
 
 def test_the_python_module_sets_scalers_and_refuses_another_builds_library(build, bundle, tmp_path):
-    text = 'name = "knee"\n[scale.inputs]\nmean = [0, 0, 0]\nsettable = true'
+    text = 'name = "knee"\ninputs = ["a", "b", "c"]\n[scale.inputs]\nmean = [0, 0, 0]\nsettable = true'
     other, rows = build(write_recipe(tmp_path, dense_model(), text)), noise(4, 1, 3)
     leg = runpy.run_path(str(other.path / "knee.py"))["Model"]()
     leg.set_input_scaling([1, 1, 1], [2, 2, 2])

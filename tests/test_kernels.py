@@ -5,7 +5,7 @@ import pytest
 
 from .support import TARGETS, OnnxGraph, assert_close, flat, noise, onnx_runtime, outputs_of
 
-pytestmark = pytest.mark.parametrize("target", [*TARGETS, "stm32f407", "aarch64"])
+pytestmark = pytest.mark.parametrize("target", [*TARGETS, "stm32l4r5", "aarch64"])
 
 
 def check(build, target, graph, outputs, cases=8):

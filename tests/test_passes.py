@@ -82,7 +82,7 @@ def test_the_tcn_computes_only_the_steps_that_its_output_reads():
 def test_a_window_shorter_than_the_receptive_field_is_recomputed(build, tmp_path, window, mode):
     model, recording = causal_model(window), noise(30, 2)
     (path := tmp_path / "model.onnx").write_bytes(model.SerializeToString())
-    shown = command("inspect", path, "--stream")
+    shown = command("inspect", path, "--stream", "--no-boards")
     assert ("shorter than the receptive field" in shown and "because conv" in shown) == (window == 4)
     bundle = build(path, stream=True)
     assert (bundle.manifest.streaming.mode == "incremental") == (mode == "incremental")

@@ -11,7 +11,7 @@ import onnx
 import onnxruntime
 import pytest
 from sklearn.gaussian_process import GaussianProcessRegressor
-from sklearn.gaussian_process.kernels import RBF, DotProduct, ExpSineSquared, Matern
+from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern, RationalQuadratic
 
 import onbeat
 
@@ -32,10 +32,9 @@ from .support import (
 
 # Of those that TensorRT 8's ONNX parser lists as supported.
 TENSORRT_OPERATORS = """
-    Abs Add And ArgMax Atan AveragePool Cast Clip Concat Conv Cos Div Elu Equal Erf Exp Expand Floor GRU Gather
-    Gemm Greater GreaterOrEqual HardSigmoid Identity LSTM LeakyRelu Less LessOrEqual Log MatMul Max MaxPool Min Mul
-    Neg Not Or Pad Pow ReduceMax ReduceMean ReduceMin ReduceSum Relu Reshape Round Sigmoid Sign Sin Slice Softmax
-    Softplus Softsign Sqrt Sub Tanh Transpose Where
+    Abs Add ArgMax Atan Cast Concat Conv Cos Div Elu Equal Erf Exp Floor GRU Gather Gemm Identity LSTM
+    LeakyRelu Less LessOrEqual Log MatMul Max MaxPool Min Mul ReduceMax ReduceMin ReduceProd ReduceSum Relu
+    Reshape Round Scan Sigmoid Sin Slice Softmax Softplus Sqrt Sub Tanh Transpose Where
 """.split()
 
 
@@ -63,7 +62,7 @@ def test_random_networks_stream_as_onnx_runtime_computes_their_windows(build, ru
 @pytest.mark.parametrize("runtime", ["c", "onnx", "tflite"])
 def test_a_process_with_its_deviation_matches_scikit_learn(build, runtime):
     x, rows = noise(30, 2), noise(9, 2, seed=1)
-    kernel = Matern() * DotProduct() + ExpSineSquared(periodicity=40)
+    kernel = Matern() * DotProduct() + RationalQuadratic()
     model = GaussianProcessRegressor(kernel, alpha=0.5, optimizer=None).fit(x, np.sin(x).sum(axis=1))
     expected = np.transpose(model.predict(rows, return_std=True))
     assert_close(outputs_of(build(model, runtime=runtime, std=True), rows), expected)
@@ -73,7 +72,10 @@ def operators_of(bundle):
     model = onnx.load_from_string(bundle.library)
     onnx.checker.check_model(model, full_check=True)
     assert {tensor.data_type for tensor in model.graph.initializer} <= {1, 6, 7}  # no float64
-    return {f"{node.domain}{node.op_type}" for node in model.graph.node}
+    nodes = list(model.graph.node)
+    for node in nodes:
+        nodes += [inner for attribute in node.attribute for inner in attribute.g.node]
+    return {f"{node.domain}{node.op_type}" for node in nodes}
 
 
 @pytest.mark.parametrize(

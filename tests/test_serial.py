@@ -177,7 +177,7 @@ def test_the_arduino_sketch_serves_from_the_source_under_arms_gcc(bundle, tmp_pa
         } Serial;
         #include "examples/serve/serve.ino"
         extern "C" void start() { OBS_REGISTER(0xe000ed88) = 15 << 20; setup(); for (;;) loop(); }
-        __attribute__((section(".vectors"), used)) void *const vectors[] = {(void *)0x20400000, (void *)start};
+        __attribute__((section(".vectors"), used)) void *const table[] = {(void *)0x20400000, (void *)start};
     """)
     flags = *bundle.manifest.target.compiler_flags, *STRICT, "-Os", "-fno-exceptions", f"-I{bundle.path}"
     link = "-nostartfiles", f"-T{bundle.path}/extras/qemu.ld", "-o", "sketch.elf"

@@ -133,7 +133,7 @@ def test_best_iteration_is_kept_and_reported_unless_all_trees_are_asked_for(buil
 
     bundle = build(path)
     assert (outputs_of(bundle, X)[:, 0] == model.predict(X)).all() and onbeat.verify(bundle).passed
-    assert "--all-trees" in command("inspect", path)
+    assert "--all-trees" in command("inspect", path, "--no-boards")
     assert (outputs_of(build(path, all_trees=True), X)[:, 0] == everything).all()
 
 

@@ -1,6 +1,6 @@
 """Kernel machines: Gaussian processes, support vector machines and wavelet networks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from typing import Any, Literal
 
@@ -52,6 +52,10 @@ class Factor:
             total += (own - theirs) ** 2 if self.is_stationary else own * theirs
         return self._profile(total)
 
+    def on_points(self, chosen: Array) -> "Factor":
+        scale = self.scale[chosen] if self.scale.ndim > 1 else self.scale
+        return replace(self, points=self.points[chosen], scale=scale)
+
     def diagonal(self, x: Array) -> Array:
         """With each case as its own point."""
         return self._profile(np.sum((x * self.scale.astype(x.dtype)) ** 2, axis=1) * (not self.is_stationary))
@@ -84,6 +88,14 @@ def kernel_matrix(kernel: Kernel, x: Array, points: int) -> Array:
     return sum(map(np.asarray, terms), np.zeros((len(x), points), x.dtype)).astype(x.dtype)
 
 
+def balanced_order(weights: Array, block: int) -> Array:
+    """An order that keeps each lane's sum small: blocks of either sign in turn, the largest weights last."""
+    blocks = np.argsort(weights, kind="stable").reshape(-1, block)
+    turns = np.arange(len(blocks))
+    both_ends = [blocks[i // 2] if i % 2 else blocks[-1 - i // 2][::-1] for i in turns]
+    return np.concatenate(both_ends[::-1])
+
+
 @dataclass(frozen=True, eq=False)
 class Variance:
     """k(x, x) + added - |explained @ k|^2 + |restored @ k|^2. Both matrices are upper triangular."""
@@ -113,6 +125,13 @@ class KernelMachine(Op):
     @property
     def points(self) -> Array:
         return self.factors[0].points
+
+    def on_points(self, chosen: Array) -> "KernelMachine":
+        """Its mean from these points alone, in this order."""
+        kernel = tuple(
+            Term(t.coefficient, tuple(f.on_points(chosen) for f in t.factors)) for t in self.kernel
+        )
+        return replace(self, kernel=kernel, weights=self.weights[chosen], variance=None)
 
     def result_shape(self, *shapes: Shape) -> Shape:
         if shapes[0] != self.points.shape[1:]:

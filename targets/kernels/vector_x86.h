@@ -5,7 +5,20 @@
 #pragma GCC diagnostic ignored "-Wuninitialized"
 #pragma GCC diagnostic ignored "-Wmaybe-uninitialized"
 #endif
+#if defined(OB_KNOWN_CLANG)
+/* The whole of immintrin.h takes longer to read than a small model does to compile. */
+#define __IMMINTRIN_H
+#include <smmintrin.h>
+#include <avxintrin.h>
+#include <avx2intrin.h>
+#include <f16cintrin.h>
+#include <fmaintrin.h>
+#if defined(__AVX512F__)
+#include <avx512fintrin.h>
+#endif
+#else
 #include <immintrin.h>
+#endif
 
 OB_KERNEL __m256 ob_load_eight(const float *from, int count)
 {

@@ -12,10 +12,11 @@ from ...compiler.graph import Node, Rule
 from ...compiler.layers import linear
 from ...compiler.ops import Activation, Linear, Pool, Window
 from ...compiler.ops.forest import LIGHTGBM_ZERO
-from ...compiler.ops.machine import Factor
+from ...compiler.ops.machine import Factor, balanced_order
 from ..lower import softmax_along_rows, spell_out_insert, split_padding
 
 LOWEST = float(np.finfo(np.float32).min)
+WIDEST_VECTOR = 16
 
 
 @dataclass(frozen=True)
@@ -141,11 +142,12 @@ def unroll(node: Node, shared: set[Node]) -> Node | None:
 
 
 def kernel_machine(node: Node, shared: set[Node]) -> Node | None:
-    return (
-        machine_of(node.inputs[0], node.op)
-        if isinstance(node.op, ops.KernelMachine) and not node.op.wide
-        else None
-    )
+    if not isinstance(op := node.op, ops.KernelMachine) or op.wide:
+        return None
+    if not op.variance:
+        order = balanced_order(np.pad(op.weights[:, 0], (0, -len(op.points) % WIDEST_VECTOR)), WIDEST_VECTOR)
+        op = op.on_points(order[order < len(op.points)])
+    return machine_of(node.inputs[0], op)
 
 
 def machine_of(x: Node, op: ops.KernelMachine) -> Node:
