@@ -12,6 +12,7 @@ __all__ = [
     "SATURATED",
     "STALE",
     "WARMING_UP",
+    "BoundNotMetError",
     "Bundle",
     "CannotRunError",
     "DoesNotFitError",

@@ -165,10 +165,16 @@ def inspect(json_file: str | None, **options: Any) -> None:
     show_default=True,
     help="Compile to C, or write the model for a runtime.",
 )
-@click.option("--precision", default="f32", show_default=True, help="The number format.")
+@click.option(
+    "--precision",
+    metavar="FORMAT",
+    help="f64, f32, f16, int16, int8, int8x8, or auto for the cheapest within --max-error. [default: f32]",
+)
 @max_error_option
 @click.option(
-    "--data", metavar="FILE", help="A table or an .npz for golden.npz. [default: seeded synthetic inputs]"
+    "--data",
+    metavar="FILE",
+    help="A table or an .npz to calibrate on, and for golden.npz. [default: synthetic]",
 )
 @columns_option
 @cc_option
@@ -177,7 +183,7 @@ def build(**options: Any) -> None:
     """Compile a model or recipe into a bundle."""
     from . import commands, display
 
-    display.show_bundle(commands.build(**options))
+    display.show_bundle(commands.build(**options, progress=display.show_progress))
 
 
 @cli.command()

@@ -9,12 +9,14 @@ from tempfile import TemporaryDirectory
 from typing import Any, TypedDict, Unpack, get_args
 
 from .compiler.bound import ErrorBound
+from .compiler.errors import BoundNotMetError as BoundNotMetError
 from .compiler.errors import CannotRunError as CannotRunError
 from .compiler.errors import DoesNotFitError as DoesNotFitError
 from .compiler.errors import InputError as InputError
 from .compiler.errors import OnbeatError as OnbeatError
 from .compiler.errors import UnsupportedError as UnsupportedError
 from .compiler.program import Overrides, compile_source
+from .compiler.recipe import Precision
 from .examples import DEMO, packaged_recipes
 from .profiles import HOST, Profile, builtin_profiles
 from .targets import find_profile
@@ -81,29 +83,36 @@ def build(
     *,
     name: str | None = None,
     rate: float | None = None,
-    precision: str = "f32",
+    precision: str | None = None,
     runtime: Runtime = "c",
     max_error: str | float | None = None,
     data: PathLike | None = None,
     columns: Sequence[str] = (),
     cc: str | None = None,
     reference_python: PathLike | None = None,
+    progress: Callable[[str], object] = str,
     **options: Unpack[ModelOptions],
 ) -> Bundle:
     """Compile a model file, recipe or live model into a bundle. An option left as None follows the recipe.
 
-    The target defaults to the recipe's first, else `host`; `out` defaults to `build/NAME`.
+    The target defaults to the recipe's first, else `host`; `out` defaults to `build/NAME`. A search for
+    number formats calls `progress` with a line of text at each stage.
     """
-    _require("--precision", precision, ["f32"])
+    _require("--precision", "f32" if precision is None else precision, get_args(Precision))
     _require("--runtime", runtime, get_args(Runtime))
     chosen = None if target is None else find_profile(os.fspath(target))
-    overrides = _overrides(options, name=name, rate_hz=rate, columns=_names(columns), max_error=max_error)
+    overrides = _overrides(
+        options, name=name, rate_hz=rate, columns=_names(columns), max_error=max_error, precision=precision
+    )
     program = compile_source(_source(source), overrides)
     chosen = chosen or find_profile(next(iter(program.recipe.targets), HOST))
     folder = Path("build", program.name) if out is None else Path(out)
     free = [column for column in _names(columns) if column not in program.recipe.fix]
     return assemble(
-        program, chosen, folder, BuildOptions(runtime, _path(data), free, cc, _path(reference_python))
+        program,
+        chosen,
+        folder,
+        BuildOptions(runtime, _path(data), free, cc, _path(reference_python), progress),
     )
 
 

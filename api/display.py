@@ -13,8 +13,9 @@ from .compiler.interface import Interface
 from .compiler.ops import format_shape
 from .compiler.passes.stream import Streaming
 from .profiles import Profile
+from .targets.manifest import PrecisionReport
 from .validation.boards import BoardFit
-from .validation.bundle import Bundle
+from .validation.bundle import Bundle, Cost
 from .validation.doctor import Finding
 from .validation.inspection import Inspection
 from .validation.latency import LatencyReport, Spread
@@ -78,7 +79,13 @@ def show_bundle(bundle: Bundle) -> None:
         )
     if manifest.static_ram_bytes:
         _say(f"The board also copies {manifest.static_ram_bytes:,} B of code and constants to RAM.")
+    if manifest.quantization:
+        _show_precision(manifest.quantization, bundle.costs)
     _remarks("note", bundle.notes)
+
+
+def show_progress(line: str) -> None:
+    Console(stderr=True).print(_text(line, "dim"), soft_wrap=True)
 
 
 def show_playback(playback: Playback, out: str) -> None:
@@ -220,6 +227,35 @@ def show_demo(results: Sequence[tuple[ParityReport, LatencyReport]]) -> None:
     )
     passed = all(report.passed for pair in results for report in pair)
     _conclude(passed, f"the bound is {results[0][0].bound}, and the budget {_duration(latency.budget_us)}")
+
+
+def _show_precision(report: PrecisionReport, costs: Sequence[Cost]) -> None:
+    layers = [
+        (
+            layer.name[-48:],
+            layer.operation,
+            layer.format + f", {layer.points:,} points" * bool(layer.points),
+            _count(layer.bytes_before),
+            _count(layer.bytes),
+            f"{100 * layer.error_share:.0f} %",
+        )
+        for layer in report.layers
+    ]
+    _table(("layer", "operation", "format", ">bytes before", ">after", ">share of error"), layers)
+    rows = [
+        (
+            title,
+            f"{c.flash_bytes:,} B",
+            f"{c.ram_bytes:,} B",
+            _duration(c.step_us) if c.step_us else "-",
+            c.kind,
+        )
+        for title, c in zip(("before", "after"), costs, strict=False)
+    ]
+    _table(("", ">flash", ">RAM", ">typical step", ""), rows)
+    data = _data_label(report.data, report.synthetic)
+    _say(f"Chosen on {report.choosing_rows:,} rows of {data}; proved on {report.proving_rows:,} later ones:")
+    _say(f"{report.outcome}. Its RMS error is {report.rms_error:.3g}.")
 
 
 def _show_boards(boards: Sequence[BoardFit]) -> None:

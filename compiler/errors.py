@@ -31,6 +31,12 @@ class DoesNotFitError(OnbeatError):
     exit_code = 1
 
 
+class BoundNotMetError(OnbeatError):
+    """No build in the formats that were allowed keeps the error bound."""
+
+    exit_code = 1
+
+
 class CannotRunError(OnbeatError):
     """A tool, a library or a CPU feature is missing."""
 

@@ -1,4 +1,4 @@
-"""The graph: immutable nodes with static shapes, each with one float32 result."""
+"""The graph: immutable nodes with static shapes, each with one result."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -8,7 +8,7 @@ from math import prod
 
 import numpy as np
 
-from .ops import Array, Carry, Constant, Input, Op, Shape, ShapeError, format_shape
+from .ops import Array, Carry, Constant, Input, NumberType, Op, Scan, Shape, ShapeError, format_shape
 
 MAX_ELEMENTS = 2**28  # kernels index with int
 
@@ -21,6 +21,7 @@ class Node:
         self.inputs = inputs
         self.name = name
         self.shape: Shape = tuple(map(int, op.result_shape(*self.input_shapes)))
+        self.number_type: NumberType = op.result_type(*(x.number_type for x in inputs if x.constant is None))
         if min(self.shape, default=1) < 1 or self.size > MAX_ELEMENTS:
             raise ShapeError(f"a value of {format_shape(self.shape)} is empty or too large")
 
@@ -87,6 +88,12 @@ class Graph:
     def shared_nodes(self) -> set[Node]:
         uses = Counter([*self.outputs, *(source for node in self.nodes for source in node.inputs)])
         return {node for node, count in uses.items() if count > 1}
+
+    @property
+    def all_nodes(self) -> list[Node]:
+        """With those inside loops."""
+        inner = (node.op.body.all_nodes for node in self.nodes if isinstance(node.op, Scan))
+        return [*self.nodes, *(node for nodes in inner for node in nodes)]
 
     @property
     def multiplies(self) -> int:

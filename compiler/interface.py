@@ -73,6 +73,11 @@ class Port(Struct, frozen=True, omit_defaults=True):
         return np.array([c.mean for c in channels]), np.array([c.std for c in channels])
 
     @property
+    def output_step(self) -> Array | None:
+        """Of each channel in the user's units, where the source model quantises this output."""
+        return self.quantization.step * np.abs(self.scaling[1]) if self.quantization else None
+
+    @property
     def source_scaling(self) -> tuple[Array, Array]:
         """Of all the model's channels, the fixed ones too."""
         mean, std = self.scaling

@@ -9,10 +9,11 @@ from typing import Any
 from msgspec import structs
 
 from .bound import QUANTIZED_PERCENT, QUANTIZED_STEPS, ErrorBound
-from .errors import InputError
+from .errors import InputError, UnsupportedError
 from .graph import Graph
 from .importers import ImportOptions, Model, import_model
 from .interface import Interface
+from .ops import KernelMachine
 from .passes import checked, optimize
 from .passes.simplify import simplify
 from .passes.stream import Streaming, stream
@@ -23,6 +24,8 @@ from .wrap import wrap
 
 # NAME.h would hide these from the compiler.
 RESERVED_NAMES = frozenset("float immintrin limits math ob stddef stdint stdio stdlib string time".split())
+
+Ranges = tuple[tuple[float, float], ...]
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Overrides:
     state: dict[str, str] = field(default_factory=dict)
     custom_layers: str | None = None
     allow_pickle: bool = False
+    precision: str | None = None
 
     def applied_to(self, recipe: Recipe) -> Recipe:
         def given(*keys: str) -> dict[str, Any]:
@@ -53,7 +57,10 @@ class Overrides:
             recipe.model, **merged, **given("time_axis", "last_step", "all_trees", "std", "custom_layers")
         )
         return structs.replace(
-            recipe, model=model, fix=recipe.fix | self.fix, **given("name", "stream", "rate_hz", "max_error")
+            recipe,
+            model=model,
+            fix=recipe.fix | self.fix,
+            **given("name", "stream", "rate_hz", "max_error", "precision"),
         )
 
 
@@ -68,6 +75,7 @@ class Program:
     windowed: Graph
     streamed: Graph
     streaming: Streaming | None  # None where no input has a time axis
+    watched_ranges: Ranges = ()  # of each input channel: outside them, a step raises SATURATED
 
     @property
     def graph(self) -> Graph:
@@ -76,15 +84,16 @@ class Program:
 
     def widened(self, share: float = 0) -> "Program":
         """With its kernel machines in float64, if rounding would cost this share of their range."""
-        graph, notes = widen(self.graph, self.model.graph, share)
+        graph, notes = widen(self.windowed, self.model.graph, share)
         model = replace(self.model, notes=(*self.model.notes, *notes))
-        if not notes:
-            return self
-        return (
-            replace(self, model=model, streamed=graph)
-            if self.interface.stream
-            else replace(self, model=model, windowed=graph)
-        )
+        return replace(self.on_graph(graph), model=model) if notes else self
+
+    def on_graph(self, windowed: Graph) -> "Program":
+        streamed, streaming = windowed, None
+        if self.interface.window > 1:
+            one_tick, streaming = stream(windowed, [port.time_axis for port in self.interface.inputs])
+            streamed = checked(simplify, checked(lambda _: one_tick, windowed, "stream"))
+        return replace(self, windowed=windowed, streamed=streamed, streaming=streaming)
 
     @property
     def data_path(self) -> Path | None:
@@ -109,7 +118,7 @@ def compile_source(source: Path | object, overrides: Overrides) -> Program:
     model = import_model(folder / recipe.model.path if recipe_path else source, options)
     if recipe.stream is None:
         recipe = structs.replace(recipe, stream=model.stream_axis is not None)
-    if recipe.max_error is None and model.rounds_inside:
+    if recipe.max_error is None and (model.rounds_inside or recipe.is_reduced):
         steps = QUANTIZED_STEPS * any(name in model.quantized for name in model.output_names)
         max_error = ErrorBound(QUANTIZED_PERCENT, steps=steps)
     if not recipe.inputs and not model.feature_names:
@@ -119,14 +128,12 @@ def compile_source(source: Path | object, overrides: Overrides) -> Program:
     if "limits" in model.settings and "output" in interface.settable:
         raise InputError("limits on feedback need a fixed scaling of the output.", "Remove `settable` there.")
     windowed = optimize(wrap(simplified.graph, interface))
-
-    streamed, streaming = windowed, None
-    if interface.window > 1:
-        one_tick, streaming = stream(windowed, [port.time_axis for port in interface.inputs])
-        streamed = checked(simplify, checked(lambda _: one_tick, windowed, "stream"))
-    program = Program(
-        name, recipe, recipe_path, simplified, interface, max_error, windowed, streamed, streaming
-    )
+    program = Program(name, recipe, recipe_path, simplified, interface, max_error, windowed, windowed, None)
+    program = program.on_graph(windowed)
+    if recipe.precision == "f64":
+        if not any(isinstance(node.op, KernelMachine) for node in windowed.nodes):
+            raise UnsupportedError("only kernel machines run in float64.", "Use --precision f32.")
+        return program.widened()
     return program.widened(max((max_error if max_error.percent else ErrorBound()).value / 100, 1e-7))
 
 

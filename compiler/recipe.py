@@ -2,7 +2,7 @@
 
 from math import isfinite, isnan, nan
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta, Struct, field
 from msgspec.structs import replace
@@ -13,6 +13,7 @@ from .text import read_toml
 
 FORMAT_VERSION = 1
 
+Precision = Literal["f64", "f32", "f16", "int16", "int8", "int8x8", "auto"]
 Positive = Annotated[int, Meta(gt=0)]
 
 
@@ -73,6 +74,11 @@ class Recipe(Section, frozen=True):
     gate: Gate | None = None
     fix: dict[str, float | str] = {}
     data: DataSection = field(default_factory=DataSection)
+    precision: Precision = "f32"
+
+    @property
+    def is_reduced(self) -> bool:
+        return self.precision not in ("f64", "f32")
 
     @property
     def fixed_values(self) -> dict[str, float]:

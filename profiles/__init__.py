@@ -14,6 +14,7 @@ FORMAT_VERSION = 1
 HOST = "host"
 
 Count = Annotated[int, msgspec.Meta(ge=0, le=2**48)]
+Section = Annotated[str, msgspec.Meta(pattern=r"^(\.[\w.]+)?\Z")]
 CacheBytes = Annotated[int, msgspec.Meta(ge=0, le=2**28)]
 
 
@@ -38,7 +39,8 @@ class Profile(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     code_cache_bytes: CacheBytes = 0
     data_cache_bytes: CacheBytes = 0
     # Where set, the board copies all code and constants to RAM but those in this section.
-    flash_section: Annotated[str, msgspec.Meta(pattern=r"^(\.[\w.]+)?\Z")] = ""
+    flash_section: Section = ""
+    ram_section: Section = ""  # which the board copies to RAM; an integer network's tables go there
     jetpack: Literal["", "4.6", "5.1", "6.2"] = ""
 
     def __post_init__(self) -> None:

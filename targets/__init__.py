@@ -14,7 +14,7 @@ def find_profile(target: str | Path) -> Profile:
     known, path = builtin_profiles(), Path(target)
     if str(target) in known:
         return known[str(target)]
-    if path.suffix == ".toml":
+    if path.suffix.lower() == ".toml":
         return replace(read_toml(path, Profile), name=path.stem)
     raise InputError(
         f"there is no target {str(target)!r}{closest(str(target), known)}.",

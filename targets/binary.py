@@ -46,7 +46,7 @@ def measure_firmware(content: bytes, frames: Sequence[tuple[str, int]], profile:
         s["sh_size"]
         for s in elf.iter_sections()
         if s["sh_flags"] & _ALLOCATED
-        and (s["sh_flags"] & _WRITABLE or (profile.flash_section and s.name != ".flash"))
+        and (s["sh_flags"] & _WRITABLE or s.name == ".ram" or (profile.flash_section and s.name != ".flash"))
     ]
     return Footprint(sum(s["sh_size"] for s in _stored(elf)), _deepest_stack(elf, frames), sum(in_ram))
 

@@ -9,8 +9,8 @@ from math import prod
 import numpy as np
 
 from ..compiler.graph import Graph, Node
-from ..compiler.ops import Activation, Array, Shape
-from ..compiler.passes.memory import MemoryPlan
+from ..compiler.ops import Activation, Array, NumberType, Shape
+from ..compiler.passes.memory import plan_memory
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,7 @@ class VectorUnit:
     lanes: int
     registers: int
     files: tuple[str, ...] = ()  # its vector type; without the compiler's support, the plain one takes over
+    integer_instruction: str = ""  # the macro of one that only some such cores have
 
 
 VECTOR_UNITS = {
@@ -29,7 +30,17 @@ VECTOR_UNITS = {
     "neon": VectorUnit(4, 32, ("vector_neon.h",)),
     "cortex-m": VectorUnit(1, 32),
 }
-_ITEM_BYTES = {"uint8_t": 1, "ob_link": 2, "double": 8, "ob_block": 32}
+_ITEM_BYTES = {
+    "uint8_t": 1,
+    "int8_t": 1,
+    "uint16_t": 2,
+    "int16_t": 2,
+    "ob_link": 2,
+    "double": 8,
+    "ob_block": 32,
+}
+SLACK = 4  # an integer layer reads up to three values past a row, and gives them no weight
+WIDEST_VECTOR = 16
 
 
 @dataclass(frozen=True)
@@ -86,16 +97,25 @@ class Code:
         self.statements: list[str] = []
         self.places: dict[Node, Pointer] = {}
         self._loops = 0
-        self._floats: dict[tuple[str, bytes], Pointer] = {}
+        self._tables: dict[tuple[str, bytes], Pointer] = {}
         self._names: set[str] = set()
 
-    def allocate(self, memory: MemoryPlan, scratch: Pointer) -> None:
-        self.places |= {node: scratch + offset for node, offset in memory.offsets.items()}
+    def allocate(self, graph: Graph, owner: Node | None = None) -> None:
+        """Scratch room for the step's values, or for those in the body of the loop `owner`."""
+        for number_type in sorted({node.number_type for node in graph.nodes}):
+            memory = plan_memory(graph, self.unit.lanes, owner is None, number_type)
+            if owner or number_type != "float":
+                scratch = self.values(owner or graph.inputs[0], "scratch", number_type, memory.size)
+            else:
+                self.fields.append(Field("float", "scratch", memory.size))
+                scratch = Pointer("scratch")
+            self.places |= {node: scratch + offset for node, offset in memory.offsets.items()}
 
-    def place(self, node: Node) -> Pointer:
-        """Where a node's value is."""
+    def place(self, node: Node, number_type: NumberType = "float") -> Pointer:
+        """Where a node's value is. A constant takes the type that its reader asks for."""
         if node.constant is not None:
-            return self.floats(node, "values", node.constant)
+            store = self.floats if number_type == "float" else self.integers
+            return store(node, "values", node.constant, number_type)
         if node in self.places:
             return self.places[node]
         return self.place(node.inputs[0]) + (node.op.view_offset(*node.input_shapes) or 0)
@@ -108,10 +128,23 @@ class Code:
         """Equal tables are stored once, so a layer that is used twice costs no more flash."""
         with np.errstate(over="ignore"):
             rounded = np.asarray(values, np.float32 if c_type == "float" else np.float64).ravel()
-        if (key := (c_type, rounded.tobytes())) not in self._floats:
+        if (key := (c_type, rounded.tobytes())) not in self._tables:
             texts = list(map(float_text if c_type == "float" else repr, rounded.tolist()))
-            self._floats[key] = self.table(owner, role, c_type, texts)
-        return self._floats[key]
+            self._tables[key] = self.table(owner, role, c_type, texts)
+        return self._tables[key]
+
+    def integers(self, owner: Node, role: str, values: Array, c_type: str) -> Pointer:
+        whole = np.asarray(values).astype(np.int64).ravel()
+        if (key := (c_type, whole.tobytes())) not in self._tables:
+            self._tables[key] = self.table(owner, role, c_type, whole.tolist(), 16)
+        return self._tables[key]
+
+    def weights(self, owner: Node, role: str, values: Array, size: int) -> Pointer:
+        """As float32, or with a size of 2 as float16."""
+        if size == 4:
+            return self.floats(owner, role, values)
+        halves = np.pad(values.astype(np.float16).ravel(), (0, WIDEST_VECTOR))
+        return self.integers(owner, role, halves.view(np.uint16), "uint16_t")
 
     def table(
         self, owner: Node, role: str, c_type: str, items: Sequence[object], per_line: int = 8
@@ -136,6 +169,10 @@ class Code:
         """An array in the state, which a reset sets to zero."""
         self.fields.append(Field(c_type, self._new_name(owner, role), count))
         return Pointer(f"state->{self.fields[-1].name}")
+
+    def values(self, owner: Node, role: str, number_type: NumberType, count: int) -> Pointer:
+        """A field that layers read."""
+        return self.field(owner, role, number_type, count + SLACK * (number_type != "float"))
 
     def shared_field(self, name: str, c_type: str, count: int) -> Pointer:
         """Room that one kernel after another may use. It comes first in the state, where it is aligned."""
@@ -184,6 +221,11 @@ def comment_text(text: str) -> str:
     """Names come from users' files, and must not end the comment or form a trigraph."""
     plain = text.replace("×", "x").replace("·", ".").replace("°", "deg")
     return re.sub(r"[^ -~]|[*?\\]", "_", plain)
+
+
+def typed(kernel: str, node: Node) -> str:
+    """The name of a kernel that moves such values."""
+    return kernel if node.number_type == "float" else f"{kernel}_{node.number_type}"
 
 
 def constant_name(function: str) -> str:

@@ -1,23 +1,27 @@
 """Emits a program as one C file and its header."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from hashlib import sha256
 from importlib.resources import files
 from math import prod
 from string import Template
 from typing import Any
 
+import numpy as np
+
 from ..compiler import ops
 from ..compiler.graph import Graph, Node
 from ..compiler.interface import Interface, Port
-from ..compiler.passes.memory import plan_memory
-from ..compiler.program import Program
+from ..compiler.ops import integer, narrow
+from ..compiler.program import Program, Ranges
 from ..profiles import Profile
-from . import emit_simple
-from .code import VECTOR_UNITS, Code, Field, Pointer, comment_text, end_of
+from ..profiles.cores import CORES
+from . import emit_integer, emit_simple
+from .code import VECTOR_UNITS, Code, Pointer, VectorUnit, comment_text, constant_name, end_of, typed
 from .emit_attention import emit_attention, emit_product, emit_softmax
 from .emit_forest import emit_forest
+from .emit_integer_linear import emit_integer_linear
 from .emit_machine import emit_machine
 from .emit_scan import emit_scan
 from .emit_sliding import emit_linear, emit_pool
@@ -50,6 +54,20 @@ EMITTERS: dict[type[ops.Op], Callable[[Code, Node, Any], None]] = {
     ops.Slice: emit_simple.emit_slice,
     ops.Softmax: emit_softmax,
     ops.Unary: emit_simple.emit_unary,
+    integer.Dequantize: emit_integer.emit_conversion,
+    integer.IntegerAttention: emit_integer.emit_attention,
+    integer.IntegerBinary: emit_integer.emit_binary,
+    integer.IntegerLinear: emit_integer_linear,
+    integer.IntegerPool: emit_integer.emit_pool,
+    integer.IntegerProduct: emit_integer.emit_product,
+    integer.IntegerReduce: emit_integer.emit_reduce,
+    integer.IntegerSoftmax: emit_integer.emit_softmax,
+    integer.Quantize: emit_integer.emit_conversion,
+    integer.Rescale: emit_integer.emit_rescale,
+    integer.Root: emit_integer.emit_root,
+    integer.Table: emit_integer.emit_table,
+    narrow.NarrowForest: emit_forest,
+    narrow.NarrowLinear: emit_linear,
 }
 
 
@@ -63,10 +81,12 @@ class CSource:
 
 
 def emit(program: Program, profile: Profile) -> CSource:
-    code = Code(VECTOR_UNITS[profile.kernels], _emit_nodes)
+    code = Code(_vector_unit(profile), _emit_nodes)
     graph = lower(program.graph, code.unit.lanes)
+    if has_integers := any(node.number_type != "float" for node in graph.all_nodes):
+        code.include("integer.h")
     settings = declare_settings(code, graph)
-    _emit_step(code, graph, program.interface)
+    _emit_step(code, graph, program)
     names = {"name": program.name, "NAME": program.name.upper()}
     names |= {"history_bytes": str(end_of(code.fields))}
     names |= settings_text(code, settings, program.name)
@@ -82,11 +102,14 @@ def emit(program: Program, profile: Profile) -> CSource:
         ).lstrip(),
     )
     state_bytes = end_of(code.fields) + -end_of(code.fields) % STATE_ALIGNMENT
+    room = profile.ram_bytes - state_bytes - FIRMWARE_RAM_BYTES
     if profile.flash_section:
-        _leave_in_flash(code, profile.flash_section, profile.ram_bytes - state_bytes - FIRMWARE_RAM_BYTES)
+        _place_tables(code, profile.flash_section, room, fitting=False)
+    elif profile.ram_section and has_integers:  # soft float takes far longer than any flash
+        _place_tables(code, profile.ram_section, room, fitting=True)
     if profile.core == "cortex-m7":
         code.macros["OB_QUICK_FMA"] = "1"
-    vectors = ["roots.h", *code.unit.files, "vector_plain.h"]
+    vectors = ["roots.h", *code.unit.files, "vector_plain.h", "halves.h"]
     kernel_files = ["base.h", "cpu.h", *vectors, "functions.h", "copy.h", "guard.h", *code.kernel_files]
     macros = {"OB_LANES": str(code.unit.lanes), "OB_ALIGNED": f"{names['NAME']}_ALIGNED", **code.macros}
     source = _template("source.c").substitute(
@@ -102,26 +125,34 @@ def emit(program: Program, profile: Profile) -> CSource:
     return CSource(header, source, state_bytes, sum(code.table_bytes.values()), digest)
 
 
-def _leave_in_flash(code: Code, section: str, room: int) -> None:
-    """For a board that copies constants to RAM: the largest tables stay behind until the rest fit."""
+def _vector_unit(profile: Profile) -> VectorUnit:
+    instruction = CORES[profile.core].dot_product if profile.core else ""
+    is_used = profile.kernels == {"smlad": "cortex-m", "sdot": "neon"}.get(instruction)
+    return replace(VECTOR_UNITS[profile.kernels], integer_instruction=constant_name(instruction) * is_used)
+
+
+def _place_tables(code: Code, section: str, room: int, fitting: bool) -> None:
+    """RAM takes the smallest tables first. The section gets either those that fit it, or the others."""
     for place, size in sorted(code.table_bytes.items(), key=lambda entry: entry[1]):
-        if (room := room - size) < 0:
-            code.macros["OB_IN_FLASH"] = f'__attribute__((section("{section}")))'
-            code.definitions[place] = f"OB_IN_FLASH {code.definitions[place]}"
+        if ((room := room - size) >= 0) == fitting:
+            macro = "OB_IN_RAM" if fitting else "OB_IN_FLASH"
+            code.macros[macro] = f'__attribute__((section("{section}")))'
+            code.definitions[place] = f"{macro} {code.definitions[place]}"
 
 
-def _emit_step(code: Code, graph: Graph, interface: Interface) -> None:
-    memory = plan_memory(graph, code.unit.lanes)
-    code.fields.append(Field("float", "scratch", memory.size))
-    code.allocate(memory, Pointer("scratch"))
+def _emit_step(code: Code, graph: Graph, program: Program) -> None:
+    interface = program.interface
+    code.allocate(graph)
     carries = {node.op.target: node for node in graph.outputs if isinstance(node.op, ops.Carry)}
     stored = {node.op: node for node in graph.nodes if node.op in carries}
-    code.places |= {node: code.field(node, "carried", "float", node.size) for node in stored.values()}
+    code.places |= {
+        node: code.values(node, "carried", node.number_type, node.size) for node in stored.values()
+    }
 
-    given = Pointer("input")
+    given, ranges = Pointer("input"), program.watched_ranges
     for node, port in zip(graph.inputs, interface.inputs, strict=True):
-        _emit_input(code, node, port, given, interface)
-        given += node.size
+        _emit_input(code, node, port, given, interface, ranges[: port.width])
+        given, ranges = given + node.size, ranges[port.width :]
     if interface.stream and interface.window > 1:
         samples = code.field(graph.inputs[0], "samples", "uint32_t", 1)
         code.call("ob_warm_up", samples, interface.window, "flags", flags=True)
@@ -133,7 +164,8 @@ def _emit_step(code: Code, graph: Graph, interface: Interface) -> None:
         code.call("ob_copy", returned, code.place(node), node.size)
         returned += node.size
     for op, node in stored.items():
-        code.call("ob_carry", code.place(node), code.place(carries[op]), node.size, "flags", flags=True)
+        places = code.place(node), code.place(carries[op])
+        code.call(typed("ob_carry", node), *places, node.size, "flags", flags=True)
 
 
 def _emit_nodes(code: Code, graph: Graph) -> None:
@@ -143,7 +175,9 @@ def _emit_nodes(code: Code, graph: Graph) -> None:
             EMITTERS[type(node.op)](code, node, node.op)
 
 
-def _emit_input(code: Code, node: Node, port: Port, given: Pointer, interface: Interface) -> None:
+def _emit_input(
+    code: Code, node: Node, port: Port, given: Pointer, interface: Interface, ranges: Ranges
+) -> None:
     steps = node.size // port.width
     outer = prod(node.shape[: port.time_axis]) if steps > 1 else 1
     channels = port.width // outer
@@ -161,6 +195,10 @@ def _emit_input(code: Code, node: Node, port: Port, given: Pointer, interface: I
         repeat=(outer,),
         flags=True,
     )
+    if ranges:
+        ends = (code.floats(node, "range", values).moving(channels) for values in np.transpose(ranges))
+        values = code.place(node).moving(steps * channels)
+        code.call("ob_watch", values, *ends, steps, channels, repeat=(outer,), flags=True)
 
 
 def _describe(program: Program) -> str:

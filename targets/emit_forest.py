@@ -1,5 +1,6 @@
 """Lays a forest out for the kernel in forest.h."""
 
+from collections.abc import Iterable
 from math import nan
 
 import numpy as np
@@ -7,17 +8,18 @@ import numpy as np
 from ..compiler.graph import Node
 from ..compiler.ops import Array, Forest
 from ..compiler.ops.forest import float_order
-from .code import Code, Pointer, constant_name
-from .emit_forest_blocks import LINKED_NODE_BYTES, emit_blocks, suits_blocks
+from ..compiler.ops.narrow import NarrowForest
+from .code import Argument, Code, Pointer, constant_name
+from .emit_forest_blocks import emit_blocks, suits_blocks
 
 # Each tree of a group holds its place in a register, and x86-64 has about this many to spare.
 GROUP_SIZE = 10
 SMALL_GROUP_SIZE = 5  # on a Cortex-M
-FILLED_LEAF_BYTES = 9  # with its split
+LINK_BYTES = 2
 
 
 def emit_forest(code: Code, node: Node, op: Forest) -> None:
-    if suits_blocks(op, code.unit):
+    if not isinstance(op, NarrowForest) and suits_blocks(op, code.unit):
         return emit_blocks(code, node, op)
     code.include("forest.h")
     code.macros.setdefault("OB_FOREST_INDEX", "uint8_t")
@@ -27,25 +29,73 @@ def emit_forest(code: Code, node: Node, op: Forest) -> None:
     code.call("ob_forest_keys", keys, code.place(node.inputs[0]), op.features, *rules)
 
     slots = np.where(op.is_leaf, 0, 1 + op.feature + op.features * ~op.missing_goes_left)
-    bounds = np.where(op.is_leaf, op.leaf_value.view(np.uint32), 0x80000000 + float_order(op.threshold) - 1)
-    filled_bytes = len(op.roots) * 2 ** int(op.depths.max()) * FILLED_LEAF_BYTES
-    fills = not op.categories and slots.max() <= 0xFF and filled_bytes <= LINKED_NODE_BYTES * len(op.left)
+    bounds = 0x80000000 + float_order(op.threshold) - 1
+    if isinstance(op, NarrowForest):
+        bounds = np.where(op.is_leaf, op.leaf_value, _emit_bins(code, node, op, keys, bounds)).astype(
+            np.int64
+        )
+    else:
+        bounds = np.where(op.is_leaf, op.leaf_value.view(np.uint32), bounds)
+    split_bytes, leaf_bytes = (_word_bytes(op, bounds[part]) for part in (~op.is_leaf, op.is_leaf))
+    filled_bytes = len(op.roots) * 2 ** int(op.depths.max()) * (1 + split_bytes + leaf_bytes)
+    linked_bytes = len(op.left) * (LINK_BYTES + max(split_bytes, leaf_bytes))
+    fills = not op.categories and slots.max() <= 0xFF and filled_bytes <= linked_bytes
     (_emit_filled if fills else _emit_linked)(code, node, op, keys, slots, bounds)
 
 
+def _emit_bins(code: Code, node: Node, op: Forest, keys: Pointer, bounds: Array) -> Array:
+    """Each split's place among its feature's thresholds, which sends each value the same way."""
+    is_numeric = ~op.is_leaf & ~np.isin(np.arange(len(bounds)), list(op.categories))
+    edges, places = np.unique(
+        op.feature[is_numeric].astype(np.int64) << 32 | bounds[is_numeric], return_inverse=True
+    )
+    counts = np.bincount(edges >> 32, minlength=op.features)
+    tables = _words(code, node, "edges", [*(edges & 0xFFFFFFFF), 0]), _words(code, node, "counts", counts)
+    code.call("ob_bin_keys", keys, op.features, *tables)
+    bins = np.zeros(len(bounds), np.int64)
+    bins[is_numeric] = places - (np.cumsum(counts) - counts)[op.feature[is_numeric]]
+    return bins
+
+
+def _word_bytes(op: Forest, words: Array) -> int:
+    return np.min_scalar_type(words.max(initial=0)).itemsize if isinstance(op, NarrowForest) else 4
+
+
+def _sum(code: Code, node: Node, op: Forest, output: int, padding: int = 0) -> tuple[Argument, ...]:
+    """Where an output goes, and how its leaves add up."""
+    if not isinstance(op, NarrowForest):
+        return code.place(node) + output, float(op.base[output]), "NULL"
+    multipliers = np.concatenate(
+        [[op.base[output]], op.multipliers[op.tree_outputs == output], [0] * padding]
+    )
+    return (
+        code.place(node) + output,
+        float(op.steps[output]),
+        code.integers(node, "multipliers", multipliers, "int32_t"),
+    )
+
+
 def _emit_filled(code: Code, node: Node, op: Forest, keys: Pointer, slots: Array, bounds: Array) -> None:
-    for output, base in enumerate(op.base.tolist()):
+    split_bytes, leaf_bytes = (_word_bytes(op, bounds[part]) for part in (~op.is_leaf, op.is_leaf))
+    for output in range(len(op.base)):
         levels = [op.roots[op.tree_outputs == output, None]]
         for _ in range(depth := int(op.depths[op.tree_outputs == output].max(initial=0))):
             levels.append(
                 np.stack([op.left[levels[-1]], op.right[levels[-1]]], 2).reshape(len(levels[0]), -1)
             )
-        nodes = np.concatenate(levels, axis=1)
-        tables = (
-            _words(code, node, "bounds", [0, *bounds[nodes].ravel().tolist()]),
-            code.table(node, "slots", "uint8_t", [0, *slots[nodes[:, : 2**depth - 1]].ravel().tolist()], 32),
+        splits = np.concatenate(levels, axis=1)[:, : 2**depth - 1].ravel()
+        code.call(
+            "ob_filled_forest",
+            *_sum(code, node, op, output),
+            keys,
+            _words(code, node, "bounds", [0, *bounds[splits] * ~op.is_leaf[splits]], split_bytes),
+            split_bytes,
+            _words(code, node, "leaves", [*bounds[levels[-1]].ravel(), 0], leaf_bytes),
+            leaf_bytes,
+            code.table(node, "slots", "uint8_t", [0, *slots[splits].tolist()], 32),
+            len(levels[0]),
+            depth,
         )
-        code.call("ob_filled_forest", code.place(node) + output, base, keys, *tables, len(nodes), depth)
 
 
 def _emit_linked(code: Code, node: Node, op: Forest, keys: Pointer, slots: Array, bounds: Array) -> None:
@@ -62,18 +112,20 @@ def _emit_linked(code: Code, node: Node, op: Forest, keys: Pointer, slots: Array
     bits = max(8 * np.min_scalar_type(rows[:, 1:].max()).itemsize, int(code.macros["OB_FOREST_INDEX"][4:-2]))
     code.macros["OB_FOREST_INDEX"] = f"uint{bits}_t"
     nodes = (
-        _words(code, node, "bounds", rows[:, 0].tolist()),
+        _words(code, node, "bounds", rows[:, 0], size := _word_bytes(op, rows[:, 0])),
+        size,
         code.table(node, "links", "ob_link", [f"{{{slot}, {step}}}" for slot, step in rows[:, 1:].tolist()]),
     )
     sets = _words(code, node, "sets", set_words) if set_words else "NULL"
-    for output, base in enumerate(op.base.tolist()):
+    for output in range(len(op.base)):
         trees = op.tree_outputs == output
         groups = _groups(code, node, places[op.roots[trees]], op.depths[trees])
-        code.call("ob_forest", code.place(node) + output, base, keys, op.features, *nodes, *groups, sets)
+        total = _sum(code, node, op, output, groups[2] * groups[3] - int(trees.sum()))
+        code.call("ob_forest", *total, keys, op.features, *nodes, *groups, sets)
 
 
-def _words(code: Code, node: Node, role: str, words: list[int]) -> Pointer:
-    return code.table(node, role, "uint32_t", [f"{word:#x}u" for word in words])
+def _words(code: Code, node: Node, role: str, words: Iterable[int], size: int = 4) -> Pointer:
+    return code.table(node, role, f"uint{8 * size}_t", [f"{word:#x}u" for word in words])
 
 
 def _breadth_first(forest: Forest) -> Array:

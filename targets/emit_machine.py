@@ -1,6 +1,6 @@
 """Packs a kernel machine for the kernel in machine.h."""
 
-from math import log, sqrt
+from math import log
 
 import numpy as np
 
@@ -11,8 +11,6 @@ from .code import Code, Pointer
 
 VECTORS_IN_BLOCK = 4
 LN2 = log(2)
-# These turn e^(-r^2) and e^(-r) into powers of 2.
-_BASE_CHANGE = {"gaussian": 1 / sqrt(LN2), "exponential": 1 / LN2}
 _KINDS = {"tanh": "OB_TANH_DOT"}
 
 
@@ -65,6 +63,7 @@ def emit_machine(code: Code, node: Node, op: KernelMachine) -> None:
         has_variance=int(bool(op.variance)),
         explained_rows=len(matrices[0]),
         restored_rows=len(matrices[1]),
+        point_bytes=2 if op.has_half_points else 8 if op.wide else 4,
         constant=number(sum(term.coefficient for term in op.kernel if not term.factors)),
         added_variance=number(op.variance.added if op.variance else 0),
     )
@@ -77,7 +76,7 @@ def emit_machine(code: Code, node: Node, op: KernelMachine) -> None:
         code.table(node, "columns", "int32_t", columns.tolist()),
         len(columns),
         table("scaling", scalings),
-        table("points", points),
+        code.weights(node, "points", points, 2) if op.has_half_points else table("points", points),
         table("weights", weights.T),
         table("trend", trend.T),
         table("variance", np.concatenate([[], *trimmed])),
@@ -87,7 +86,7 @@ def emit_machine(code: Code, node: Node, op: KernelMachine) -> None:
 
 
 def _numbers(factor: Factor, coefficient: float) -> tuple[int, list[float]]:
-    if factor.kind in _BASE_CHANGE:
+    if factor.kind in ("gaussian", "exponential"):
         return len(factor.numbers) - 1, [
             coefficient * c * LN2**power for power, c in enumerate(factor.numbers)
         ]
@@ -98,7 +97,7 @@ def _numbers(factor: Factor, coefficient: float) -> tuple[int, list[float]]:
 def _pack(factor: Factor) -> tuple[Array, Array, Array]:
     """The inputs that it reads, their centres and scales, and each point's values."""
     columns = factor.columns
-    scale, centre = factor.scale[..., columns] * _BASE_CHANGE.get(factor.kind, 1), factor.centre[columns]
+    scale, centre = factor.stored_scale[..., columns], factor.centre[columns]
     points = (factor.points[:, columns] - centre) * scale
     if scale.ndim == 1:
         return columns, np.stack([centre, scale]), points

@@ -6,28 +6,28 @@ from math import prod
 from ..compiler import tensor as t
 from ..compiler.graph import Graph, Node, name_new_nodes
 from ..compiler.ops import Scan
-from ..compiler.passes.memory import plan_memory
-from .code import Code
+from ..compiler.ops.integer import Rescale
+from .code import Code, typed
 from .lower import lower
 
 
 def emit_scan(code: Code, node: Node, op: Scan) -> None:
     """The body reads its inputs where they lie. The carried values live in the result from the start."""
     body = lower(Graph(op.body.inputs, tuple(map(_own_copy, op.body.outputs))), code.unit.lanes)
-    memory = plan_memory(body, code.unit.lanes, holds_inputs=False)
-    code.allocate(memory, code.field(node, "scratch", "float", memory.size))
+    code.allocate(body, node)
+    copy, number_type = typed("ob_copy", node), node.number_type
     parts = [code.place(node) + start for start in accumulate(map(prod, op.part_shapes), initial=0)]
     for part, first in zip(parts, node.inputs[: op.carried], strict=False):
-        code.call("ob_copy", part, code.place(first), first.size)
+        code.call(copy, part, code.place(first, number_type), first.size)
 
     with code.loop(op.length, op.reverse) as step:
         for i, (inner, outer) in enumerate(zip(body.inputs, node.inputs, strict=True)):
-            place = parts[i] if i < op.carried else code.place(outer)
+            place = parts[i] if i < op.carried else code.place(outer, number_type)
             code.places[inner] = place.at(step, inner.size) if op.is_sequence(i) else place
         code.emit_nodes(code, body)
         for i, result in enumerate(body.outputs):
             part = parts[i] if i < op.carried else parts[i].at(step, result.size)
-            code.call("ob_copy", part, code.place(result), result.size)
+            code.call(copy, part, code.place(result, number_type), result.size)
 
 
 def _own_copy(result: Node) -> Node:
@@ -35,4 +35,7 @@ def _own_copy(result: Node) -> Node:
     source = result
     while source.op.view_offset(*source.input_shapes) is not None:
         source = source.inputs[0]
-    return result if source.inputs else name_new_nodes(t.unary("identity", result), result.name)
+    if source.inputs or source.constant is not None:
+        return result
+    copy = t.unary("identity", result) if result.number_type == "float" else Node(Rescale(), result)
+    return name_new_nodes(copy, result.name)

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..compiler.graph import Node
 from ..compiler.ops import Array, Linear, Pool, Shape, Sliding
+from ..compiler.ops.narrow import NarrowLinear
 from .code import Code, VectorUnit, activation_arguments, constant_name, merge_axes, strides_of
 
 SCALAR_PANEL = 16  # as in linear_scalar.h
@@ -12,19 +13,21 @@ CACHED_WEIGHTS = 6000  # that stay in a first-level cache of 32 KiB from one pas
 
 def emit_pool(code: Code, node: Node, op: Pool) -> None:
     code.include("channelwise.h")
-    positions, out_strides, in_strides = _positions(node, op)
+    positions, out_strides, in_strides = positions_of(node, op)
     places = code.place(node).moving(*out_strides), code.place(node.inputs[0]).moving(*in_strides)
     code.call(
-        "ob_pool", *places, node.shape[-1], *_taps(node, op), constant_name(op.function), repeat=positions
+        "ob_pool", *places, node.shape[-1], *taps_of(node, op), constant_name(op.function), repeat=positions
     )
 
 
 def emit_linear(code: Code, node: Node, op: Linear) -> None:
-    if op.depth == 1 and op.groups == op.width > 1:
-        return _emit_depthwise(code, node, op)
+    size = 2 if isinstance(op, NarrowLinear) else 4
+    code.macros |= {"OB_HALF_WEIGHTS": "1"} if size == 2 else {}
+    if op.is_depthwise:
+        return _emit_depthwise(code, node, op, size)
     code.include("linear.h")
-    (*outer, rows), (*out_strides, out_stride), (*in_strides, in_stride) = _positions(node, op)
-    taps_y, stride_y, taps_x, stride_x = _taps(node, op)
+    (*outer, rows), (*out_strides, out_stride), (*in_strides, in_stride) = positions_of(node, op)
+    taps_y, stride_y, taps_x, stride_x = taps_of(node, op)
     depth, width = op.depth, op.width // op.groups
     if stride_x == depth:
         depth, taps_x = depth * taps_x, 1
@@ -35,6 +38,7 @@ def emit_linear(code: Code, node: Node, op: Linear) -> None:
         code.include("linear_scalar.h")
     groups = np.split(op.weights.reshape(-1, op.width), op.groups, axis=1)
     packed = np.stack([_pack(matrix, narrow, tile_vectors * lanes, lanes) for matrix in groups])
+    packed = _pad_columns(packed, 4 // size)  # so that each group starts at a word
     biases = _pad_columns(op.bias.reshape(op.groups, width), lanes)
     activation, a, b = activation_arguments(op.activation)
     plan = code.struct(
@@ -55,6 +59,7 @@ def emit_linear(code: Code, node: Node, op: Linear) -> None:
         tile_vectors=tile_vectors,
         activation=activation,
         weight_stride=0,
+        weight_bytes=size,
     )
     fixed = [0] * len(outer)
     turns = code.counter and rows == 1 and packed.size > CACHED_WEIGHTS
@@ -62,7 +67,7 @@ def emit_linear(code: Code, node: Node, op: Linear) -> None:
         "ob_linear" if lanes > 1 else "ob_scalar_linear",
         code.place(node).moving(width, *out_strides),
         code.place(node.inputs[0]).moving(op.depth, *in_strides),
-        code.floats(node, "weights", packed).moving(packed.shape[1], *fixed),
+        code.weights(node, "weights", packed, size).moving(packed.shape[1], *fixed),
         code.floats(node, "bias", biases).moving(biases.shape[1], *fixed),
         plan,
         a,
@@ -79,19 +84,21 @@ def product_plan(code: Code, node: Node, rows: int, depth: int, width: int, weig
     taps = {"taps_y": 1, "stride_y": 0, "taps_x": 1, "stride_x": 0, "depth": depth}
     tiles = {"width": width, "narrow": 0, "tile_rows": tile_rows, "tile_vectors": tile_vectors}
     rest: dict[str, int | str] = {"activation": "OB_IDENTITY", "weight_stride": weight_stride}
-    return code.struct(node, "plan", "ob_linear_plan", **strides, **taps, **tiles, **rest)
+    return code.struct(node, "plan", "ob_linear_plan", **strides, **taps, **tiles, **rest, weight_bytes=4)
 
 
-def _emit_depthwise(code: Code, node: Node, op: Linear) -> None:
+def _emit_depthwise(code: Code, node: Node, op: Linear, size: int) -> None:
     code.include("channelwise.h")
-    positions, out_strides, in_strides = _positions(node, op)
+    positions, out_strides, in_strides = positions_of(node, op)
     places = code.place(node).moving(*out_strides), code.place(node.inputs[0]).moving(*in_strides)
-    tables = code.floats(node, "weights", op.weights), code.floats(node, "bias", op.bias)
+    tables = code.weights(node, "weights", op.weights, size), code.floats(node, "bias", op.bias)
     activation = activation_arguments(op.activation)
-    code.call("ob_depthwise", *places, *tables, op.width, *_taps(node, op), *activation, repeat=positions)
+    code.call(
+        "ob_depthwise", *places, *tables, op.width, *taps_of(node, op), *activation, size, repeat=positions
+    )
 
 
-def _positions(node: Node, op: Sliding) -> tuple[Shape, ...]:
+def positions_of(node: Node, op: Sliding) -> tuple[Shape, ...]:
     """The results' positions, with how far the output and the input move from one to the next."""
     (x,) = node.inputs
     steps = [1] * op.first_windowed_axis(x.shape) + [window.stride for window in op.windows]
@@ -99,7 +106,7 @@ def _positions(node: Node, op: Sliding) -> tuple[Shape, ...]:
     return merge_axes(node.shape[:-1], strides_of(node.shape)[:-1], in_strides)
 
 
-def _taps(node: Node, op: Sliding) -> Shape:
+def taps_of(node: Node, op: Sliding) -> Shape:
     """The count and the stride of the taps along two axes."""
     (x,) = node.inputs
     strides = strides_of(x.shape)[op.first_windowed_axis(x.shape) : -1]

@@ -6,13 +6,21 @@ import numpy as np
 
 from ..compiler import tensor as t
 from ..compiler.graph import Graph, Node, rewrite
-from ..compiler.ops import Attention, Insert, Linear, Product, Sliding, Softmax
+from ..compiler.ops import Attention, Product
 from ..compiler.passes import checked
+from ..compiler.passes.plain_forms import (
+    softmax_along_rows,
+    spell_out_insert,
+    split_padding,
+    spread_depthwise_channels,
+)
 
 
 def lower(graph: Graph, lanes: int) -> Graph:
     def fill_vectors(node: Node, shared: set[Node]) -> Node | None:
         """The product's kernel reads whole vectors from each row of its right side."""
+        if node.number_type != "float":
+            return None
         if isinstance(node.op, Product) and node.shape[-1] % lanes:
             left, right = node.inputs
             wider = Node(node.op, left, t.pad(right, -1, 0, -node.shape[-1] % lanes))
@@ -27,35 +35,3 @@ def lower(graph: Graph, lanes: int) -> Graph:
 
     rules = [spread_depthwise_channels, split_padding, softmax_along_rows, spell_out_insert, fill_vectors]
     return checked(lambda before: rewrite(before, rules), graph, "lower")
-
-
-def split_padding(node: Node, shared: set[Node]) -> Node | None:
-    """The kernels read a padded copy, so that their loops have no edge cases."""
-    if not isinstance(op := node.op, Sliding) or not any(window.pads for window in op.windows):
-        return None
-    (x,) = node.inputs
-    for axis, window in enumerate(op.windows, op.first_windowed_axis(x.shape)):
-        x = t.pad(x, axis, window.before, window.after, value=op.padding_value)
-    return Node(replace(op, windows=tuple(replace(window, before=0, after=0) for window in op.windows)), x)
-
-
-def spread_depthwise_channels(node: Node, shared: set[Node]) -> Node | None:
-    """With each channel repeated for each of its outputs, the depthwise kernel fills its vectors."""
-    if not isinstance(op := node.op, Linear) or op.depth > 1 or op.groups in (1, op.width):
-        return None
-    return Node(replace(op, groups=op.width), t.repeat(node.inputs[0], -1, op.width // op.groups))
-
-
-def softmax_along_rows(node: Node, shared: set[Node]) -> Node | None:
-    if not isinstance(op := node.op, Softmax) or op.axis == node.ndim - 1:
-        return None
-    return t.move_axis(Node(Softmax(node.ndim - 1), t.move_axis(node.inputs[0], op.axis, -1)), -1, op.axis)
-
-
-def spell_out_insert(node: Node, shared: set[Node]) -> Node | None:
-    if not isinstance(op := node.op, Insert):
-        return None
-    (x,) = node.inputs
-    constants = op.evaluate(np.zeros((1, *x.shape)))[0].take(op.places, op.axis)
-    order = np.argsort([*np.delete(np.arange(node.shape[op.axis]), op.places), *op.places])
-    return t.take(t.concat([x, constants], op.axis), op.axis, order)

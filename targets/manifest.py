@@ -83,6 +83,45 @@ class Tensors(Struct, frozen=True):
     states: tuple[State, ...]
 
 
+class LayerFormat(Struct, frozen=True):
+    """The bytes are those of its weights, points or leaves."""
+
+    name: str
+    operation: str
+    format: str
+    points: int  # that a kernel machine keeps, or 0 for all
+    bytes_before: int
+    bytes: int
+    error_share: float
+
+
+class PrecisionReport(Struct, frozen=True):
+    """The errors are those of the output nearest its bound, against the float model on the proving rows."""
+
+    layers: tuple[LayerFormat, ...]
+    data: str
+    synthetic: bool
+    choosing_rows: int
+    proving_rows: int
+    output: str
+    unit: str
+    max_error: float
+    rms_error: float
+    bound: float
+    range: float
+    watched_ranges: tuple[tuple[float, float], ...]  # of each input channel, or none
+
+    @property
+    def formats(self) -> str:
+        return " and ".join(sorted({layer.format for layer in self.layers})) or "f32"
+
+    @property
+    def outcome(self) -> str:
+        share = f" ({100 * self.max_error / self.range:.2g} % of its range)" if self.range else ""
+        error = f"{self.max_error:.3g} {self.unit}".rstrip()
+        return f"{self.output} is off by up to {error}{share}, with a bound of {self.bound:.3g}"
+
+
 class Manifest(Struct, frozen=True):
     format: int
     onbeat_version: str
@@ -106,6 +145,7 @@ class Manifest(Struct, frozen=True):
     multiplies: int = 0  # in a step
     runtime: Runtime = "c"
     tensors: Tensors | None = None  # of the model file, where a runtime runs it
+    quantization: PrecisionReport | None = None
 
     @property
     def library_file(self) -> str:

@@ -65,6 +65,10 @@ def check_fit(program: Program, profile: Profile, built: Package) -> None:
         ways.append("leave out --std")
     if any(isinstance(op, Forest) for op in ops):
         ways.append("fix the inputs that are constant for one wearer with --fix")
+    if not program.recipe.is_reduced:
+        ways.append("quantise it with --precision auto and --data")
+    elif program.recipe.precision == "auto":
+        ways.append("allow a larger --max-error")
     ways.append("train a smaller model" if "flash" in lacking else "use a shorter window or narrower layers")
     roomier = [name for name, p in builtin_profiles().items() if p.core and not excess(flash, ram, p)]
     ways += [f"choose a board with room ({', '.join(roomier)})"] * bool(roomier)

@@ -91,7 +91,9 @@ def host_helper(source: str, cc: str | None = None) -> bytes:
 def link_alone(profile: Profile, name: str, archive: bytes, with_helpers: bool) -> bytes:
     """The archive with only the compiler's arithmetic helpers, which take seconds to build at first."""
     template = Template((files(__package__) / "templates/alone.ld.in").read_text())
-    script = template.substitute(name=name, flash=profile.flash_section or ".none")
+    script = template.substitute(
+        name=name, flash=profile.flash_section or ".none", ram=profile.ram_section or ".none"
+    )
     # Without -g, Zig strips the symbols.
     options = ["-Wl,-T,alone.ld", f"-Wl,-e,{name}_step", "-g", *["-nostdlib"] * (not with_helpers)]
     return Compiler(profile).link({"model.a": archive, "alone.ld": script}, *options)

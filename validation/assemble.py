@@ -1,6 +1,7 @@
 """Makes a bundle: the compiled code, with the evidence that lets it be verified anywhere."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from hashlib import sha256
 from importlib.metadata import version
@@ -10,19 +11,23 @@ import msgspec
 
 from ..compiler.errors import CannotRunError, CompilerBugError, InputError
 from ..compiler.interface import Interface
+from ..compiler.ops import KernelMachine
 from ..compiler.program import Program
 from ..profiles import Profile
-from ..targets.manifest import FORMAT_VERSION, GOLDEN, MANIFEST, Manifest, Runtime, Source
+from ..targets.manifest import FORMAT_VERSION, GOLDEN, MANIFEST, Manifest, PrecisionReport, Runtime, Source
 from ..targets.package import Package, check_fit, package
 from ..targets.store import check_destination, write_bundle
 from .arrays import encode_data
 from .bundle import Bundle
+from .costs import cost_of
 from .data import SELF_REFERENCE, Data
 from .devices import open_device
 from .devices.emulator import Emulator, rough_instructions
 from .devices.trtexec import board_files
 from .expected import with_expected
+from .holdout import Split
 from .parity import ParityReport, compare
+from .precision import Reducer, check_precision
 from .read_data import read_data
 from .reference import NoReferenceError, OwnEvaluation, training_library
 from .synthetic import synthetic_data
@@ -39,46 +44,49 @@ class BuildOptions:
     columns: Sequence[str] = ()
     cc: str | None = None
     reference_python: Path | None = None
+    progress: Callable[[str], object] = str
 
 
 def assemble(program: Program, profile: Profile, out: Path, options: BuildOptions) -> Bundle:
-    name, model, interface = program.name, program.model, program.interface
-    check_destination(out, [GOLDEN, MANIFEST, *[f"{name}.h", f"{name}.c"] * (options.runtime == "c")])
+    name, interface, runtime = program.name, program.interface, options.runtime
+    check_destination(out, [GOLDEN, MANIFEST, *[f"{name}.h", f"{name}.c"] * (runtime == "c")])
     data_path = options.data or program.data_path
+    if program.recipe.is_reduced:
+        check_precision(program, runtime, bool(data_path))
     data = read_data(data_path, interface, options.columns) if data_path else synthetic_data(program)
-    golden, notes = _golden_part(data, interface), []
+    split = Split.of(data, interface) if program.recipe.is_reduced else None
 
-    def packaged() -> Package:
-        built = package(program, profile, options.runtime, options.cc)
-        check_fit(program, profile, built)
+    def pack(program: Program) -> Package:
+        built = package(program, profile, runtime, options.cc)
+        if not split:
+            check_fit(program, profile, built)
         return built
 
-    is_for_this_model = golden.made_for in ("", fingerprint(program) or "")
-    if golden.expected and golden.computed_by != SELF_REFERENCE and is_for_this_model:
-        built = packaged()
-    else:
-        source, python = model.path or model.live, options.reference_python
-        with training_library(
-            model.library, source, model.settings, interface, python, model.companions
-        ) as reference:
-            built = packaged()
-            try:
-                golden = with_expected(golden, interface, reference)
-            except NoReferenceError as error:
-                notes.append(f"Not verified: {error.cause} {error.remedy}")
-                golden = with_expected(golden, interface, OwnEvaluation(model.graph))
+    def look(program: Program, built: Package, report: PrecisionReport | None = None) -> str:
+        manifest = describe(program, profile, built, out, runtime, report)
+        miss, remarks[:] = _first_look(manifest, built.files[manifest.library_file], golden)
+        return miss
 
-    manifest = describe(program, profile, built, out, options.runtime)
-    matches, remarks = _first_look(manifest, built.files[manifest.library_file], golden)
-    if not matches and (wider := program.widened()) is not program:
-        program = wider
-        built = packaged()
-        manifest = describe(program, profile, built, out, options.runtime)
-        _, remarks = _first_look(manifest, built.files[manifest.library_file], golden)
+    golden = _golden_part(split.proving if split else data, interface)
+    with _reference(program, golden, options) as add_expected:
+        built = pack(program)  # while the training library starts
+        golden, notes = add_expected()
+    remarks, report, costs = list[str](), None, []
+    if split:
+        before, library = describe(program, profile, built, out, runtime), built.files
+        reducer = Reducer(
+            program, profile, runtime, split, bool(data_path), golden, built, pack, look, options.progress
+        )
+        program, built, report = reducer.run()
+        costs.append(cost_of(before, library[before.library_file], golden))
+    elif look(program, built) and (wider := program.widened()) is not program:
+        program, built = wider, pack(wider)
+        look(program, built)
 
-    files = dict(built.files)
+    manifest, files = describe(program, profile, built, out, runtime, report), dict(built.files)
+    costs += [cost_of(manifest, files[manifest.library_file], golden)] if split else []
     files[GOLDEN] = encode_data(replace(golden, made_for=fingerprint(program) or "a live model"), interface)
-    if options.runtime == "tensorrt":
+    if runtime == "tensorrt":
         files |= board_files(manifest, files[manifest.library_file], golden)
     manifest = msgspec.structs.replace(
         manifest,
@@ -86,10 +94,48 @@ def assemble(program: Program, profile: Profile, out: Path, options: BuildOption
         files={file: sha256(content).hexdigest() for file, content in files.items()},
     )
     kept = write_bundle(out, files | {MANIFEST: manifest.encode()})
-    return Bundle(out, (*program.model.notes, *notes, *remarks, *kept))
+    return Bundle(out, (*program.model.notes, *notes, *remarks, *kept), tuple(costs))
 
 
-def describe(program: Program, profile: Profile, built: Package, out: Path, runtime: Runtime) -> Manifest:
+@contextmanager
+def _reference(
+    program: Program, golden: Data, options: BuildOptions
+) -> Iterator[Callable[[], tuple[Data, list[str]]]]:
+    """Yields a function that returns the data with expected outputs, and notes."""
+    model, interface = program.model, program.interface
+    is_for_this_model = golden.made_for in ("", fingerprint(program) or "")
+    if golden.expected and golden.computed_by != SELF_REFERENCE and is_for_this_model:
+        yield lambda: (golden, [])
+        return
+
+    def add_expected() -> tuple[Data, list[str]]:
+        try:
+            return with_expected(golden, interface, library), []
+        except NoReferenceError as error:
+            own = with_expected(golden, interface, OwnEvaluation(model.graph))
+            return own, [f"Not verified: {error.cause} {error.remedy}"]
+
+    source, python = model.path or model.live, options.reference_python
+    with training_library(
+        model.library, source, model.settings, interface, python, model.companions
+    ) as library:
+        yield add_expected
+
+
+def _precision(program: Program, report: PrecisionReport | None) -> str:
+    if report and (formats := {layer.format for layer in report.layers}):
+        return formats.pop() if len(formats) == 1 else "mixed"
+    return "f64" if any(isinstance(x.op, KernelMachine) and x.op.wide for x in program.graph.nodes) else "f32"
+
+
+def describe(
+    program: Program,
+    profile: Profile,
+    built: Package,
+    out: Path,
+    runtime: Runtime,
+    report: PrecisionReport | None = None,
+) -> Manifest:
     """All but the files' hashes and the data's ranges."""
     return Manifest(
         format=FORMAT_VERSION,
@@ -97,7 +143,7 @@ def describe(program: Program, profile: Profile, built: Package, out: Path, runt
         name=program.name,
         target=profile,
         compiler=built.made_by,
-        precision="f32",
+        precision=_precision(program, report),
         rate_hz=program.recipe.rate_hz,
         delay_s=0.0,
         flash_bytes=built.footprint.flash_bytes,
@@ -114,6 +160,7 @@ def describe(program: Program, profile: Profile, built: Package, out: Path, runt
         multiplies=program.graph.multiplies,
         runtime=runtime,
         tensors=built.tensors,
+        quantization=report,
     )
 
 
@@ -140,24 +187,24 @@ def _golden_part(data: Data, interface: Interface) -> Data:
     return data.subset([trial[: warm_up + rows // len(chosen)] for trial in chosen])
 
 
-def _first_look(manifest: Manifest, library: bytes, golden: Data) -> tuple[bool, list[str]]:
-    """A build passes no verdict, but does not keep a mismatch to itself."""
+def _first_look(manifest: Manifest, library: bytes, golden: Data) -> tuple[str, list[str]]:
+    """How the binary misses its bound, if it does, and remarks. A float build passes no verdict."""
     try:
         with open_device(manifest, library) as device:
-            bound = manifest.max_error
+            bound, part = manifest.max_error, golden
             if isinstance(device, Emulator):
                 rows = int(EMULATED_INSTRUCTIONS / rough_instructions(manifest))
                 if rows <= (manifest.interface.window - 1) * manifest.interface.stream:
-                    return True, ["Not run here, as the emulator would take long. Run `onbeat verify`."]
-                # The bound is a share of the range on all rows.
-                return _verdict(compare(device, _first_rows(golden, manifest.interface, rows), bound, golden))
-            return _verdict(compare(device, golden, bound))
+                    return "", ["Not run here, as the emulator would take long. Run `onbeat verify`."]
+                part = _first_rows(golden, manifest.interface, rows)
+            # The bound is a share of the range on all rows.
+            return _verdict(compare(device, part, bound, golden), bool(manifest.quantization))
     except CompilerBugError:
         raise
     except CannotRunError as error:
-        return True, [f"Not run here: {error.cause}"]
+        return "", [f"Not run here: {error.cause}"]
     except InputError as error:
-        return True, [f"Not verified: {error.cause} {error.remedy}"]
+        return "", [f"Not verified: {error.cause} {error.remedy}"]
 
 
 def _first_rows(data: Data, interface: Interface, steps: int) -> Data:
@@ -170,9 +217,14 @@ def _first_rows(data: Data, interface: Interface, steps: int) -> Data:
     return data.subset(parts)
 
 
-def _verdict(report: ParityReport) -> tuple[bool, list[str]]:
+def _verdict(report: ParityReport, is_quantized: bool) -> tuple[str, list[str]]:
     if report.passed:
-        return True, []
-    return False, [
+        saturated = report.flags.get("SATURATED", 0)
+        return "", [f"SATURATED is raised on {saturated:,} rows that it was not calibrated on."] * bool(
+            saturated and is_quantized
+        )
+    worst = max(report.outputs, key=lambda output: output.max_error / (output.bound or 1e-300))
+    miss = f"{worst.name} is off by up to {worst.max_error:.3g} from {report.reference}"
+    return f"{miss}, with a bound of {worst.bound:.3g}", [
         f"The binary misses its error bound against {report.reference}. Run `onbeat verify` for the figures."
     ]

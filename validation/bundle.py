@@ -1,6 +1,7 @@
 """A bundle on disk, and its library loaded into this process."""
 
 import ctypes
+from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Protocol
@@ -37,11 +38,20 @@ class Device(Protocol):
         """A step for each row, from the present state. Returns the outputs and the flags."""
 
 
+@dataclass(frozen=True)
+class Cost:
+    flash_bytes: int
+    ram_bytes: int
+    step_us: float | None  # typical, and back to back
+    kind: str  # "measured" or "estimated"
+
+
 class Bundle:
-    def __init__(self, path: Path, notes: tuple[str, ...] = ()) -> None:
+    def __init__(self, path: Path, notes: tuple[str, ...] = (), costs: tuple[Cost, ...] = ()) -> None:
         self.path = path
         self.manifest = read_manifest(path)
         self.notes = notes  # from the build, if this object came from one
+        self.costs = costs  # the same: before and after quantising
 
     def __fspath__(self) -> str:
         return str(self.path)

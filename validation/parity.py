@@ -123,10 +123,9 @@ def _errors(
     port: Port, actual: Array, expected: Array, span: Array, bound: ErrorBound, data: Data, rows: Array
 ) -> list[OutputError]:
     low, high = span
-    step = port.quantization.step * np.abs(port.scaling[1]) if port.quantization else None
     results = []
     for i, (channel, limit) in enumerate(
-        zip(port.all_channels, bound.in_units(low, high, step), strict=True)
+        zip(port.all_channels, bound.in_units(low, high, port.output_step), strict=True)
     ):
         errors = np.abs(actual[..., i] - expected[..., i])
         row, time = np.unravel_index(np.argmax(errors), errors.shape)

@@ -1,7 +1,19 @@
 """The operators of the graph."""
 
 from .attention import Attention, Product, Softmax
-from .base import Array, Constant, Input, Op, Reach, Shape, ShapeError, Window, format_shape, with_axis
+from .base import (
+    Array,
+    Constant,
+    Input,
+    NumberType,
+    Op,
+    Reach,
+    Shape,
+    ShapeError,
+    Window,
+    format_shape,
+    with_axis,
+)
 from .elementwise import Activation, Binary, Limit, Unary
 from .forest import Forest
 from .layout import Concat, Gather, Insert, Lookup, Pad, Permute, Reshape, Slice
@@ -28,6 +40,7 @@ __all__ = [
     "Limit",
     "Linear",
     "Lookup",
+    "NumberType",
     "Op",
     "Pad",
     "Permute",

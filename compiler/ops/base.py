@@ -1,12 +1,13 @@
 """What every operator tells about itself."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Shape = tuple[int, ...]
+NumberType = Literal["float", "int16_t", "int8_t"]
 
 
 class ShapeError(ValueError):
@@ -60,6 +61,10 @@ class Op:
     def result_shape(self, *shapes: Shape) -> Shape:
         raise NotImplementedError
 
+    def result_type(self, *types: NumberType) -> NumberType:
+        """From the types of the inputs. Constants are left out, as they take the type of their reader."""
+        return types[0] if types else "float"
+
     def evaluate(self, *values: Array) -> Array:
         """The meaning in NumPy. Each value has one more axis in front, over consecutive steps."""
         raise NotImplementedError
@@ -91,9 +96,13 @@ class Op:
 @dataclass(frozen=True, eq=False)
 class Input(Op):
     shape: Shape
+    number_type: NumberType = "float"
 
     def result_shape(self, *shapes: Shape) -> Shape:
         return self.shape
+
+    def result_type(self, *types: NumberType) -> NumberType:
+        return self.number_type
 
 
 @dataclass(frozen=True, eq=False)

@@ -68,6 +68,17 @@ class Forest(Op):
             trees = np.tile(trees[splits], 2)
         return depths
 
+    @cached_property
+    def tree_of_node(self) -> Array:
+        """-1 for a node that no root leads to."""
+        trees, level = np.full(len(self.left), -1), self.roots
+        trees[level] = np.arange(len(level))
+        while len(splits := level[~self.is_leaf[level]]):
+            trees[level := np.concatenate([self.left[splits], self.right[splits]])] = np.tile(
+                trees[splits], 2
+            )
+        return trees
+
     def result_shape(self, *shapes: Shape) -> Shape:
         if shapes[0] != (self.features,):
             raise ShapeError(f"the forest takes {self.features} features, not {format_shape(shapes[0])}")

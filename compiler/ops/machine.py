@@ -1,7 +1,8 @@
 """Kernel machines: Gaussian processes, support vector machines and wavelet networks."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from math import prod
+from math import log, prod, sqrt
 from typing import Any, Literal
 
 import numpy as np
@@ -9,6 +10,10 @@ import numpy as np
 from .base import Array, Op, Shape, ShapeError, format_shape
 
 Kind = Literal["gaussian", "exponential", "rational", "dot", "tanh"]
+
+
+def _half(values: Array) -> Array:
+    return np.clip(values, -65504, 65504).astype(np.float16).astype(np.float64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +33,7 @@ class Factor:
     points: Array
     scale: Array
     numbers: tuple[float, ...] = (1.0,)
+    origin: Array | None = None  # of float16 points, which stays when they are rounded or chosen
 
     @property
     def is_stationary(self) -> bool:
@@ -40,10 +46,32 @@ class Factor:
     @property
     def centre(self) -> Array:
         """Distances lose fewer digits when measured from the middle of the points."""
+        if self.origin is not None:
+            return self.origin
         return self.points.mean(axis=0).astype(np.float32) * np.float64(self.is_stationary)
+
+    @property
+    def stored_scale(self) -> Array:
+        """With it, the kernels' exponentials have the base 2."""
+        return self.scale * {"gaussian": 1 / sqrt(log(2)), "exponential": 1 / log(2)}.get(self.kind, 1)
+
+    def in_float16(self) -> "Factor":
+        """With each point moved to where the kernels can store it in 16 bits."""
+        stored = _half(self.stored_scale) if self.scale.ndim > 1 else self.stored_scale
+        divisor = np.where(stored == 0, 1, stored)
+        points = self.centre + _half((self.points - self.centre) * divisor) / divisor
+        scale = self.scale * stored / np.where(self.scale == 0, 1, self.stored_scale)
+        return replace(self, points=points, scale=scale, origin=self.centre)
 
     def __call__(self, x: Array) -> Array:
         """[case, point], in the precision of x."""
+        if x.dtype == np.float64 and self.is_stationary and self.scale.ndim == 1:
+            from scipy.spatial.distance import cdist
+
+            own, theirs = (
+                (rows - self.centre)[:, self.columns] * self.scale[self.columns] for rows in (x, self.points)
+            )
+            return self._profile(cdist(own, theirs, "sqeuclidean"))
         total, centre = np.zeros((len(x), len(self.points)), x.dtype), self.centre
         for column in self.columns:
             scale = self.scale[..., column]
@@ -128,10 +156,17 @@ class KernelMachine(Op):
 
     def on_points(self, chosen: Array) -> "KernelMachine":
         """Its mean from these points alone, in this order."""
-        kernel = tuple(
-            Term(t.coefficient, tuple(f.on_points(chosen) for f in t.factors)) for t in self.kernel
-        )
-        return replace(self, kernel=kernel, weights=self.weights[chosen], variance=None)
+        machine = self.with_factors(factor.on_points(chosen) for factor in self.factors)
+        return replace(machine, weights=self.weights[chosen], variance=None)
+
+    def with_factors(self, factors: Iterable[Factor]) -> "KernelMachine":
+        given = iter(factors)
+        kernel = (Term(term.coefficient, tuple(next(given) for _ in term.factors)) for term in self.kernel)
+        return replace(self, kernel=tuple(kernel))
+
+    @property
+    def has_half_points(self) -> bool:
+        return self.factors[0].origin is not None
 
     def result_shape(self, *shapes: Shape) -> Shape:
         if shapes[0] != self.points.shape[1:]:
@@ -142,7 +177,9 @@ class KernelMachine(Op):
 
     def evaluate(self, *values: Array) -> Array:
         chunks = -(-len(values[0]) * len(self.points) // 2**20)
-        return np.concatenate([self.predict(x, np.float64) for x in np.array_split(values[0], chunks)])
+        # The search for fewer points must see what float32 costs.
+        precision = np.float32 if self.has_half_points and not self.wide else np.float64
+        return np.concatenate([self.predict(x, precision) for x in np.array_split(values[0], chunks)])
 
     def predict(self, rows: Array, precision: Any) -> Array:
         x = rows.astype(precision)
@@ -171,5 +208,5 @@ class KernelMachine(Op):
 
     def describe(self) -> str:
         kernel = " + ".join(" * ".join(f.kind for f in term.factors) or "constant" for term in self.kernel)
-        extras = ", variance" * bool(self.variance) + ", float64" * self.wide
+        extras = ", variance" * bool(self.variance) + ", float64" * self.wide + ", f16" * self.has_half_points
         return f"kernel machine, {len(self.points)} points, {kernel}{extras}"

@@ -1,11 +1,12 @@
 """A loop of fixed length around a graph. Each recurrent layer is one of these."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .base import Array, Op, Shape, ShapeError
+from .base import Array, NumberType, Op, Shape, ShapeError
 
 if TYPE_CHECKING:
     from ..graph import Graph
@@ -39,14 +40,18 @@ class Scan(Op):
             raise ShapeError("a loop's values change their shape")
         return (sum(int(np.prod(shape)) for shape in self.part_shapes),)
 
+    def result_type(self, *types: NumberType) -> NumberType:
+        return self.body.inputs[0].number_type if self.body.inputs else "float"
+
     def evaluate(self, *values: Array) -> Array:
+        return self.run(self.body.evaluate, *values)
+
+    def run(self, body: Callable[[list[Array]], list[Array]], *values: Array) -> Array:
         cases = max(map(len, values))
         given = [np.broadcast_to(value, (cases, *value.shape[1:])) for value in values]
         stacks = [np.zeros((cases, *shape)) for shape in self.part_shapes[self.carried :]]
         for step in range(self.length)[:: -1 if self.reverse else 1]:
-            results = self.body.evaluate(
-                [x[:, step] if self.is_sequence(i) else x for i, x in enumerate(given)]
-            )
+            results = body([x[:, step] if self.is_sequence(i) else x for i, x in enumerate(given)])
             given[: self.carried] = results[: self.carried]
             for stack, result in zip(stacks, results[self.carried :], strict=True):
                 stack[:, step] = result

@@ -40,7 +40,8 @@ class Sliding(Op):
         first = self.first_windowed_axis(value.shape)
         lengths = Sliding.result_shape(self, value.shape)[first:-1]
         widths = [(0, 0)] * first + [(w.before, w.after) for w in self.windows] + [(0, 0)]
-        padded = np.pad(value, widths, constant_values=self.padding_value)
+        pads = any(window.pads for window in self.windows)
+        padded = np.pad(value, widths, constant_values=self.padding_value) if pads else value
         for tap in np.ndindex(*(window.size for window in self.windows)):
             read = [
                 slice(k * w.dilation, k * w.dilation + (length - 1) * w.stride + 1, w.stride)
@@ -80,6 +81,14 @@ class Linear(Sliding):
     def width(self) -> int:
         return self.weights.shape[-1]
 
+    @property
+    def is_depthwise(self) -> bool:
+        return self.depth == 1 < self.groups
+
+    def by_weight(self, values: Array) -> Array:
+        """From one value for each input channel to an array that broadcasts with the weights."""
+        return np.repeat(values.reshape(self.groups, -1).T, self.width // self.groups, axis=1)
+
     def result_shape(self, *shapes: Shape) -> Shape:
         *positions, channels = super().result_shape(*shapes)
         if self.weights.ndim < 2 or self.weights.shape[:-2] != tuple(w.size for w in self.windows):
@@ -91,12 +100,15 @@ class Linear(Sliding):
         return (*positions, self.width)
 
     def evaluate(self, *values: Array) -> Array:
+        return self.activation(self.sums(values[0]))
+
+    def sums(self, value: Array) -> Array:
         total = self.bias
-        for tap, read in self.taps(values[0]):
+        for tap, read in self.taps(value):
             grouped = read.reshape(-1, self.groups, self.depth).swapaxes(0, 1)
             weights = self.weights[tap].reshape(self.depth, self.groups, -1).swapaxes(0, 1)
             total = total + (grouped @ weights).swapaxes(0, 1).reshape(*read.shape[:-1], self.width)
-        return self.activation(total)
+        return total
 
     @property
     def weight_count(self) -> int:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .base import Array, Op, Shape, ShapeError
+from .base import Array, NumberType, Op, Shape, ShapeError
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,10 @@ class Stored(Op):
 
     initial: Array
     setting: str = ""
+    number_type: NumberType = "float"
+
+    def result_type(self, *types: NumberType) -> NumberType:
+        return self.number_type
 
     def result_shape(self, *shapes: Shape) -> Shape:
         return self.initial.shape
@@ -56,6 +60,9 @@ class Carry(Op):
         if shapes[0] != self.target.initial.shape:
             raise ShapeError("a state changes its shape from one step to the next")
         return shapes[0]
+
+    def result_type(self, *types: NumberType) -> NumberType:
+        return self.target.number_type
 
     def evaluate(self, *values: Array) -> Array:
         return values[0]

@@ -96,12 +96,8 @@ def fold_scaling_before_layer(node: Node, shared: set[Node]) -> Node | None:
         return None
     if offset.any() and any(window.pads for window in layer.windows):
         return None  # the padding is zero after the offset, not before it
-
-    def by_weight(values: Array) -> Array:
-        return np.repeat(values.reshape(layer.groups, -1).T, layer.width // layer.groups, axis=1)
-
-    bias = layer.bias + (layer.weights * by_weight(offset)).reshape(-1, layer.width).sum(0)
-    return Node(replace(layer, weights=layer.weights * by_weight(scale), bias=bias), chain.source)
+    bias = layer.bias + (layer.weights * layer.by_weight(offset)).reshape(-1, layer.width).sum(0)
+    return Node(replace(layer, weights=layer.weights * layer.by_weight(scale), bias=bias), chain.source)
 
 
 def fold_transpose_into_dense(node: Node, shared: set[Node]) -> Node | None:

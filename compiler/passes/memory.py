@@ -1,14 +1,14 @@
-"""Places each value of a step in one scratch array. Values that are never alive together share room."""
+"""Places the values of one type in a scratch array. Values that are never alive together share room."""
 
 from dataclasses import dataclass
 
 from ..graph import Graph, Node
-from ..ops import Binary, Carry, Limit, Softmax, Unary
+from ..ops import Binary, Carry, Limit, NumberType, Softmax, Unary
 
 
 @dataclass(frozen=True)
 class MemoryPlan:
-    """Offsets and size count floats. Values that lie elsewhere, and views of them, have no offset."""
+    """Offsets and size count values. Values that lie elsewhere, and views of them, have no offset."""
 
     offsets: dict[Node, int]
     size: int
@@ -22,7 +22,9 @@ class _Buffer:
     offset: int = 0
 
 
-def plan_memory(graph: Graph, alignment: int, holds_inputs: bool = True) -> MemoryPlan:
+def plan_memory(
+    graph: Graph, alignment: int, holds_inputs: bool = True, number_type: NumberType = "float"
+) -> MemoryPlan:
     elsewhere = {node for node in graph.nodes if not node.inputs} - set(graph.inputs if holds_inputs else ())
     for node in graph.nodes:
         if node.op.view_offset(*node.input_shapes) is not None and node.inputs[0] in elsewhere:
@@ -34,6 +36,8 @@ def plan_memory(graph: Graph, alignment: int, holds_inputs: bool = True) -> Memo
 
     homes: dict[Node, tuple[_Buffer, int]] = {}
     for step, node in enumerate(nodes):
+        if node.number_type != number_type:
+            continue
         if (start := node.op.view_offset(*node.input_shapes)) is not None:
             buffer, offset = homes[node.inputs[0]]
             homes[node] = buffer, offset + start

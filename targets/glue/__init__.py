@@ -67,7 +67,9 @@ def _for_firmware(name: str, profile: Profile) -> dict[str, str]:
         f"{name}_serve.h": fill("serve.h", name),
         "examples/serve/serve.ino": fill("sketch.ino", name),
         "extras/qemu.c": fill("qemu.c", name),
-        "extras/qemu.ld": fill("qemu.ld", name, constants=constants, flash=profile.flash_section),
+        "extras/qemu.ld": fill(
+            "qemu.ld", name, constants=constants, sections=profile.flash_section + " " + profile.ram_section
+        ),
     }
 
 

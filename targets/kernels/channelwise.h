@@ -1,27 +1,27 @@
 /* Kernels that keep channels apart: depthwise convolution, pooling and reductions. Each gives one position. */
 
-OB_KERNEL void ob_depthwise_lanes(float *out, const float *in, const float *weights, const float *bias, int channels,
+OB_KERNEL void ob_depthwise_lanes(float *out, const float *in, const void *weights, const float *bias, int channels,
                                   int taps_y, int stride_y, int taps_x, int stride_x, int count,
-                                  int activation, float a, float b)
+                                  int activation, float a, float b, int bytes)
 {
     ob_vec sum = ob_load(bias, count);
     for (int y = 0; y < taps_y; y++)
         for (int x = 0; x < taps_x; x++)
             sum = ob_fma(ob_load(in + y * stride_y + x * stride_x, count),
-                         ob_load(weights + (y * taps_x + x) * channels, count), sum);
+                         ob_load_weights(weights, (y * taps_x + x) * channels, count, bytes), sum);
     ob_store(out, ob_activate(sum, activation, a, b), count);
 }
 
-OB_KERNEL void ob_depthwise(float *out, const float *in, const float *weights, const float *bias, int channels,
-                            int taps_y, int stride_y, int taps_x, int stride_x, int activation, float a, float b)
+OB_KERNEL void ob_depthwise(float *out, const float *in, const void *weights, const float *bias, int channels,
+                            int taps_y, int stride_y, int taps_x, int stride_x, int activation, float a, float b, int bytes)
 {
     const int whole = channels - channels % OB_LANES;
     for (int c = 0; c < whole; c += OB_LANES)
-        ob_depthwise_lanes(out + c, in + c, weights + c, bias + c, channels, taps_y, stride_y, taps_x, stride_x,
-                           OB_LANES, activation, a, b);
+        ob_depthwise_lanes(out + c, in + c, ob_after(weights, c, bytes), bias + c, channels, taps_y, stride_y, taps_x,
+                           stride_x, OB_LANES, activation, a, b, bytes);
     if (channels > whole)
-        ob_depthwise_lanes(out + whole, in + whole, weights + whole, bias + whole, channels, taps_y, stride_y, taps_x,
-                           stride_x, channels - whole, activation, a, b);
+        ob_depthwise_lanes(out + whole, in + whole, ob_after(weights, whole, bytes), bias + whole, channels, taps_y,
+                           stride_y, taps_x, stride_x, channels - whole, activation, a, b, bytes);
 }
 
 OB_KERNEL ob_vec ob_pool_lanes(const float *in, int taps_y, int stride_y, int taps_x, int stride_x, int count, int function)

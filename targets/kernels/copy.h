@@ -15,23 +15,37 @@ OB_KERNEL void ob_copy(float *out, const float *in, int count)
         ob_store(out + whole, ob_load(in + whole, count - whole), count - whole);
 }
 
-OB_KERNEL void ob_copy_strided(float *out, int out_step, const float *in, int in_step, int count)
-{
-    for (int i = 0; i < count; i++)
-        out[i * out_step] = in[i * in_step];
-}
-
-OB_KERNEL void ob_fill(float *out, float value, int count)
-{
-    for (int i = 0; i < count; i++)
-        out[i] = value;
-}
-
-OB_KERNEL void ob_gather(float *out, const float *in, const int32_t *rows, int count, int width)
-{
-    for (int i = 0; i < count; i++)
-        ob_copy(out + i * width, in + rows[i] * width, width);
-}
+/* For each type of value. `ob_history` puts a sample into a ring of `slots`, and reads `count` back from the oldest
+ * on, `spacing` apart. */
+#define OB_MOVES_BY_COPY(suffix, type) \
+    OB_KERNEL void ob_copy_strided##suffix(type *out, int out_step, const type *in, int in_step, int count) \
+    { \
+        for (int i = 0; i < count; i++) \
+            out[i * out_step] = in[i * in_step]; \
+    } \
+    OB_KERNEL void ob_fill##suffix(type *out, type value, int count) \
+    { \
+        for (int i = 0; i < count; i++) \
+            out[i] = value; \
+    } \
+    OB_KERNEL void ob_gather##suffix(type *out, const type *in, const int32_t *rows, int count, int width) \
+    { \
+        for (int i = 0; i < count; i++) \
+            ob_copy##suffix(out + i * width, in + rows[i] * width, width); \
+    } \
+    OB_KERNEL void ob_history##suffix(type *out, const type *sample, type *ring, uint32_t *next, int width, int slots, \
+                              int count, int spacing) \
+    { \
+        int slot = (int)*next; \
+        ob_copy##suffix(ring + slot * width, sample, width); \
+        slot = slot + 1 == slots ? 0 : slot + 1; \
+        *next = (uint32_t)slot; \
+        for (int i = 0; i < count; i++) { \
+            ob_copy##suffix(out + i * width, ring + slot * width, width); \
+            slot += slot + spacing < slots ? spacing : spacing - slots; \
+        } \
+    }
+OB_MOVES_BY_COPY(, float)
 
 /* A negative index counts from the end. One out of range gives NaN, which the output's check reports. */
 OB_KERNEL void ob_lookup(float *out, const float *table, const float *indices, int count, int rows, int width)
@@ -41,19 +55,5 @@ OB_KERNEL void ob_lookup(float *out, const float *table, const float *indices, i
             ob_copy(out + i * width, table + ((int)indices[i] + ((int)indices[i] < 0 ? rows : 0)) * width, width);
         else
             ob_fill(out + i * width, OB_NAN, width);
-    }
-}
-
-/* Puts a sample into a ring of `slots` and reads `count` back, from the oldest on, `spacing` apart. */
-OB_KERNEL void ob_history(float *out, const float *sample, float *ring, uint32_t *next, int width, int slots,
-                          int count, int spacing)
-{
-    int slot = (int)*next;
-    ob_copy(ring + slot * width, sample, width);
-    slot = slot + 1 == slots ? 0 : slot + 1;
-    *next = (uint32_t)slot;
-    for (int i = 0; i < count; i++) {
-        ob_copy(out + i * width, ring + slot * width, width);
-        slot += slot + spacing < slots ? spacing : spacing - slots;
     }
 }

@@ -18,7 +18,20 @@ OB_ON_ANY_CPU static int ob_cpu_supported(void)
     if ((a & saved_registers) != saved_registers)
         return 0;
     __asm__ volatile("cpuid" : "=a"(a), "=b"(b), "=c"(c), "=d"(d) : "a"(7), "c"(0));
+#if defined(__AVX512VNNI__) && defined(__AVX512VL__)
+    if (!(c >> 11 & b >> 31 & 1))
+        return 0;
+#endif
     return (b & extensions) == extensions;
+}
+
+#elif defined(OB_SDOT) && defined(__aarch64__) && defined(__GNUC__) && defined(__linux__)
+#define OB_ON_ANY_CPU
+static int ob_cpu_supported(void)
+{
+    uint64_t features;
+    __asm__ volatile("mrs %0, id_aa64isar0_el1" : "=r"(features)); /* Linux answers in the register's place */
+    return (features >> 44 & 15) != 0;
 }
 
 #else

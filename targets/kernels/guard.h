@@ -85,6 +85,17 @@ OB_KERNEL int ob_limit(float *out, const float *in, const float *low, const floa
     return flags;
 }
 
+/* Whether a value lies outside the range that a quantised model was calibrated for. */
+OB_KERNEL int ob_watch(const float *values, const float *low, const float *high, int steps, int channels)
+{
+    int outside = 0;
+    OB_NO_UNROLL
+    for (int step = 0; step < steps; step++, values += channels)
+        for (int c = 0; c < channels; c++)
+            outside |= (values[c] < low[c]) | (values[c] > high[c]);
+    return outside * OB_SATURATED;
+}
+
 /* A step without a result leaves the state as it was. A state that has overflowed starts again from zero. */
 OB_KERNEL int ob_carry(float *carried, const float *next, int count, int flags)
 {

@@ -5,6 +5,16 @@
  * in the order in which a row is read. */
 enum { OB_PANEL = 16 };
 
+OB_KERNEL void ob_plain_panel_sums(float *to, const float *from, const float *in, const void *weights, int depth, int width,
+                                   int bytes)
+{
+    for (int n = 0; n < width; n++)
+        to[n] = from[n];
+    for (int k = 0; k < depth; k++, weights = ob_after(weights, width, bytes))
+        for (int n = 0; n < width; n++)
+            to[n] += in[k] * ob_load_weights(weights, n, 1, bytes).lane[0];
+}
+
 #if defined(__GNUC__) && defined(__thumb2__) && defined(__ARM_FP)
 /* The sums are in s16 to s31, the weights in s0 to s7, and two inputs in s8 and s9. One VLDM loads a word in each
  * cycle where VLDR takes two. A Cortex-M4 or M33 takes three cycles for VFMA, and two for VMUL and VADD. */
@@ -20,15 +30,23 @@ enum { OB_PANEL = 16 };
 #define OB_SUMS_4(f, x) OB_SUMS_2(f, x) f(18, 2, x) f(19, 3, x)
 #define OB_SUMS_8(f, x) OB_SUMS_4(f, x) f(20, 4, x) f(21, 5, x) f(22, 6, x) f(23, 7, x)
 #define OB_SUMS_16(f, x) f(24, 0, x) f(25, 1, x) f(26, 2, x) f(27, 3, x) f(28, 4, x) f(29, 5, x) f(30, 6, x) f(31, 7, x)
-#define OB_PRODUCTS(sums, weights, x) "vldmia %[w]!, {" weights "}\n" sums(OB_MULTIPLY_ADD, x) sums(OB_ADD_PRODUCT, x)
-#define OB_STEP_1(x) OB_PRODUCTS(OB_SUMS_1, "s0", x)
-#define OB_STEP_2(x) OB_PRODUCTS(OB_SUMS_2, "s0-s1", x)
-#define OB_STEP_4(x) OB_PRODUCTS(OB_SUMS_4, "s0-s3", x)
-#define OB_STEP_8(x) OB_PRODUCTS(OB_SUMS_8, "s0-s7", x)
-#define OB_STEP_16(x) OB_STEP_8(x) OB_PRODUCTS(OB_SUMS_16, "s0-s7", x)
+#define OB_FLOATS_1 "vldmia %[w]!, {s0}\n"
+#define OB_FLOATS_2 "vldmia %[w]!, {s0-s1}\n"
+#define OB_FLOATS_4 "vldmia %[w]!, {s0-s3}\n"
+#define OB_FLOATS_8 "vldmia %[w]!, {s0-s7}\n"
+#define OB_WIDEN(low, high, pair) "vcvtb.f32.f16 s" #low ", s" #pair "\nvcvtt.f32.f16 s" #high ", s" #pair "\n"
+#define OB_HALVES_2 "vldmia %[w]!, {s1}\n" OB_WIDEN(0, 1, 1)
+#define OB_HALVES_4 "vldmia %[w]!, {s2-s3}\n" OB_WIDEN(0, 1, 2) OB_WIDEN(2, 3, 3)
+#define OB_HALVES_8 "vldmia %[w]!, {s4-s7}\n" OB_WIDEN(0, 1, 4) OB_WIDEN(2, 3, 5) OB_WIDEN(4, 5, 6) OB_WIDEN(6, 7, 7)
+#define OB_PRODUCTS(sums, load, x) load sums(OB_MULTIPLY_ADD, x) sums(OB_ADD_PRODUCT, x)
+#define OB_STEP_1(kind, x) OB_PRODUCTS(OB_SUMS_1, kind##_1, x)
+#define OB_STEP_2(kind, x) OB_PRODUCTS(OB_SUMS_2, kind##_2, x)
+#define OB_STEP_4(kind, x) OB_PRODUCTS(OB_SUMS_4, kind##_4, x)
+#define OB_STEP_8(kind, x) OB_PRODUCTS(OB_SUMS_8, kind##_8, x)
+#define OB_STEP_16(kind, x) OB_STEP_8(kind, x) OB_PRODUCTS(OB_SUMS_16, kind##_8, x)
 
 /* An odd depth enters the loop at its second half. */
-#define OB_PANEL_LOOP(step, sums) \
+#define OB_PANEL_LOOP(step, kind, sums) \
     __asm__ volatile( \
         ".syntax unified\n" \
         "vldmia %[from], {" sums "}\n" \
@@ -36,8 +54,8 @@ enum { OB_PANEL = 16 };
         "beq 1f\n" \
         "vldmia %[x]!, {s9}\n" \
         "b 2f\n" \
-        "1: vldmia %[x]!, {s8-s9}\n" step("s8") \
-        "2: " step("s9") \
+        "1: vldmia %[x]!, {s8-s9}\n" step(kind, "s8") \
+        "2: " step(kind, "s9") \
         "subs %[n], %[n], #2\n" \
         "bgt 1b\n" \
         "vstmia %[to], {" sums "}\n" \
@@ -46,47 +64,56 @@ enum { OB_PANEL = 16 };
         : "cc", "memory", "s0", "s1", "s2", "s3", "s4", "s5", "s6", "s7", "s8", "s9", "s16", "s17", "s18", "s19", \
           "s20", "s21", "s22", "s23", "s24", "s25", "s26", "s27", "s28", "s29", "s30", "s31")
 
-OB_KERNEL void ob_panel_sums(float *to, const float *from, const float *in, const float *weights, int depth, int width)
+OB_KERNEL void ob_panel_sums(float *to, const float *from, const float *in, const void *weights, int depth, int width,
+                             int bytes)
 {
-    switch (width) {
-    case 16: OB_PANEL_LOOP(OB_STEP_16, "s16-s31"); break;
-    case 8: OB_PANEL_LOOP(OB_STEP_8, "s16-s23"); break;
-    case 4: OB_PANEL_LOOP(OB_STEP_4, "s16-s19"); break;
-    case 2: OB_PANEL_LOOP(OB_STEP_2, "s16-s17"); break;
-    default: OB_PANEL_LOOP(OB_STEP_1, "s16");
+    switch (bytes == 2 ? -width : width) {
+    case 16: OB_PANEL_LOOP(OB_STEP_16, OB_FLOATS, "s16-s31"); break;
+    case 8: OB_PANEL_LOOP(OB_STEP_8, OB_FLOATS, "s16-s23"); break;
+    case 4: OB_PANEL_LOOP(OB_STEP_4, OB_FLOATS, "s16-s19"); break;
+    case 2: OB_PANEL_LOOP(OB_STEP_2, OB_FLOATS, "s16-s17"); break;
+    case 1: OB_PANEL_LOOP(OB_STEP_1, OB_FLOATS, "s16"); break;
+#if defined(OB_HALF_WEIGHTS)
+#if __ARM_FP & 2
+    case -16: OB_PANEL_LOOP(OB_STEP_16, OB_HALVES, "s16-s31"); break;
+    case -8: OB_PANEL_LOOP(OB_STEP_8, OB_HALVES, "s16-s23"); break;
+    case -4: OB_PANEL_LOOP(OB_STEP_4, OB_HALVES, "s16-s19"); break;
+    case -2: OB_PANEL_LOOP(OB_STEP_2, OB_HALVES, "s16-s17"); break;
+#endif
+    default: ob_plain_panel_sums(to, from, in, weights, depth, width, 2);
+#endif
     }
 }
 #else
-OB_KERNEL void ob_panel_sums(float *to, const float *from, const float *in, const float *weights, int depth, int width)
-{
-    for (int n = 0; n < width; n++)
-        to[n] = from[n];
-    for (int k = 0; k < depth; k++, weights += width)
-        for (int n = 0; n < width; n++)
-            to[n] += in[k] * weights[n];
-}
+#define ob_panel_sums ob_plain_panel_sums
 #endif
 
 /* Panel by panel, so that a data cache holds the weights for all rows. */
-OB_SHARED void ob_scalar_sums(float *out, const float *in, const float *weights, const float *bias,
+OB_SHARED void ob_scalar_sums(float *out, const float *in, const void *weights, const float *bias,
                               const ob_linear_plan *plan)
 {
     const int depth = plan->depth, length = plan->taps_y * plan->taps_x * depth;
+#if defined(OB_HALF_WEIGHTS)
+    const int bytes = plan->weight_bytes;
+#else
+    const int bytes = 4;
+#endif
     for (int n = 0, width = OB_PANEL; n < plan->width; n += width) {
         while (n + width > plan->width)
             width /= 2;
         for (int r = 0; r < plan->rows; r++) {
             float *const sums = out + r * plan->out_stride + n;
-            const float *from = bias + n, *panel = weights + n * length;
+            const float *from = bias + n;
+            const void *panel = ob_after(weights, n * length, bytes);
             for (int y = 0; y < plan->taps_y; y++)
-                for (int x = 0; x < plan->taps_x; x++, panel += depth * width, from = sums)
+                for (int x = 0; x < plan->taps_x; x++, panel = ob_after(panel, depth * width, bytes), from = sums)
                     ob_panel_sums(sums, from, in + r * plan->in_stride + y * plan->stride_y + x * plan->stride_x, panel,
-                                  depth, width);
+                                  depth, width, bytes);
         }
     }
 }
 
-OB_KERNEL void ob_scalar_linear(float *out, const float *in, const float *weights, const float *bias,
+OB_KERNEL void ob_scalar_linear(float *out, const float *in, const void *weights, const float *bias,
                                 const ob_linear_plan *plan, float a, float b)
 {
     ob_scalar_sums(out, in, weights, bias, plan);

@@ -14,7 +14,7 @@ typedef struct {
 
 typedef struct {
     int features, factors, blocks, outputs; /* `features` is 0 where the trend is constant */
-    int has_variance, explained_rows, restored_rows;
+    int has_variance, explained_rows, restored_rows, point_bytes;
     ob_real constant, added_variance;
 } ob_machine_plan;
 
@@ -40,16 +40,30 @@ OB_KERNEL ob_reals ob_profile(ob_reals total, const ob_factor *factor)
     return result;
 }
 
-OB_KERNEL void ob_block_totals(ob_reals *totals, const ob_real *x, const ob_real *points, const ob_factor *factor)
+OB_KERNEL ob_reals ob_load_points(const void *points, int at, int bytes)
+{
+    if (bytes != 2)
+        return OB_R(loadu)((const ob_real *)points + at);
+#if defined(OB_TUNED) && !OB_WIDE
+    return ob_load_halves((const uint16_t *)points + at);
+#else
+    ob_real lanes[OB_REALS];
+    for (int i = 0; i < OB_REALS; i++)
+        lanes[i] = ob_half(((const uint16_t *)points)[at + i]);
+    return OB_R(loadu)(lanes);
+#endif
+}
+
+OB_KERNEL void ob_block_totals(ob_reals *totals, const ob_real *x, const void *points, const ob_factor *factor, int bytes)
 {
     OB_UNROLL
     for (int v = 0; v < OB_BLOCK_VECTORS; v++)
         totals[v] = OB_R(set1)(0);
-    for (int i = 0; i < factor->inputs; i++, points += OB_BLOCK * (1 + factor->own_scales)) {
+    for (int i = 0; i < factor->inputs; i++, points = ob_after(points, OB_BLOCK * (1 + factor->own_scales), bytes)) {
         OB_UNROLL
         for (int v = 0; v < OB_BLOCK_VECTORS; v++) {
-            const ob_reals given = OB_R(set1)(x[i]), point = OB_R(loadu)(points + v * OB_REALS);
-            const ob_reals own = factor->own_scales ? OB_R(mul)(given, OB_R(loadu)(points + OB_BLOCK + v * OB_REALS)) : given;
+            const ob_reals given = OB_R(set1)(x[i]), point = ob_load_points(points, v * OB_REALS, bytes);
+            const ob_reals own = factor->own_scales ? OB_R(mul)(given, ob_load_points(points, OB_BLOCK + v * OB_REALS, bytes)) : given;
             const ob_reals apart = OB_R(sub)(own, point);
             totals[v] = factor->kind >= OB_DOT ? OB_R(fmadd)(own, point, totals[v]) : OB_R(fmadd)(apart, apart, totals[v]);
         }
@@ -57,7 +71,7 @@ OB_KERNEL void ob_block_totals(ob_reals *totals, const ob_real *x, const ob_real
 }
 
 /* The kernel between the input and one block. Returns where the next block starts. */
-OB_KERNEL const ob_real *ob_block_kernel(ob_reals *kernel, const ob_real *x, const ob_real *points,
+OB_KERNEL const void *ob_block_kernel(ob_reals *kernel, const ob_real *x, const void *points,
                                          const ob_factor *factors, const ob_machine_plan *plan)
 {
     ob_reals totals[OB_BLOCK_VECTORS], term[OB_BLOCK_VECTORS];
@@ -67,7 +81,7 @@ OB_KERNEL const ob_real *ob_block_kernel(ob_reals *kernel, const ob_real *x, con
         kernel[v] = term[v] = OB_R(set1)(plan->constant);
     OB_UNROLL
     for (int f = 0; f < plan->factors; f++) {
-        ob_block_totals(totals, x, points, factors + f);
+        ob_block_totals(totals, x, points, factors + f, plan->point_bytes);
         OB_UNROLL
         for (int v = 0; v < OB_BLOCK_VECTORS; v++) {
             const ob_reals value = ob_profile(totals[v], factors + f);
@@ -77,7 +91,7 @@ OB_KERNEL const ob_real *ob_block_kernel(ob_reals *kernel, const ob_real *x, con
         }
         has_sum |= factors[f].ends_term;
         x += factors[f].inputs;
-        points += factors[f].inputs * OB_BLOCK * (1 + factors[f].own_scales);
+        points = ob_after(points, factors[f].inputs * OB_BLOCK * (1 + factors[f].own_scales), plan->point_bytes);
     }
     return points;
 }
@@ -132,7 +146,7 @@ OB_KERNEL ob_real ob_variance(const ob_real *x, const ob_real *row, const ob_rea
 /* `scaling` holds a centre and a scale for each of `columns`, the inputs of all factors in turn. `x` takes
  * them scaled. `row` takes the kernel, and is NULL where one mean is all that is asked for. */
 OB_KERNEL void ob_machine(float *out, const float *in, ob_real *x, ob_real *row, const int32_t *columns, int column_count,
-                          const ob_real *scaling, const ob_real *points, const ob_real *weights, const ob_real *trend,
+                          const ob_real *scaling, const void *points, const ob_real *weights, const ob_real *trend,
                           const ob_real *matrices, const ob_factor *factors, const ob_machine_plan *plan)
 {
     const int padded = plan->blocks * OB_BLOCK;

@@ -16,6 +16,10 @@
 #if defined(__AVX512F__)
 #include <avx512fintrin.h>
 #endif
+#if defined(__AVX512VNNI__) && defined(__AVX512VL__) && defined(OB_SQUARE_ORDER_1_2)
+#include <avx512vlintrin.h>
+#include <avx512vlvnniintrin.h>
+#endif
 #else
 #include <immintrin.h>
 #endif

@@ -51,7 +51,7 @@ def export(program: Program, profile: Profile, runtime: Runtime) -> tuple[dict[s
     from .onnx_writer import write_onnx
 
     opset = JETPACKS[profile.jetpack].opset if profile.jetpack else DEFAULT_OPSET
-    model = write_onnx(graph, *names, program.name, opset)
+    model = write_onnx(graph, *names, program.name, opset, runtime == "tensorrt")
     return {f"{program.name}.onnx": model}, f"onnx {version('onnx')}, opset {opset}", tensors
 
 

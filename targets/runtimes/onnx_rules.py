@@ -1,6 +1,6 @@
 """Rewrites a graph into the operators that ONNX has. All but the forest are ones that TensorRT 8.2 takes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
@@ -9,7 +9,8 @@ from ...compiler import ops
 from ...compiler import tensor as t
 from ...compiler.graph import Graph, Node, rewrite
 from ...compiler.loops import reorder_gates
-from ...compiler.ops import Array, Linear, Op, Scan, Shape, Sliding
+from ...compiler.ops import Linear, Op, Scan, Shape, Sliding
+from ...compiler.ops.narrow import NarrowLinear
 from ...compiler.passes.simplify import drop_neutral_arithmetic, merge_layout_steps, sink_permute
 from . import spell_out
 
@@ -30,9 +31,7 @@ class Recurrent(Op):
     """Stands for a loop that is a standard LSTM or GRU. It takes the states and the unprojected sequence."""
 
     loop: Scan
-    kernel: Array
-    recurrent: Array
-    bias: Array
+    layers: tuple[Linear, ...]  # on the input and on the state, with ONNX's order of gates and one direction
 
     def result_shape(self, *shapes: Shape) -> Shape:
         return (sum(map(prod, self.loop.part_shapes)),)
@@ -83,11 +82,17 @@ def _standard_cell(node: Node, shared: set[Node]) -> Node | None:
     if len(layers) != 2 or len(inner) != 1 or not _is_standard(op, *layers):
         return None
     order = (0, 2, 1, 3) if op.label == "LSTM" else (0, 1, 2)
-    kernel, recurrent = (reorder_gates(layer.weights, order).T[None] for layer in layers)
-    bias = np.concatenate([reorder_gates(layer.bias, order) for layer in layers])[None]
     states = [t.reshape(x, (1, 1, -1)) for x in node.inputs[:-1]]
     sequence = t.reshape(source.inputs[0], (op.length, 1, -1))
-    return Node(Recurrent(op, kernel, recurrent, bias), *states, sequence)
+    return Node(Recurrent(op, tuple(_reordered(layer, order) for layer in layers)), *states, sequence)
+
+
+def _reordered(layer: Linear, order: Shape) -> Linear:
+    if isinstance(layer, NarrowLinear) and layer.steps is not None:
+        layer = replace(layer, steps=reorder_gates(layer.steps, order), ranges=None)
+    return replace(
+        layer, weights=reorder_gates(layer.weights, order)[None], bias=reorder_gates(layer.bias, order)
+    )
 
 
 def _is_standard(op: Scan, projection: Linear, layer: Linear) -> bool:

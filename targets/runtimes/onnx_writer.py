@@ -11,6 +11,7 @@ from onnx import GraphProto, NodeProto, TensorProto, helper, numpy_helper
 from ...compiler import ops
 from ...compiler.graph import Graph, Node
 from ...compiler.ops import Array, Shape
+from ...compiler.ops.narrow import NarrowLinear
 from .onnx_rules import Planar, Recurrent, for_onnx
 from .spell_out import Rows, machine_of
 from .writer import Writer
@@ -20,8 +21,10 @@ _KINDS |= {"minimum": "Min", "maximum": "Max", "less_equal": "LessOrEqual"}
 _REDUCTIONS = {"add": "ReduceSum", "multiply": "ReduceProd", "minimum": "ReduceMin", "maximum": "ReduceMax"}
 
 
-def write_onnx(graph: Graph, inputs: list[str], outputs: list[str], name: str, opset: int) -> bytes:
-    writer = _OnnxWriter(opset, {*inputs, *outputs})
+def write_onnx(
+    graph: Graph, inputs: list[str], outputs: list[str], name: str, opset: int, is_tensorrt: bool
+) -> bytes:
+    writer = _OnnxWriter(opset, {*inputs, *outputs}, is_tensorrt)
     body = writer.graph(graph, inputs, outputs, name)
     opsets = [helper.make_opsetid("", opset)] + [helper.make_opsetid("ai.onnx.ml", 2)] * writer.has_forest
     ir_version = helper.find_min_ir_version_for(opsets)
@@ -31,7 +34,8 @@ def write_onnx(graph: Graph, inputs: list[str], outputs: list[str], name: str, o
 
 
 class _OnnxWriter(Writer[str]):
-    def __init__(self, opset: int, reserved: set[str]) -> None:
+    def __init__(self, opset: int, reserved: set[str], is_tensorrt: bool) -> None:
+        self._is_tensorrt = is_tensorrt
         self._opset, self._reserved, self._numbers = opset, reserved, count()
         self._nodes: list[NodeProto] = []
         self._weights: dict[tuple[str, Shape, bytes], TensorProto] = {}
@@ -124,8 +128,8 @@ class _OnnxWriter(Writer[str]):
                 return add(_REDUCTIONS[function], x, whole([axis]))
             case ops.Reduce(axis, function):
                 return add(_REDUCTIONS[function], x, axes=[axis])
-            case ops.Linear(weights=weights, bias=bias):
-                return add("Gemm", x, self.constant(weights), self.constant(bias))
+            case ops.Linear() as op:
+                return self._layer("Gemm", op, x, (0, 1))
             case Planar(op):
                 return self._window(op, x)
             case ops.KernelMachine() as op:
@@ -145,8 +149,45 @@ class _OnnxWriter(Writer[str]):
             [w.before for w in windows] + [w.after for w in windows],
             [w.dilation for w in windows],
         )
-        tables = self.constant(op.weights.transpose(3, 2, 0, 1)), self.constant(op.bias)
-        return self._add("Conv", x, *tables, pads=pads, dilations=dilations, group=op.groups, **sizes)
+        return self._layer(
+            "Conv", op, x, (3, 2, 0, 1), pads=pads, dilations=dilations, group=op.groups, **sizes
+        )
+
+    def _layer(self, kind: str, op: ops.Linear, x: str, axes: Shape, **attributes: Any) -> str:
+        weights, bias = self._weights_of(op, axes), self.constant(op.bias)
+        if not isinstance(op, NarrowLinear) or not op.ranges:
+            return self._add(kind, x, weights, bias, **attributes)
+        before, after = op.ranges
+        x = self._through_bytes(x, np.array(before.step), before.zero)
+        if after is None:
+            return self._add(kind, x, weights, bias, **attributes)
+        whole, steps = op.whole_bias
+        bias = self._add("DequantizeLinear", self.constant(whole, np.int32), self.constant(steps), axis=0)
+        return self._through_bytes(
+            self._add(kind, x, weights, bias, **attributes), np.array(after.step), after.zero
+        )
+
+    def _weights_of(self, op: ops.Linear, axes: Shape) -> str:
+        if not isinstance(op, NarrowLinear):
+            return self.constant(op.weights.transpose(axes))
+        if op.steps is None:
+            return self._cast(self.constant(op.weights.transpose(axes), np.float16), np.float32)
+        whole, axis = np.rint(op.weights / op.steps).transpose(axes), axes.index(len(axes) - 1)
+        if not op.ranges:  # for a DequantizeLinear, ONNX Runtime might round the values to bytes too
+            steps = self.constant(op.steps.reshape(-1, *[1] * (len(axes) - 1 - axis)))
+            return self._add("Mul", self._cast(self.constant(whole, f"int{op.bits}"), np.float32), steps)
+        if self._is_tensorrt:  # before release 10, it takes only float weights and rounds them itself
+            return self._through_bytes(self.constant(op.weights.transpose(axes)), op.steps, 0, axis=axis)
+        # Signed weights would overflow ONNX Runtime's 16-bit sums on a CPU without VNNI.
+        scaling = self.constant(op.steps), self.constant(np.full(op.width, 128), np.uint8)
+        return self._add("DequantizeLinear", self.constant(whole + 128, np.uint8), *scaling, axis=axis)
+
+    def _through_bytes(self, x: str, step: Array, zero: int, **attributes: Any) -> str:
+        zero, kind = (zero, np.int8) if self._is_tensorrt else (zero + 128, np.uint8)
+        scaling = self.constant(step), self.constant(np.full(step.shape, zero), kind)
+        return self._add(
+            "DequantizeLinear", self._add("QuantizeLinear", x, *scaling, **attributes), *scaling, **attributes
+        )
 
     def _in_float64(self, op: ops.KernelMachine, x: str, shape: Shape) -> str:
         given, self._float = Node(ops.Input(shape)), np.float64
@@ -182,10 +223,18 @@ class _OnnxWriter(Writer[str]):
         return self._flat(results[:start] + results[start + len(fixed) :], op.part_shapes)
 
     def _recurrent(self, op: Recurrent, inputs: list[str]) -> str:
-        loop, size = op.loop, op.recurrent.shape[-1]
+        loop, size = op.loop, op.layers[1].depth
+        tables = [
+            # TensorRT takes these weights only as plain constants.
+            self.constant(x.weights.transpose(0, 2, 1))
+            if self._is_tensorrt
+            else self._weights_of(x, (0, 2, 1))
+            for x in op.layers
+        ]
+        tables.append(self.constant(np.concatenate([x.bias for x in op.layers])[None]))
         sequence, *states = self._add_several(
             loop.label,
-            [inputs[-1], *map(self.constant, (op.kernel, op.recurrent, op.bias)), "", *inputs[:-1]],
+            [inputs[-1], *tables, "", *inputs[:-1]],
             1 + loop.carried,
             hidden_size=size,
             direction="reverse" if loop.reverse else "forward",
@@ -202,10 +251,7 @@ class _OnnxWriter(Writer[str]):
         return flat
 
     def _forest(self, op: ops.Forest, x: str) -> str:
-        trees, level = np.full(len(op.left), -1), op.roots
-        trees[level] = np.arange(len(level))
-        while len(splits := level[~op.is_leaf[level]]):
-            trees[level := np.concatenate([op.left[splits], op.right[splits]])] = np.tile(trees[splits], 2)
+        trees = op.tree_of_node
         is_root = np.isin(np.arange(len(trees)), op.roots)
         order = np.lexsort((~is_root, trees))[
             np.count_nonzero(trees < 0) :

@@ -13,7 +13,7 @@ from ...compiler.layers import linear
 from ...compiler.ops import Activation, Linear, Pool, Window
 from ...compiler.ops.forest import LIGHTGBM_ZERO
 from ...compiler.ops.machine import Factor, balanced_order
-from ..lower import softmax_along_rows, spell_out_insert, split_padding
+from ...compiler.passes.plain_forms import softmax_along_rows, spell_out_insert, split_padding
 
 LOWEST = float(np.finfo(np.float32).min)
 WIDEST_VECTOR = 16

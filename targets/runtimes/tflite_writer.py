@@ -10,8 +10,9 @@ import tflite
 from ...compiler import ops
 from ...compiler.graph import Graph, Node, rewrite
 from ...compiler.ops import Array, Shape
+from ...compiler.ops.narrow import NarrowLinear
+from ...compiler.passes.plain_forms import split_padding
 from ...compiler.passes.simplify import drop_neutral_arithmetic, merge_layout_steps
-from ..lower import split_padding
 from . import spell_out
 from .writer import Writer
 
@@ -37,6 +38,9 @@ class _Tensor:
     kind: Any
     content: bytes = b""
     name: str = ""
+    steps: Array | None = None  # of a quantised one: one for all, or one for each place along `axis`
+    zero: int = 0
+    axis: int = 0
 
 
 def write_tflite(graph: Graph, inputs: list[str], outputs: list[str]) -> bytes:
@@ -132,26 +136,51 @@ class _TfliteWriter(Writer[int]):
                 return self.reshape(self._add("CAST", shape, places), node.shape)
             case ops.Reduce(axis, function):
                 return add(_REDUCTIONS[function], x, whole([axis]), KeepDims=True)
-            case ops.Linear(windows=(), weights=weights, bias=bias):
-                return add("FULLY_CONNECTED", x, self.constant(weights.T), self.constant(bias))
+            case ops.Linear(windows=()) as op:
+                return self._layer("FULLY_CONNECTED", node, op, x, (1, 0))
             case ops.Sliding((height, width)) as op:
                 options = {"Padding": _VALID, "StrideH": height.stride, "StrideW": width.stride}
                 if not isinstance(op, ops.Linear):
                     return add("MAX_POOL_2D", x, FilterHeight=height.size, FilterWidth=width.size, **options)
                 options |= {"DilationHFactor": height.dilation, "DilationWFactor": width.dilation}
-                if op.depth == 1 < op.groups:
-                    tables = self.constant(op.weights.transpose(2, 0, 1, 3)), self.constant(op.bias)
-                    return add(
-                        "DEPTHWISE_CONV_2D", x, *tables, DepthMultiplier=op.width // op.groups, **options
-                    )
-                return add(
-                    "CONV_2D",
-                    x,
-                    self.constant(op.weights.transpose(3, 0, 1, 2)),
-                    self.constant(op.bias),
-                    **options,
-                )
+                if op.is_depthwise:
+                    options["DepthMultiplier"] = op.width // op.groups
+                    return self._layer("DEPTHWISE_CONV_2D", node, op, x, (2, 0, 1, 3), **options)
+                return self._layer("CONV_2D", node, op, x, (3, 0, 1, 2), **options)
         raise AssertionError(f"no rule for {node}")
+
+    def _layer(self, name: str, node: Node, op: ops.Linear, x: int, axes: Shape, **options: Any) -> int:
+        if not isinstance(op, NarrowLinear) or not op.ranges:
+            return self._add(name, node.shape, x, self._weights(op, axes), self.constant(op.bias), **options)
+        (before, after), (bias, steps) = op.ranges, op.whole_bias
+        given = self._add("QUANTIZE", node.inputs[0].shape, x, kind=np.int8)
+        whole_bias = self.tensor(_Tensor(bias.shape, np.int32, bias.astype(np.int32).tobytes(), steps=steps))
+        result = self._add(
+            name, node.shape, given, self._bytes(op, axes), whole_bias, kind=np.int8, **options
+        )
+        for index, covered in ((given, before), (result, after)):
+            assert covered
+            self.tensors[index].steps, self.tensors[index].zero = np.array([covered.step]), covered.zero
+        return self._add("DEQUANTIZE", node.shape, result)
+
+    def _weights(self, op: ops.Linear, axes: Shape) -> int:
+        weights = op.weights.transpose(axes)
+        if not isinstance(op, NarrowLinear):
+            return self.constant(weights)
+        if op.steps is None or op.bits == 8:
+            stored = self.constant(weights, np.float16) if op.steps is None else self._bytes(op, axes)
+            return self._add("DEQUANTIZE", weights.shape, stored)
+        # DEQUANTIZE has no step for each channel in 16 bits.
+        whole = self.constant(np.rint(op.weights / op.steps).transpose(axes), np.int16)
+        steps = self.constant(op.steps.reshape(*[1] * (len(axes) - 1), -1).transpose(axes))
+        return self._add("MUL", weights.shape, self._add("CAST", weights.shape, whole), steps)
+
+    def _bytes(self, op: NarrowLinear, axes: Shape) -> int:
+        assert op.steps is not None
+        whole = np.rint(op.weights / op.steps).transpose(axes).astype(np.int8)
+        return self.tensor(
+            _Tensor(whole.shape, np.int8, whole.tobytes(), steps=op.steps, axis=axes.index(len(axes) - 1))
+        )
 
     def _whole(self, numbers: Any) -> int:
         return self.constant(np.array(numbers), np.int32)
@@ -186,11 +215,18 @@ def _serialize(writer: _TfliteWriter, inputs: list[int], outputs: list[int]) -> 
             buffers.append(table("Buffer", Data=builder.CreateByteVector(tensor.content)))
         name, shape = builder.CreateString(tensor.name or f"value {index}"), numbers(tensor.shape)
         kind = getattr(tflite.TensorType, np.dtype(tensor.kind).name.upper())
-        tensors.append(
-            table(
-                "Tensor", Name=name, Shape=shape, Type=kind, Buffer=(len(buffers) - 1) * bool(tensor.content)
-            )
-        )
+        facts = {
+            "Name": name,
+            "Shape": shape,
+            "Type": kind,
+            "Buffer": (len(buffers) - 1) * bool(tensor.content),
+        }
+        if tensor.steps is not None:
+            steps = builder.CreateNumpyVector(tensor.steps.astype(np.float32))
+            zeros = builder.CreateNumpyVector(np.full(len(tensor.steps), tensor.zero, np.int64))
+            scaling = {"Scale": steps, "ZeroPoint": zeros, "QuantizedDimension": tensor.axis}
+            facts["Quantization"] = table("QuantizationParameters", **scaling)
+        tensors.append(table("Tensor", **facts))
     kinds = list(dict.fromkeys(kind for kind, *_ in writer.operators))
     for kind, given, result, options in writer.operators:
         fields = {"OpcodeIndex": kinds.index(kind), "Inputs": numbers(given), "Outputs": numbers([result])}

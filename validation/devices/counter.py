@@ -67,7 +67,8 @@ class Counter:
         if profile.flash_section:
             slow = image.sections.get(".flash", range(0))
         elif profile.is_bare_metal:
-            slow = range(image.start, image.start + len(image.content))
+            in_ram = image.sections.get(".ram")
+            slow = range(image.start, in_ram.start if in_ram else image.start + len(image.content))
             state.code = self._cache(profile.code_cache_bytes, profile.line_bytes, miss)
         else:
             slow = range(2**63)

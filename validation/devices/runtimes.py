@@ -38,6 +38,8 @@ class RuntimeRunner(Runner):
         self._output = np.zeros(interface.output_size, np.float32)
         sizes = [port.width if interface.stream else port.size for port in interface.inputs]
         self._parts = np.split(self._input, np.cumsum(sizes)[:-1])
+        ranges = np.array(manifest.quantization.watched_ranges if manifest.quantization else (), np.float32)
+        self._watched = np.split(ranges, np.cumsum([port.width for port in interface.inputs])[:-1])
         self.fed: list[Array] = []
         self.results: list[Array] = []
         self.reset()
@@ -72,6 +74,7 @@ class RuntimeRunner(Runner):
             elif has_result:
                 self._states[i], flags = np.zeros_like(value), flags | SATURATED
         y = np.concatenate(self.results[:count], axis=None) if has_result else np.zeros_like(self._output)
+        flags |= SATURATED * (has_result and any(map(self._is_outside, range(len(self._parts)))))
         if not np.isfinite(y).all():
             y, flags = np.nan_to_num(y), flags | SATURATED
         self.flags = flags
@@ -79,11 +82,20 @@ class RuntimeRunner(Runner):
             out[...] = y
         return y if out is None else out
 
+    def _samples_of(self, index: int) -> Array:
+        interface, part = self.manifest.interface, self._parts[index]
+        port = interface.inputs[index]
+        return part[None] if interface.stream else by_time(part[None], port.shape, port.time_axis)[0]
+
+    def _is_outside(self, index: int) -> bool:
+        ranges, samples = self._watched[index], self._samples_of(index)
+        return bool(len(ranges) and ((samples < ranges[:, 0]) | (samples > ranges[:, 1])).any())
+
     def _repair(self, index: int) -> tuple[int, bool]:
         """Holds bad values in place. Returns the flags, and whether a channel has had no good value yet."""
         interface, part = self.manifest.interface, self._parts[index]
         port, limit = interface.inputs[index], interface.hold_limit + 1
-        samples = part[None] if interface.stream else by_time(part[None], port.shape, port.time_axis)[0]
+        samples = self._samples_of(index)
         if np.isfinite(part).all():
             self._last_good[index][:], self._ages[index][:] = samples[0], 1
             return 0, False

@@ -1,0 +1,71 @@
+"""Rounds a layer's weights so that their errors cancel on the data."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..ops import Array, Linear
+
+BLOCK = 256  # inputs whose errors may cancel each other
+DAMPING = 0.01
+# Between two additions into 64 bits, a kernel sums this many products of 16-bit weights in 32 bits.
+CHUNK, CHUNK_WEIGHT = 64, 64_000
+
+
+@dataclass(frozen=True)
+class SampledLayer:
+    """A layer, and what it reads on the data as [sample, tap, channel]."""
+
+    op: Linear
+    samples: Array
+
+    def reading(self, step: Array, centre: Array) -> "SampledLayer":
+        """The same layer on `(x - centre) / step`."""
+        op = self.op
+        bias = op.bias + (op.weights * op.by_weight(centre)).reshape(-1, op.width).sum(axis=0)
+        scaled = replace(op, weights=op.weights * op.by_weight(step), bias=bias)
+        return SampledLayer(scaled, (self.samples - centre) / step)
+
+    def finest_steps(self, bits: int) -> Array:
+        """For each output."""
+        sizes = np.abs(self.op.weights.reshape(-1, self.op.width))
+        if bits == 8:
+            return sizes.max(axis=0) / 127
+        totals = np.cumsum(np.pad(sizes, ((CHUNK, 0), (0, 0))), axis=0)
+        return np.maximum(
+            sizes.max(axis=0) / 16000, (totals[CHUNK:] - totals[:-CHUNK]).max(axis=0) / CHUNK_WEIGHT
+        )
+
+    def rounded(self, steps: Array, bits: int) -> tuple[Array, Array]:
+        """The weights in whole steps, and the bias that takes up their mean error."""
+        op, largest = self.op, 127 if bits == 8 else 16383
+        exact = op.weights.reshape(-1, op.width) / steps
+        whole, bias = np.zeros_like(exact), op.bias.copy()
+        groups = zip(
+            np.split(self.samples, op.groups, 2), np.split(np.arange(op.width), op.groups), strict=True
+        )
+        for samples, outputs in groups:
+            x = samples.reshape(len(samples), len(exact)) if len(samples) else np.zeros((1, len(exact)))
+            for first in range(0, len(exact), BLOCK):
+                part = slice(first, first + BLOCK)
+                whole[part, outputs] = _round_in_turn(exact[part, outputs], x[:, part], largest)
+            bias[outputs] += x.mean(axis=0) @ (exact - whole)[:, outputs] * steps[outputs]
+        return whole.reshape(op.weights.shape), bias
+
+
+def _round_in_turn(weights: Array, x: Array, largest: int) -> Array:
+    """GPTQ (Frantar et al., 2022): the weights that are still free make up for each rounded one."""
+    centred = x - x.mean(axis=0)
+    covariance = centred.T @ centred / len(x)
+    variances = np.diag(covariance)
+    order = np.argsort(-variances, kind="stable")
+    # Few samples show correlations that other data will not have.
+    damping = DAMPING * (variances.mean() or 1) + variances * len(variances) / len(x) / 4
+    damped = (covariance + np.diag(damping))[np.ix_(order, order)]
+    spread, free = np.linalg.cholesky(np.linalg.inv(damped)), weights[order]
+    errors = np.zeros_like(free)
+    for i in range(len(free)):
+        wanted = free[i] - spread[i, :i] @ errors[:i]
+        free[i] = np.clip(np.rint(wanted), -largest, largest)
+        errors[i] = (wanted - free[i]) / spread[i, i]
+    return free[np.argsort(order)]

@@ -1,0 +1,189 @@
+/* Dense layers and convolutions in integers. Rows are read as in linear.h, with `depth` rounded up to a multiple
+ * of 4. The weights are packed as panels of `blocks` times four outputs, each by tap and then by chunk.
+ *
+ * The compiler has bounded each sum for any values at all. If a whole one might not fit 32 bits, `chunk` is the
+ * depth after which it is added into 64. So the sums are exact, and the same on each target. */
+typedef struct {
+    int rows, in_stride, out_stride;
+    int taps_y, stride_y, taps_x, stride_x, depth;
+    int width, blocks, chunk;
+    int32_t low;
+} ob_integer_plan;
+
+/* A sum becomes `((sum >> shift) + offset) * multiplier / 2^14`. The tables are padded to whole vectors. */
+typedef struct {
+    const int32_t *offsets;
+    const int16_t *multipliers;
+    const uint8_t *shifts;
+} ob_scales;
+
+enum { OB_COARSE_LIMIT = 1 << 19 };
+
+OB_KERNEL int32_t ob_requantized(int32_t coarse, int32_t multiplier, int32_t low)
+{
+    return ob_between(ob_shifted(ob_between(coarse, -OB_COARSE_LIMIT, OB_COARSE_LIMIT - 1) * multiplier, 14), low, OB_LARGEST);
+}
+
+OB_KERNEL int32_t ob_wide_requantized(int64_t sum, const ob_scales *scales, int n, int32_t low)
+{
+    const int32_t coarse = ob_narrowed((sum >> scales->shifts[n]) + scales->offsets[n], OB_COARSE_LIMIT);
+    return ob_requantized(coarse, scales->multipliers[n], low);
+}
+
+#if defined(OB_TUNED)
+/* GCC and clang apply integer operators to each lane. A comparison gives -1 where it holds. */
+enum { OB_INTS = OB_LANES < 8 ? 4 : 8 };
+typedef int32_t ob_ints __attribute__((vector_size(4 * OB_INTS)));
+
+#if defined(OB_NEON)
+#define ob_clamped(x, low, high) vminq_s32(vmaxq_s32(x, vdupq_n_s32(low)), vdupq_n_s32(high))
+#define ob_widened_halves(from) vmovl_s16(vld1_s16(from))
+#define ob_widened_bytes(from) vmovl_s16(vget_low_s16(vmovl_s8(vld1_s8((const int8_t *)(from)))))
+#define ob_store_halves(to, x) vst1_s16(to, vmovn_s32(x))
+#define ob_any(x) (vminvq_s32(x) != 0)
+#else
+#define ob_clamped(x, low, high) \
+    (ob_ints) _mm256_min_epi32(_mm256_max_epi32((__m256i)(x), _mm256_set1_epi32(low)), _mm256_set1_epi32(high))
+#define ob_widened_halves(from) (ob_ints) _mm256_cvtepi16_epi32(_mm_loadu_si128((const __m128i *)(const void *)(from)))
+#define ob_widened_bytes(from) (ob_ints) _mm256_cvtepu8_epi32(_mm_loadl_epi64((const __m128i *)(const void *)(from)))
+#define ob_store_halves(to, x) \
+    _mm_storeu_si128((__m128i *)(void *)(to), \
+                     _mm_packs_epi32(_mm256_castsi256_si128((__m256i)(x)), _mm256_extracti128_si256((__m256i)(x), 1)))
+#define ob_any(x) (_mm256_movemask_epi8((__m256i)(x)) != 0)
+#endif
+
+OB_KERNEL int32_t ob_requantize(int16_t *out, const int32_t *sums, const ob_scales *scales, int first, int count, int32_t low)
+{
+    int16_t last[OB_INTS];
+    const int32_t numbers[] = {0, 1, 2, 3, 4, 5, 6, 7};
+    ob_ints ends = {0}, lanes;
+    __builtin_memcpy(&lanes, numbers, sizeof lanes);
+    OB_NO_UNROLL
+    for (int n = 0; n < count; n += OB_INTS) {
+        ob_ints sum, offset;
+        __builtin_memcpy(&sum, sums + n, sizeof sum);
+        __builtin_memcpy(&offset, scales->offsets + first + n, sizeof offset);
+        const ob_ints coarse = (sum >> ob_widened_bytes(scales->shifts + first + n)) + offset;
+        const ob_ints held = ob_clamped(coarse, -OB_COARSE_LIMIT, OB_COARSE_LIMIT - 1);
+        const ob_ints y = ob_clamped((held * ob_widened_halves(scales->multipliers + first + n) + 8192) >> 14, low, OB_LARGEST);
+        ends |= ((y == 32767) | (y == -32767)) & (lanes < count - n);
+        ob_store_halves(n + OB_INTS <= count ? out + n : last, y);
+    }
+    ob_copy_int16_t(out + count - count % OB_INTS, last, count % OB_INTS);
+    return ob_any(ends);
+}
+#else
+OB_KERNEL int32_t ob_requantize(int16_t *out, const int32_t *sums, const ob_scales *scales, int first, int count, int32_t low)
+{
+    const ob_scales own = {scales->offsets + first, scales->multipliers + first, scales->shifts + first};
+    int32_t ends = 0;
+    OB_NO_UNROLL
+    for (int n = 0; n < count; n++) {
+        const int32_t y = ob_requantized((sums[n] >> own.shifts[n]) + own.offsets[n], own.multipliers[n], low);
+        ends |= ob_is_at_end(y);
+        out[n] = (int16_t)y;
+    }
+    return ends;
+}
+#endif
+
+OB_KERNEL int32_t ob_integer_row(int16_t *out, const void *in, const void *weights, const ob_scales *scales,
+                                 const ob_integer_plan *plan, int first, int count, int weight_bytes, int value_bytes)
+{
+    const int blocks = (count + 3) / 4, chunk = plan->chunk ? plan->chunk : plan->depth;
+    int32_t sums[4 * OB_MOST_BLOCKS], ends = 0;
+    int64_t totals[4 * OB_MOST_BLOCKS];
+    for (int n = 0; n < (count + 7) / 8 * 8; n++)
+        sums[n] = 0;
+    for (int n = 0; plan->chunk && n < count; n++)
+        totals[n] = 0;
+    OB_NO_UNROLL
+    for (int y = 0; y < plan->taps_y; y++) {
+        OB_NO_UNROLL
+        for (int x = 0; x < plan->taps_x; x++) {
+            OB_NO_UNROLL
+            for (int k = 0; k < plan->depth; k += chunk) {
+                const int depth = ob_smaller(chunk, plan->depth - k);
+                const void *values = ob_after(in, y * plan->stride_y + x * plan->stride_x + k, value_bytes);
+                ob_block_sums(sums, values, weights, depth / 4, blocks, weight_bytes, value_bytes);
+                weights = ob_after(weights, depth * 4 * blocks, weight_bytes);
+                for (int n = 0; plan->chunk && n < count; n++)
+                    totals[n] += sums[n], sums[n] = 0;
+            }
+        }
+    }
+    if (!plan->chunk)
+        return ob_requantize(out, sums, scales, first, count, plan->low);
+    OB_NO_UNROLL
+    for (int n = 0; n < count; n++) {
+        out[n] = (int16_t)ob_wide_requantized(totals[n], scales, first + n, plan->low);
+        ends |= ob_is_at_end(out[n]);
+    }
+    return ends;
+}
+
+OB_KERNEL int32_t ob_integer_panel(int16_t *out, const void *in, const void *weights, const ob_scales *scales,
+                                   const ob_integer_plan *plan, int first, int count, int weight_bytes, int value_bytes)
+{
+    int32_t ends = 0;
+    weights = ob_after(weights, first * plan->taps_y * plan->taps_x * plan->depth, weight_bytes);
+    OB_NO_UNROLL
+    for (int r = 0; r < plan->rows; r++)
+        ends |= ob_integer_row(out + r * plan->out_stride + first, ob_after(in, r * plan->in_stride, value_bytes), weights,
+                               scales, plan, first, count, weight_bytes, value_bytes);
+    return ends;
+}
+
+OB_KERNEL int ob_integer_linear(int16_t *out, const void *in, const void *weights, const int32_t *offsets,
+                                const int16_t *multipliers, const uint8_t *shifts, const ob_integer_plan *plan,
+                                int weight_bytes, int value_bytes)
+{
+    const ob_scales scales = {offsets, multipliers, shifts};
+    const int panel = 4 * plan->blocks;
+    int32_t ends = 0, first = 0;
+    /* Vectors need a panel's width as a constant. Without them, one copy of the code serves the last panel too. */
+    OB_NO_UNROLL
+    for (; first + (OB_LANES > 1 ? panel : 1) <= plan->width; first += panel)
+        ends |= ob_integer_panel(out, in, weights, &scales, plan, first, OB_LANES > 1 ? panel : ob_smaller(panel, plan->width - first),
+                                 weight_bytes, value_bytes);
+    if (OB_LANES > 1 && plan->width % panel)
+        ends |= ob_integer_panel(out, in, weights, &scales, plan, first, plan->width % panel, weight_bytes, value_bytes);
+    return ends * OB_SATURATED;
+}
+
+/* Without vectors, all layers share one function, which then stays in the flash's small cache. */
+#if defined(OB_TUNED)
+#define OB_INTEGER_LAYER OB_KERNEL
+#else
+#define OB_INTEGER_LAYER OB_SHARED
+#endif
+#define OB_INTEGER_LINEAR(weight_bytes, value_bytes) \
+    OB_INTEGER_LAYER int ob_integer_linear_##weight_bytes##_##value_bytes( \
+        int16_t *out, const void *in, const void *weights, const int32_t *offsets, const int16_t *multipliers, \
+        const uint8_t *shifts, const ob_integer_plan *plan) \
+    { \
+        return ob_integer_linear(out, in, weights, offsets, multipliers, shifts, plan, weight_bytes, value_bytes); \
+    }
+OB_INTEGER_LINEAR(1, 1)
+OB_INTEGER_LINEAR(1, 2)
+OB_INTEGER_LINEAR(2, 2)
+
+/* One position of a depthwise convolution. */
+OB_KERNEL int ob_integer_depthwise(int16_t *out, const void *in, const void *weights, const int32_t *offsets,
+                                   const int16_t *multipliers, const uint8_t *shifts, int channels, int taps_y, int stride_y,
+                                   int taps_x, int stride_x, int32_t low, int weight_bytes, int value_bytes)
+{
+    const ob_scales scales = {offsets, multipliers, shifts};
+    int32_t ends = 0;
+    OB_NO_UNROLL
+    for (int c = 0; c < channels; c++) {
+        int64_t sum = 0;
+        for (int y = 0; y < taps_y; y++)
+            for (int x = 0; x < taps_x; x++)
+                sum += ob_whole(in, y * stride_y + x * stride_x + c, value_bytes)
+                       * ob_whole(weights, (y * taps_x + x) * channels + c, weight_bytes);
+        out[c] = (int16_t)ob_wide_requantized(sum, &scales, c, low);
+        ends |= ob_is_at_end(out[c]);
+    }
+    return ends * OB_SATURATED;
+}

@@ -1,0 +1,45 @@
+"""The size and time of a build, to show what quantising bought."""
+
+import numpy as np
+
+from ..compiler.errors import CannotRunError
+from ..targets.manifest import Manifest
+from .bundle import Cost, Runner
+from .data import Data
+from .devices import open_device
+from .devices.emulator import Emulator, rough_instructions
+from .devices.runtimes import RuntimeRunner, RuntimeTimer
+from .latency import Job
+from .stopwatch import Stopwatch
+
+INSTRUCTIONS, MOST_IN_A_STEP = 1e6, 3e7  # to emulate
+TIMED_NS, ROUNDS = 1e7, 7
+
+
+def cost_of(manifest: Manifest, library: bytes, data: Data) -> Cost:
+    ram = manifest.ram_bytes + manifest.stack_bytes + manifest.static_ram_bytes
+    try:
+        time, kind = _step_time(manifest, library, data)
+    except CannotRunError:
+        time, kind = None, ""
+    return Cost(manifest.flash_bytes, ram, time, kind)
+
+
+def _step_time(manifest: Manifest, library: bytes, data: Data) -> tuple[float | None, str]:
+    target, rows = manifest.target, Job.of(manifest, data, None, None, None).rows
+    if target.core and (manifest.runtime != "c" or rough_instructions(manifest) > MOST_IN_A_STEP):
+        return None, ""
+    with open_device(manifest, library) as device:
+        if isinstance(device, Emulator):
+            cycles = device.count(rows, INSTRUCTIONS).typical_cycles
+            return (cycles / target.clock_mhz, "estimated") if target.core else (None, "")
+        timer: RuntimeTimer | Stopwatch
+        if isinstance(device, RuntimeRunner):
+            timer = RuntimeTimer(device, rows)
+        else:
+            assert isinstance(device, Runner)
+            timer = Stopwatch(
+                device.step_function, device.state_pointer, rows, manifest.interface.output_size
+            )
+        steps = 1 + int(TIMED_NS / max(timer.mean(1), 1))
+        return float(np.median([timer.mean(steps) for _ in range(ROUNDS)])) / 1e3, "measured"

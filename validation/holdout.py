@@ -1,0 +1,71 @@
+"""Cuts data by time into a part to choose formats on, and a part to prove the bound on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..compiler.errors import InputError
+from ..compiler.interface import Interface, from_time
+from ..compiler.ops import Array
+from ..compiler.program import Program, Ranges
+from ..compiler.quantize.cases import Cases
+from .data import Data
+from .expected import hold_bad_inputs
+
+CHOOSING_SHARE, FEWEST_ROWS = 0.7, 10
+INPUT_VALUES, STEPS_IN_TURN = 2**24, 12_000
+WATCH_MARGIN = 0.5  # of a channel's span, on either side
+
+
+@dataclass(frozen=True)
+class Split:
+    choosing: Data
+    proving: Data
+
+    @classmethod
+    def of(cls, data: Data, interface: Interface) -> "Split":
+        live = np.flatnonzero(hold_bad_inputs(data, interface)[1])
+        if len(live) < FEWEST_ROWS:
+            raise InputError(
+                f"{data.name} gives {len(live)} results, which is too few to calibrate on and prove a bound.",
+                f"Give at least {FEWEST_ROWS}; better, a recording of many strides.",
+            )
+        cut = int(live[int(len(live) * CHOOSING_SHARE)])
+        warm_up = (interface.window - 1) * data.is_recording
+        before = [range(trial.start, min(trial.stop, cut)) for trial in data.trials if trial.start < cut]
+        after = [
+            range(max(trial.start, cut - warm_up), trial.stop) for trial in data.trials if trial.stop > cut
+        ]
+        return cls(data.subset(before), data.subset(after))
+
+    @property
+    def watched_ranges(self) -> Ranges:
+        low, high = self.choosing.channel_ranges().T
+        margin = WATCH_MARGIN * (high - low)
+        return tuple(zip((low - margin).tolist(), (high + margin).tolist(), strict=True))
+
+
+def cases_of(data: Data, program: Program, most_rows: int, most_work: float) -> Cases:
+    """Rows from all over the data or, for a model with state, whole runs. Work counts multiplications."""
+    interface, (cleaned, live) = program.interface, hold_bad_inputs(data, program.interface)
+    size = sum(port.size for port in interface.inputs)
+    most = min(
+        most_rows, max(32, int(min(most_work / (program.windowed.multiplies + 1), INPUT_VALUES / size)))
+    )
+    rows, runs = np.flatnonzero(live), list[range]()
+    if interface.stateful:
+        parts = [trial.start + np.flatnonzero(live[trial.start : trial.stop]) for trial in data.trials]
+        parts = _spread([part[: min(most, STEPS_IN_TURN)] for part in parts if len(part)], most)
+        ends = np.cumsum(list(map(len, parts)))
+        rows, runs = (
+            np.concatenate(parts),
+            [range(end - len(p), end) for end, p in zip(ends, parts, strict=True)],
+        )
+    elif len(rows) > most:  # at random, as an even stride could keep step with the gait
+        rows = np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
+    windows = zip(cleaned.windows(interface, rows), interface.inputs, strict=True)
+    return Cases([from_time(x, port.shape, port.time_axis) for x, port in windows], tuple(runs))
+
+
+def _spread(parts: list[Array], most: int) -> list[Array]:
+    return parts[:: -(-sum(map(len, parts)) // most)]
