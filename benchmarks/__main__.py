@@ -15,7 +15,7 @@ import onbeat
 from onbeat.examples import DEMO, packaged_recipes
 from onbeat.profiles import host_cpu
 
-from . import arm, forests, machines, networks
+from . import arm, forests, machines, networks, quantized
 from .contest import Contest, Row
 
 PEERS = ("onnxruntime", "ai-edge-litert", "tl2cgen", "scikit-learn", "emlearn")
@@ -54,6 +54,10 @@ BENCHMARKS = {
         commands,
         arm.boards,
         arm.cycle_model,
+        quantized.small_tcn,
+        quantized.small_lstm,
+        quantized.small_forest,
+        quantized.small_ensemble,
     )
 }
 

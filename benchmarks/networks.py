@@ -44,19 +44,19 @@ def without_calls(times: dict[str, float]) -> dict[str, float]:
 
 def tcn(contest: Contest) -> Iterator[Row]:
     recipe = packaged_recipes()["knee_tcn"]
-    raw, scaled = _columns(contest, recipe)
+    raw, scaled = recipe_columns(contest, recipe)
     streamed, whole = (contest.build(recipe, stream=stream).load() for stream in (True, False))
     window = whole.manifest.interface.window
     windows, cases = (
         np.ascontiguousarray(sliding_window_view(x, window, axis=0).swapaxes(1, 2)[:PEER_ROWS])
         for x in (raw, scaled)
     )
-    expected = _in_model_units(whole, whole.steps(windows)[0])
-    in_stream = _in_model_units(streamed, streamed.steps(raw)[0])
+    expected = in_model_units(whole, whole.steps(windows)[0])
+    in_stream = in_model_units(streamed, streamed.steps(raw)[0])
     check_agreement("the stream", expected, in_stream[window - 1 :][:PEER_ROWS])
 
     ours = {"streamed": c_pass(streamed, raw), "whole": c_pass(whole, windows)}
-    times = race(ours | peer_passes(_keras_model(recipe), list(cases[:, None]), expected))
+    times = race(ours | peer_passes(keras_model(recipe), list(cases[:, None]), expected))
     yield speed_row("TCN, streamed", times["streamed"], without_calls(times), 25)
     yield speed_row("TCN, whole window", times["whole"], without_calls(times), 4)
     calls = "; ".join(f"{name} {microseconds(times[f'{name} call'])}" for name in without_calls(times))
@@ -65,32 +65,42 @@ def tcn(contest: Contest) -> Iterator[Row]:
 
 def ffnn(contest: Contest) -> Iterator[Row]:
     recipe = packaged_recipes()["ankle_ffnn"]
-    raw, scaled = _columns(contest, recipe)
+    raw, scaled = recipe_columns(contest, recipe)
     runner = contest.build(recipe).load()
-    expected = _in_model_units(runner, runner.steps(raw)[0])
+    expected = in_model_units(runner, runner.steps(raw)[0])
     ours = {"C": c_pass(runner, raw), "Python": python_pass(runner.step, list(raw))}
-    times = race(ours | peer_passes(_keras_model(recipe), list(scaled[:, None]), expected))
+    times = race(ours | peer_passes(keras_model(recipe), list(scaled[:, None]), expected))
     from_python = {name: times[name] for name in without_calls(times)}
     yield speed_row("FFNN from C; peers from Python", times["C"], from_python, 1)
     yield speed_row("FFNN, all from Python", times["Python"], from_python, 1)
 
 
-def recurrent(contest: Contest) -> Iterator[Row]:
-    """The CWT-BiLSTM paper's baselines, with random weights, on 303 samples of 32 real channels."""
-    import onnx
+def insole_signals(contest: Contest) -> Array:
+    """32 real channels, standardised."""
+    table = read_table(contest.data / "test/insole_imu_moments_walk.csv")
+    signals = np.column_stack([table[name] for name in table.dtype.names[4:36]])
+    return ((signals - signals.mean(axis=0)) / signals.std(axis=0)).astype(np.float32)
+
+
+def recurrent_baseline(name: str, stateful: bool = False) -> Any:
+    """The CWT-BiLSTM paper's LSTM or GRU, with random weights, on 303 samples or with state on one."""
     import tf_keras  # its layers export as ONNX's own LSTM and GRU; Keras 3's GRU would be a slow loop
 
-    table = read_table(contest.data / "test/insole_imu_moments_walk.csv")[:340]
-    signals = np.column_stack([table[name] for name in table.dtype.names[4:36]])
-    scaled = ((signals - signals.mean(axis=0)) / signals.std(axis=0)).astype(np.float32)
-    windows = np.ascontiguousarray(sliding_window_view(scaled, 303, axis=0).swapaxes(1, 2))
-    layers = tf_keras.layers
+    tf_keras.utils.set_random_seed(0)
+    layers, kind = tf_keras.layers, getattr(tf_keras.layers, name)
+    start = tf_keras.Input(batch_shape=(1, 1, 32)) if stateful else tf_keras.Input((303, 32))
+    stack = [kind(64, return_sequences=True, stateful=stateful), kind(32, stateful=stateful)]
+    return tf_keras.Sequential([start, *stack, layers.Dense(128, "relu"), layers.Dense(3)])
+
+
+def recurrent(contest: Contest) -> Iterator[Row]:
+    import onnx
+
+    windows = np.ascontiguousarray(
+        sliding_window_view(insole_signals(contest)[:340], 303, axis=0).swapaxes(1, 2)
+    )
     for name in ("LSTM", "GRU"):
-        tf_keras.utils.set_random_seed(0)
-        stack = [getattr(layers, name)(64, return_sequences=True), getattr(layers, name)(32)]
-        model = tf_keras.Sequential(
-            [tf_keras.Input((303, 32)), *stack, layers.Dense(128, "relu"), layers.Dense(3)]
-        )
+        model = recurrent_baseline(name)
         if name.upper() not in {
             node.op_type for node in onnx.load_from_string(peers.to_onnx(model)).graph.node
         }:
@@ -101,19 +111,19 @@ def recurrent(contest: Contest) -> Iterator[Row]:
         yield speed_row(f"{name} 64 + 32, whole window", times["ours"], without_calls(times), 1.5)
 
 
-def _columns(contest: Contest, recipe: Path) -> tuple[Array, Array]:
+def recipe_columns(contest: Contest, recipe: Path) -> tuple[Array, Array]:
     """The peers get their inputs ready scaled; onbeat scales them in its step."""
     table = read_table(contest.data / "test" / TABLE)
     raw, scaled = raw_columns(recipe, table, "inputs"), scaled_columns(recipe, table, "inputs")
     return np.ascontiguousarray(raw), np.ascontiguousarray(scaled, np.float32)
 
 
-def _in_model_units(runner: onbeat.Runner, outputs: Array) -> Array:
+def in_model_units(runner: onbeat.Runner, outputs: Array) -> Array:
     mean, std = runner.manifest.interface.outputs[0].scaling
     return (outputs - mean) / std
 
 
-def _keras_model(recipe: Path) -> Any:
+def keras_model(recipe: Path) -> Any:
     import keras
 
     return keras.models.load_model(recipe.with_suffix(".keras"))

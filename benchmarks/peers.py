@@ -4,7 +4,7 @@ import contextlib
 import ctypes
 import io
 import subprocess
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +41,18 @@ def to_onnx(model: Any) -> bytes:
     return tf2onnx.convert.from_function(function, [spec], opset=17)[0].SerializeToString()
 
 
+def in_int8(model: bytes, calibration: Sequence[Array], folder: Path) -> bytes:
+    """ONNX Runtime's post-training int8 with a scale for each channel. Unsigned, as no CPU then overflows."""
+    from onnxruntime import quantization
+
+    feeds = iter({"x": case} for case in calibration)
+    reader = type("Reader", (), {"get_next": lambda self: next(feeds, None)})()
+    (before := folder / "float.onnx").write_bytes(model)
+    kinds = dict.fromkeys(("activation_type", "weight_type"), quantization.QuantType.QUInt8)
+    quantization.quantize_static(before, after := folder / "int8.onnx", reader, per_channel=True, **kinds)
+    return after.read_bytes()
+
+
 def onnx_runtime(model: bytes) -> Step:
     import onnxruntime
 
@@ -63,7 +75,8 @@ def onnx_runtime(model: bytes) -> Step:
     return step
 
 
-def litert(model: Any) -> Step:
+def litert(model: Any, calibration: Sequence[Array] = ()) -> Step:
+    """With cases to calibrate on, in its post-training int8 between float inputs and outputs."""
     import tensorflow as tf
     from ai_edge_litert.interpreter import Interpreter
     from tensorflow.python.framework.convert_to_constants import convert_variables_to_constants_v2
@@ -75,6 +88,10 @@ def litert(model: Any) -> Step:
         converter = tf.lite.TFLiteConverter.from_concrete_functions(
             [convert_variables_to_constants_v2(function)]
         )
+    if calibration:
+        converter.optimizations = [tf.lite.Optimize.DEFAULT]
+        converter.representative_dataset = lambda: ([case] for case in calibration)
+        converter.target_spec.supported_ops = [tf.lite.OpsSet.TFLITE_BUILTINS_INT8]
     with contextlib.redirect_stdout(io.StringIO()):
         content = converter.convert()
     interpreter = Interpreter(model_content=content, num_threads=1)

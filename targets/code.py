@@ -103,7 +103,9 @@ class Code:
     def allocate(self, graph: Graph, owner: Node | None = None) -> None:
         """Scratch room for the step's values, or for those in the body of the loop `owner`."""
         for number_type in sorted({node.number_type for node in graph.nodes}):
-            memory = plan_memory(graph, self.unit.lanes, owner is None, number_type)
+            memory = plan_memory(
+                graph, max(self.unit.lanes, 4 * (number_type != "float")), owner is None, number_type
+            )
             if owner or number_type != "float":
                 scratch = self.values(owner or graph.inputs[0], "scratch", number_type, memory.size)
             else:
@@ -171,8 +173,8 @@ class Code:
         return Pointer(f"state->{self.fields[-1].name}")
 
     def values(self, owner: Node, role: str, number_type: NumberType, count: int) -> Pointer:
-        """A field that layers read."""
-        return self.field(owner, role, number_type, count + SLACK * (number_type != "float"))
+        """A field that layers read. It takes whole words, so that the next one starts at a word too."""
+        return self.field(owner, role, number_type, count + (SLACK + -count % 4) * (number_type != "float"))
 
     def shared_field(self, name: str, c_type: str, count: int) -> Pointer:
         """Room that one kernel after another may use. It comes first in the state, where it is aligned."""

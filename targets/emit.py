@@ -115,7 +115,7 @@ def emit(program: Program, profile: Profile) -> CSource:
     source = _template("source.c").substitute(
         names,
         header=header,
-        macros="\n".join(f"#define {macro} {value}" for macro, value in macros.items()),
+        macros="\n".join(f"#define {macro} {value}".rstrip() for macro, value in macros.items()),
         kernels="\n".join((files(__package__) / "kernels" / name).read_text() for name in kernel_files),
         definitions="\n\n".join(code.definitions),
         statements="\n".join(f"    {line}".rstrip() for line in code.statements),

@@ -9,6 +9,7 @@ from .code import Code, Pointer
 from .emit_sliding import positions_of, taps_of
 
 LARGEST_SUM = 2**31 - 1
+MOST_BLOCKS = 16  # as in integer_sums.h
 _BY_OUTPUT = np.arange(16).reshape(4, 4)
 
 
@@ -16,6 +17,7 @@ def emit_integer_linear(code: Code, node: Node, op: IntegerLinear) -> None:
     code.include("integer_sums.h")
     code.include("integer_linear.h")
     code.macros |= {code.unit.integer_instruction: "1"} if code.unit.integer_instruction else {}
+    code.macros.setdefault("OB_PANELS", "")
     for pair in ((1, 1), (1, 2), (2, 2)):
         order = ", ".join(map(str, _square_order(code, *pair).ravel()))
         code.macros["OB_SQUARE_ORDER_{}_{}".format(*pair)] = f"{{{order}}}"
@@ -30,8 +32,7 @@ def emit_integer_linear(code: Code, node: Node, op: IntegerLinear) -> None:
         depth, taps_x = depth * taps_x, 1
     weights = np.pad(op.weights.reshape(-1, depth, op.width), ((0, 0), (0, -depth % 4), (0, 0)))
     chunk = _safe_chunk(weights, op, 128 if sizes[1] == 1 else LARGEST)
-    count = -(-width // 4)
-    blocks = -(-count // -(-count // min(16, code.unit.registers - 3)))
+    blocks = _panel_blocks(code, -(-width // 4), sizes)
     packed = np.stack([_pack(code, group, blocks, chunk, sizes) for group in np.split(weights, op.groups, 2)])
     strides = {"rows": rows, "in_stride": in_stride, "out_stride": out_stride}
     taps = {"taps_y": taps_y, "stride_y": stride_y, "taps_x": taps_x, "stride_x": stride_x}
@@ -56,6 +57,16 @@ def _emit_depthwise(code: Code, node: Node, op: IntegerLinear, sizes: tuple[int,
     tables = code.integers(node, "weights", op.weights, f"int{op.bits}_t"), *_scales(code, node, op, 1)
     numbers = op.width, *taps_of(node, op), op.requantization.low, *sizes
     code.call("ob_integer_depthwise", *places, *tables, *numbers, repeat=positions, flags=True)
+
+
+def _panel_blocks(code: Code, count: int, sizes: tuple[int, int]) -> int:
+    """As many as the registers hold. Each count that vectors meet costs code, so an even division is better."""
+    most = min(MOST_BLOCKS, code.unit.registers - 3)
+    blocks = next((n for n in range(most, most // 2, -1) if count % n == 0), -(-count // -(-count // most)))
+    for met in sorted({blocks, count % blocks or blocks}):
+        entry = "OB_PANEL_OF({}, {}, {}) ".format(met, *sizes)
+        code.macros["OB_PANELS"] += entry * (entry not in code.macros["OB_PANELS"])
+    return blocks
 
 
 def _safe_chunk(weights: Array, op: IntegerLinear, largest_value: int) -> int:

@@ -130,7 +130,7 @@ def emit_reduce(code: Code, node: Node, op: Reduce) -> None:
 def emit_history(code: Code, node: Node, op: History) -> None:
     (x,) = node.inputs
     state = (
-        code.field(node, "ring", node.number_type, op.slots * x.size),
+        code.values(node, "ring", node.number_type, op.slots * x.size),
         code.field(node, "next", "uint32_t", 1),
     )
     code.call(

@@ -19,7 +19,7 @@ from .parity import output_spans
 from .search import Choices, Progress, Search, Yardstick
 
 # Other data have other extremes, so a choice takes only this share of the bound, or else the next.
-ALLOWANCES = (0.7, 0.45, 0.25, 0.1, 0.0)
+ALLOWANCES = (0.6, 0.35, 0.2, 0.05, 0.0)
 CHOOSING_ROWS, PROVING_ROWS = 4000, 20_000
 CHOOSING_WORK, PROVING_WORK = 2e9, 2e10
 RUN_LENGTH = 500  # of a model with state, while choosing
@@ -87,7 +87,8 @@ class Reducer:
     def _search(
         self, quantizer: Quantizer, formats: Sequence[str], choosing: Yardstick, proving: Yardstick
     ) -> tuple[Program, Package, PrecisionReport]:
-        layers = quantizer.layers(formats, fewer_points=self.has_data)
+        tolerance = float(np.min(choosing.limits / np.maximum(choosing.ranges, choosing.limits)))
+        layers = quantizer.layers(formats, tolerance * self.has_data)
         search, tried = Search(quantizer, layers, choosing, self.progress), list[Choices]()
         for allowed in ALLOWANCES:
             if (chosen := search.choose(allowed)) in tried:

@@ -4,6 +4,7 @@ The arrays are float64, which holds these numbers and their sums exactly.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -85,7 +86,7 @@ class Rescale(Elementwise):
         return np.clip(shifted(values[0] * self.multiplier, self.shift) + self.offset, self.low, self.high)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Table(Elementwise):
     """A function, by straight lines between values that lie 2^shift apart from `first` on."""
 
@@ -95,8 +96,12 @@ class Table(Elementwise):
     values: tuple[int, ...]
 
     def evaluate(self, *values: Array) -> Array:
+        return self._of_each_value[values[0].astype(np.intp) + LARGEST]
+
+    @cached_property
+    def _of_each_value(self) -> Array:
         table = np.array(self.values, np.float64)
-        x = np.clip(values[0] - self.first, 0, ((len(table) - 1) << self.shift) - 1).astype(np.int64)
+        x = np.clip(np.arange(-LARGEST, LARGEST + 1) - self.first, 0, ((len(table) - 1) << self.shift) - 1)
         place = x >> self.shift
         return table[place] + shifted(np.diff(table)[place] * (x - (place << self.shift)), self.shift)
 

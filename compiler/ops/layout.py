@@ -87,7 +87,8 @@ class Slice(AlongAxis):
         return with_axis(shape, self.axis, len(self.positions))
 
     def evaluate(self, *values: Array) -> Array:
-        return np.take(values[0], self.positions, self.axis + 1)
+        chosen = slice(self.positions.start, self.positions.stop, self.positions.step)
+        return values[0][(slice(None),) * (self.axis + 1) + (chosen,)]
 
     def reach(self, axis: int, *shapes: Shape) -> Reach | None:
         if axis != self.axis:

@@ -38,15 +38,18 @@ class Quantizer:
         self._ensembles = {part.outputs[0]: self._ensemble(part) for part in parts}
         self._sources = {part.outputs[0]: part.inputs[0] for part in parts}
 
-    def layers(self, formats: Sequence[str], fewer_points: bool) -> list[Layer]:
-        """Each with those of `formats` that suit it, or with its nearest to them."""
+    def layers(self, formats: Sequence[str], tolerance: float = 0) -> list[Layer]:
+        """Each with those of `formats` that suit it, or with its nearest to them.
+
+        With a `tolerance`, a share of the range, kernel machines may keep fewer points.
+        """
         layers = []
         for node in self._graph.nodes:
             op, description = node.op, node.op.describe()
             if ensemble := self._ensembles.get(node):
                 members = ensemble.members
                 description = f"{len(members)} × " * (len(members) > 1) + members[0].describe()
-                full, choices = self._machine_choices(ensemble, fewer_points)
+                full, choices = self._machine_choices(ensemble, tolerance)
             elif isinstance(op, Forest) and self._runtime == "c":
                 count, sizes = int(op.is_leaf.sum()), sorted({weight_bits(name) for name in formats} - {32})
                 full, choices = Choice("f32", 4 * count), [Choice(f"int{n}", count * n // 8) for n in sizes]
@@ -87,15 +90,17 @@ class Quantizer:
         member = next(node for node in part.nodes[1:] if isinstance(node.op, KernelMachine))
         return Ensemble(Graph((x,), tuple(part.apply([x]))), self._calibration.samples(member))
 
-    def _machine_choices(self, ensemble: Ensemble, fewer_points: bool) -> tuple[Choice, list[Choice]]:
+    def _machine_choices(self, ensemble: Ensemble, tolerance: float) -> tuple[Choice, list[Choice]]:
         members, is_c = ensemble.members, self._runtime == "c"
         values, points = sum(m.weight_count for m in members), sum(len(m.points) for m in members)
         coordinates = sum(len(factor.columns) for factor in members[0].factors)
         width = 8 if members[0].wide else 4
         each = coordinates * (2 if is_c else 4) + 4 * members[0].weights.shape[1]
-        fewer = [Choice("f16" if is_c else "f32", n * each, n) for n in ensemble.point_counts if fewer_points]
+        counts = ensemble.point_counts(tolerance) if tolerance else []
+        fewer = [Choice("f16" if is_c else "f32", n * each, n) for n in counts]
         rounded = [Choice("f16", width * values - (width - 2) * points * coordinates)] * is_c
-        return Choice(f"f{8 * width}", width * values), fewer + rounded
+        choices = sorted(rounded + fewer, key=lambda choice: choice.bytes)
+        return Choice(f"f{8 * width}", width * values), [c for c in choices if c.bytes < width * values]
 
 
 def _prepared(graph: Graph) -> Graph:

@@ -1,6 +1,6 @@
 """The integer form of each operator that has no weights."""
 
-from functools import cache
+from functools import lru_cache
 from math import floor, log2, prod
 
 import numpy as np
@@ -118,7 +118,7 @@ def _unary(activation: Activation, x: Scaled, wanted: float) -> Scaled:
     return Scaled(Node(_table(activation, x.step, step), x.node), np.array(step))
 
 
-@cache
+@lru_cache(256)
 def _table(activation: Activation, in_step: float, out_step: float) -> ops.Table:
     """The shortest that is within a few steps of the function. It leaves out the flat ends."""
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..graph import Graph
-from ..ops import Array, Op
+from ..ops import Array, Op, Scan
 
 VALUES_AT_ONCE = 2**22
 
@@ -43,7 +43,9 @@ class Cases:
 
     def batches(self, graph: Graph) -> list[Array]:
         """The rows, in parts whose values fit in memory."""
-        count = -(-len(self) * sum(node.size for node in graph.nodes if node.inputs) // VALUES_AT_ONCE)
+        # Python's own time for each step of a loop outweighs the cache.
+        most = VALUES_AT_ONCE * (8 if any(isinstance(node.op, Scan) for node in graph.nodes) else 1)
+        count = -(-len(self) * sum(node.size for node in graph.nodes if node.inputs) // most)
         return np.array_split(np.arange(len(self)), min(len(self), max(1, count)))
 
     def _steps(self, graph: Graph) -> Iterator[tuple[Array, dict[Op, Array], list[Array]]]:

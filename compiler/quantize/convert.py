@@ -65,7 +65,7 @@ class Conversion:
                 name_new_nodes(result.node, node.name)
             else:
                 self._floats[node] = name_new_nodes(self._in_floats(node), node.name)
-            if node not in formats and self._raw.issuperset(node.inputs):
+            if node not in formats and node not in self._integers and self._raw.issuperset(node.inputs):
                 self._raw.add(node)
 
     def graph(self) -> Graph:
@@ -155,7 +155,7 @@ class Conversion:
         (source,), number_format = node.inputs, self._formats[node]
         extremes = self._calibration.extremes(source)
         if source in self._raw:  # each channel is in its own unit
-            centre, reach = linear.middle_and_reach(extremes)
+            centre, reach = linear.middle_and_reach(op, extremes, number_format)
             x = Scaled.of_floats(self.floats(source), reach / 2**13, centre)
         else:
             x = self.scaled(source).by_channel()

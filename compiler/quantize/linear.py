@@ -11,7 +11,7 @@ from .arithmetic import multiplier_and_shift
 from .rounding import SampledLayer
 from .scaled import Scaled
 
-BYTE_HEADROOM = 1.25
+BYTE_HEADROOM, SPARE_FACTOR = 1.25, 16
 Extremes = tuple[Array, Array]
 
 
@@ -19,10 +19,16 @@ def weight_bits(number_format: str) -> int:
     return {"int8": 8, "int8x8": 8, "f32": 32}.get(number_format, 16)
 
 
-def middle_and_reach(extremes: Extremes) -> tuple[Array, Array]:
-    """A channel that never varied may yet move by its own size."""
+def middle_and_reach(op: Linear, extremes: Extremes, number_format: str) -> tuple[Array, Array]:
+    """For each channel of an input in users' units, where one channel's weights may dwarf the others."""
     low, high = extremes
-    return (low + high) / 2, np.where(low < high, (high - low) / 2, np.where(high == 0, 1, np.abs(high)))
+    # A channel that never varied may yet move by its own size.
+    reach = np.where(low < high, (high - low) / 2, np.where(high == 0, 1, np.abs(high)))
+    if number_format == "int8" and op.groups == 1:
+        # Its values have bits to spare. With a wider reach, a channel's weights fill their 8.
+        sizes = np.abs(op.weights * reach[:, None]).reshape(-1, op.depth, op.width).max(axis=0)
+        reach /= np.maximum((sizes / np.maximum(sizes.max(axis=0), 1e-100)).max(axis=1), 1 / SPARE_FACTOR)
+    return (low + high) / 2, reach
 
 
 def in_bytes(x: Scaled, extremes: Extremes) -> Scaled:
@@ -38,7 +44,7 @@ def integer_layer(layer: SampledLayer, x: Scaled, bits: int, wanted: Array, cent
     """`wanted` is the finest step that holds the result less `centre`, for all outputs or for each."""
     channels = np.ones(x.node.shape[-1])
     layer = layer.reading(x.steps * channels, x.centre * channels)
-    finest = layer.finest_steps(bits)
+    finest = layer.best_steps(bits)
     # A multiplier stays under 2^12, and so cannot make a sum's step finer.
     least = 2.0 ** np.ceil(np.log2(np.maximum(finest if wanted.ndim else finest.max(), 1e-300) * 4.01))
     out_steps = np.maximum(wanted, least)
@@ -80,8 +86,8 @@ def runtime_layer(
 ) -> Node:
     """Whole weights between float values. `ends` are the extremes of the input and of the result."""
     given, result = ends
-    if is_raw:  # in users' units, one channel's weights may dwarf the others
-        centre, reach = middle_and_reach(given)
+    if is_raw:
+        centre, reach = middle_and_reach(layer.op, given, number_format)
         layer, x = layer.reading(reach, centre), t.multiply(t.subtract(x, centre), 1 / reach)
         given = -np.ones(1), np.ones(1)
     before, after = (
@@ -92,7 +98,7 @@ def runtime_layer(
     ranges = (before, None if runtime == "tensorrt" else after) if number_format == "int8x8" else None
     bits, op = weight_bits(number_format), layer.op
     coarse_enough = np.maximum(np.abs(op.bias) / before.step / 2**29, 1e-20)  # for a bias in 32 bits
-    steps = np.maximum(layer.finest_steps(bits), coarse_enough).astype(np.float32).astype(np.float64)
+    steps = np.maximum(layer.best_steps(bits), coarse_enough).astype(np.float32).astype(np.float64)
     weights, bias = layer.rounded(steps, bits)
     facts = op.windows, weights * steps, bias, op.groups, op.activation
     return Node(NarrowLinear(*facts, bits=bits, steps=steps, ranges=ranges), x)

@@ -14,6 +14,8 @@ from ..passes.fuse import affine_step
 CANDIDATES, PROBES = 4000, 12000
 RIDGE = 1e-10  # keeps the weights from cancelling beyond what float32 holds
 FEWEST_POINTS, GROWTH = 16, 1.15
+COMFORTABLE = 0.4  # of the bound
+WORTH_IT = 0.7  # the largest share of the points that is worth the risk of leaving some out
 
 
 @dataclass(frozen=True)
@@ -27,36 +29,38 @@ class Ensemble:
     def members(self) -> list[KernelMachine]:
         return [node.op for node in self.part.nodes[1:] if isinstance(node.op, KernelMachine)]
 
-    @property
-    def point_counts(self) -> list[int]:
-        """Worth trying, from few to many."""
+    def point_counts(self, tolerance: float) -> list[int]:
+        """From few to many. Other wearers may be more like the training points than like the user's data,
+        so the fewest must keep this share of the range on those too.
+        """
         if any(member.variance for member in self.members):
             return []
-        most = min(CANDIDATES, len(self._pool.points))
-        counts = np.ceil(GROWTH ** np.arange(40)).astype(int) * FEWEST_POINTS
-        return sorted(set(np.minimum(counts, most).tolist()))
+        ladder = np.ceil(GROWTH ** np.arange(41)).astype(int) * FEWEST_POINTS
+        most = min(CANDIDATES, len(self._pool.points), sum(len(m.points) for m in self.members) * WORTH_IT)
+        counts = sorted({*ladder[ladder <= most].tolist(), min(CANDIDATES, len(self._pool.points))})
+        points = np.random.default_rng(1).permutation(self._pool.points)[:CANDIDATES]
+        (wanted,), errors = self.part.evaluate([points]), []
+        allowed = tolerance * np.ptp(wanted, axis=0) + 1e-100
+        for place, count in enumerate(counts):
+            errors.append(np.max(np.abs(self.on_points(count).evaluate([points])[0] - wanted) / allowed))
+            if errors[-1] <= COMFORTABLE:
+                return counts[place:]
+        return [n for n, error in zip(counts, errors, strict=True) if error <= min(1, 1.5 * min(errors))]
 
     def rounded(self) -> Graph:
         def rule(node: Node, shared: set[Node]) -> Node | None:
-            is_done = not isinstance(op := node.op, KernelMachine) or op.has_half_points
-            return (
-                None if is_done or not isinstance(op, KernelMachine) else Node(_in_float16(op), *node.inputs)
-            )
+            if isinstance(op := node.op, KernelMachine) and not op.has_half_points:
+                return Node(_in_float16(op), *node.inputs)
+            return None
 
         return rewrite(self.part, [rule])
 
     def on_points(self, count: int) -> Graph:
-        from scipy.linalg import solve_triangular
-
-        candidates, order, triangle, projections = self._selection
-        fixed = len(self._trend_columns(self.samples[:1])[0])
-        size = min(fixed + count, len(order))
-        weights = solve_triangular(triangle[:size, :size], projections[:size])
+        candidates, selection = self._selection
+        (order, weights), fixed = selection.best(selection.fixed + count), selection.fixed
         trend = np.zeros((len(candidates.trend), weights.shape[1]))
         trend[:fixed] = weights[:fixed]
-        machine = replace(
-            candidates.on_points(order[fixed:size] - fixed), weights=weights[fixed:], trend=trend
-        )
+        machine = replace(candidates.on_points(order[fixed:] - fixed), weights=weights[fixed:], trend=trend)
         (x,), (y,) = self.part.inputs, self.part.outputs
         return Graph((x,), (t.reshape(Node(machine, x, name=y.name), y.shape),))
 
@@ -78,7 +82,7 @@ class Ensemble:
         return np.hstack([np.ones((len(x), 1)), x[:, : x.shape[1] * is_sloped]])
 
     @cached_property
-    def _selection(self) -> tuple[KernelMachine, Array, Array, Array]:
+    def _selection(self) -> tuple[KernelMachine, "_Selection"]:
         random, pool = np.random.default_rng(0), self._pool
         candidates = _in_float16(pool.on_points(random.permutation(len(pool.points))[:CANDIDATES]))
         probes = _probes(self.samples, pool, random)
@@ -91,7 +95,7 @@ class Ensemble:
                 for x in np.array_split(probes, 24)
             ]
         )
-        return candidates, *_forward_selection(basis, wanted, basis.shape[1] - len(candidates.points))
+        return candidates, _Selection(basis, wanted, basis.shape[1] - len(candidates.points))
 
 
 def find_ensembles(graph: Graph) -> list[Graph]:
@@ -147,22 +151,34 @@ def _probes(samples: Array, pool: KernelMachine, random: np.random.Generator) ->
     return np.vstack([known, starts + (first - second) * random.uniform(0, 1, (len(starts), 1))])
 
 
-def _forward_selection(basis: Array, wanted: Array, fixed: int) -> tuple[Array, Array, Array]:
-    """Orthogonal least squares: after the `fixed` first columns, always the one that removes most error.
+class _Selection:
+    """Orthogonal least squares: after the `fixed` first columns, always the one that removes most error."""
 
-    Returns their order, and a triangular system whose first n rows give the weights of the first n.
-    """
-    gram, left = basis.T @ basis, basis.T @ wanted
-    ridge = RIDGE * np.diag(gram)[fixed:].mean()
-    gram[np.diag_indices_from(gram)] += ridge
-    lengths, importance = np.diag(gram).copy(), 1 / np.maximum(wanted.var(axis=0), 1e-300)
-    rows, projections, order = np.zeros_like(gram), np.zeros_like(left), []
-    for i in range(len(gram)):
-        gains = np.where(lengths > ridge / 2, left**2 @ importance / np.maximum(lengths, ridge), -1)
-        order.append(best := i if i < fixed else int(np.argmax(gains)))
-        root = np.sqrt(max(lengths[best], ridge))
-        rows[i], projections[i] = (gram[best] - rows[:i, best] @ rows[:i]) / root, left[best] / root
-        left -= np.outer(rows[i], projections[i])
-        lengths -= rows[i] ** 2
-        lengths[best] = -np.inf
-    return np.array(order), rows[:, order], projections
+    def __init__(self, basis: Array, wanted: Array, fixed: int) -> None:
+        self.fixed, self._order = fixed, list[int]()
+        self._gram, self._left = basis.T @ basis, basis.T @ wanted
+        self._ridge = RIDGE * np.diag(self._gram)[fixed:].mean()
+        self._gram[np.diag_indices_from(self._gram)] += self._ridge
+        self._lengths = np.diag(self._gram).copy()
+        self._importance = 1 / np.maximum(wanted.var(axis=0), 1e-100)
+        self._rows, self._projections = np.zeros_like(self._gram), np.zeros_like(self._left)
+
+    def best(self, count: int) -> tuple[Array, Array]:
+        """That many columns, and their weights."""
+        from scipy.linalg import solve_triangular
+
+        while len(self._order) < count:
+            self._add_one()
+        order = np.array(self._order[:count])
+        return order, solve_triangular(self._rows[:count, order], self._projections[:count])
+
+    def _add_one(self) -> None:
+        i, rows, lengths = len(self._order), self._rows, np.maximum(self._lengths, self._ridge)
+        gains = self._left**2 @ self._importance / lengths
+        gains[self._order] = -1
+        self._order.append(best := i if i < self.fixed else int(np.argmax(gains)))
+        root = np.sqrt(lengths[best])
+        rows[i] = (self._gram[best] - rows[:i, best] @ rows[:i]) / root
+        self._projections[i] = self._left[best] / root
+        self._left -= np.outer(rows[i], self._projections[i])
+        self._lengths -= rows[i] ** 2

@@ -8,6 +8,7 @@ from ..ops import Array, Linear
 
 BLOCK = 256  # inputs whose errors may cancel each other
 DAMPING = 0.01
+SHORT, TRIED_STEPS = 64, 48  # the inputs of a layer for which several steps are tried, and how many
 # Between two additions into 64 bits, a kernel sums this many products of 16-bit weights in 32 bits.
 CHUNK, CHUNK_WEIGHT = 64, 64_000
 
@@ -26,15 +27,29 @@ class SampledLayer:
         scaled = replace(op, weights=op.weights * op.by_weight(step), bias=bias)
         return SampledLayer(scaled, (self.samples - centre) / step)
 
-    def finest_steps(self, bits: int) -> Array:
+    def best_steps(self, bits: int) -> Array:
         """For each output."""
         sizes = np.abs(self.op.weights.reshape(-1, self.op.width))
         if bits == 8:
-            return sizes.max(axis=0) / 127
+            finest = np.maximum(sizes.max(axis=0) / 127, 1e-100)
+            is_short = len(sizes) <= SHORT and self.op.groups == 1 and len(self.samples)
+            return self._luckiest(finest) if is_short else finest
         totals = np.cumsum(np.pad(sizes, ((CHUNK, 0), (0, 0))), axis=0)
         return np.maximum(
             sizes.max(axis=0) / 16000, (totals[CHUNK:] - totals[:-CHUNK]).max(axis=0) / CHUNK_WEIGHT
         )
+
+    def _luckiest(self, finest: Array) -> Array:
+        """Few weights cannot cancel each other's errors, but may all lie near a slightly coarser grid."""
+        x, weights = (
+            self.samples.reshape(len(self.samples), -1),
+            self.op.weights.reshape(-1, 1, self.op.width),
+        )
+        steps = finest * np.linspace(1, 1.4, TRIED_STEPS)[:, None]
+        exact = (weights / steps).reshape(len(weights), -1)
+        errors = (exact - _round_in_turn(exact, x, 127)) * steps.ravel()
+        variances = np.sum(errors * (_damped_covariance(x) @ errors), axis=0).reshape(steps.shape)
+        return steps[variances.argmin(axis=0), np.arange(len(finest))]
 
     def rounded(self, steps: Array, bits: int) -> tuple[Array, Array]:
         """The weights in whole steps, and the bias that takes up their mean error."""
@@ -53,15 +68,19 @@ class SampledLayer:
         return whole.reshape(op.weights.shape), bias
 
 
-def _round_in_turn(weights: Array, x: Array, largest: int) -> Array:
-    """GPTQ (Frantar et al., 2022): the weights that are still free make up for each rounded one."""
+def _damped_covariance(x: Array) -> Array:
+    """Few samples show correlations that other data will not have."""
     centred = x - x.mean(axis=0)
     covariance = centred.T @ centred / len(x)
     variances = np.diag(covariance)
-    order = np.argsort(-variances, kind="stable")
-    # Few samples show correlations that other data will not have.
-    damping = DAMPING * (variances.mean() or 1) + variances * len(variances) / len(x) / 4
-    damped = (covariance + np.diag(damping))[np.ix_(order, order)]
+    return covariance + np.diag(DAMPING * (variances.mean() or 1) + variances * len(variances) / len(x) / 4)
+
+
+def _round_in_turn(weights: Array, x: Array, largest: int) -> Array:
+    """GPTQ (Frantar et al., 2022): the weights that are still free make up for each rounded one."""
+    covariance = _damped_covariance(x)
+    order = np.argsort(-np.diag(covariance), kind="stable")
+    damped = covariance[np.ix_(order, order)]
     spread, free = np.linalg.cholesky(np.linalg.inv(damped)), weights[order]
     errors = np.zeros_like(free)
     for i in range(len(free)):

@@ -90,9 +90,11 @@ OB_KERNEL int ob_watch(const float *values, const float *low, const float *high,
 {
     int outside = 0;
     OB_NO_UNROLL
-    for (int step = 0; step < steps; step++, values += channels)
+    for (int step = 0; step < steps; step++, values += channels) {
+        OB_NO_UNROLL
         for (int c = 0; c < channels; c++)
             outside |= (values[c] < low[c]) | (values[c] > high[c]);
+    }
     return outside * OB_SATURATED;
 }
 

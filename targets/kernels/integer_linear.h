@@ -19,15 +19,17 @@ typedef struct {
 
 enum { OB_COARSE_LIMIT = 1 << 19 };
 
+/* The result may still be above OB_LARGEST. */
 OB_KERNEL int32_t ob_requantized(int32_t coarse, int32_t multiplier, int32_t low)
 {
-    return ob_between(ob_shifted(ob_between(coarse, -OB_COARSE_LIMIT, OB_COARSE_LIMIT - 1) * multiplier, 14), low, OB_LARGEST);
+    const int32_t y = ob_shifted(ob_between(coarse, -OB_COARSE_LIMIT, OB_COARSE_LIMIT - 1) * multiplier, 14);
+    return y < low ? low : y;
 }
 
 OB_KERNEL int32_t ob_wide_requantized(int64_t sum, const ob_scales *scales, int n, int32_t low)
 {
     const int32_t coarse = ob_narrowed((sum >> scales->shifts[n]) + scales->offsets[n], OB_COARSE_LIMIT);
-    return ob_requantized(coarse, scales->multipliers[n], low);
+    return ob_smaller(ob_requantized(coarse, scales->multipliers[n], low), OB_LARGEST);
 }
 
 #if defined(OB_TUNED)
@@ -69,23 +71,47 @@ OB_KERNEL int32_t ob_requantize(int16_t *out, const int32_t *sums, const ob_scal
         ends |= ((y == 32767) | (y == -32767)) & (lanes < count - n);
         ob_store_halves(n + OB_INTS <= count ? out + n : last, y);
     }
-    ob_copy_int16_t(out + count - count % OB_INTS, last, count % OB_INTS);
+    OB_UNROLL
+    for (int part = OB_INTS / 2; part > 0; part /= 2)
+        if (count & part)
+            ob_copy_int16_t(out + (count & -2 * part), last + (count & -2 * part) % OB_INTS, part);
     return ob_any(ends);
 }
 #else
-OB_KERNEL int32_t ob_requantize(int16_t *out, const int32_t *sums, const ob_scales *scales, int first, int count, int32_t low)
+/* On its own, so that it has all registers. */
+OB_SHARED int32_t ob_requantize_each(int16_t *out, const int32_t *sums, const int32_t *offsets, const int16_t *multipliers,
+                                     const uint8_t *shifts, int count, int32_t low)
 {
-    const ob_scales own = {scales->offsets + first, scales->multipliers + first, scales->shifts + first};
     int32_t ends = 0;
     OB_NO_UNROLL
-    for (int n = 0; n < count; n++) {
-        const int32_t y = ob_requantized((sums[n] >> own.shifts[n]) + own.offsets[n], own.multipliers[n], low);
-        ends |= ob_is_at_end(y);
-        out[n] = (int16_t)y;
+    for (const int16_t *const end = out + count; out != end; out++) {
+        int32_t y = ob_requantized((*sums++ >> *shifts++) + *offsets++, *multipliers++, low);
+        if (ob_is_at_end(y))
+            y = ob_smaller(y, OB_LARGEST), ends = 1;
+        *out = (int16_t)y;
     }
     return ends;
 }
+
+OB_KERNEL int32_t ob_requantize(int16_t *out, const int32_t *sums, const ob_scales *scales, int first, int count, int32_t low)
+{
+    return ob_requantize_each(out, sums, scales->offsets + first, scales->multipliers + first, scales->shifts + first, count, low);
+}
 #endif
+
+/* Vector sums stay in registers only for a constant count. OB_PANELS names each count that this model has. */
+OB_KERNEL void ob_sums_of_panel(int32_t *sums, const void *in, const void *weights, int steps, int blocks, int weight_bytes,
+                                int value_bytes)
+{
+#if defined(OB_TUNED)
+#define OB_PANEL_OF(count, w, v) \
+    if (weight_bytes == w && value_bytes == v && blocks == count) \
+        ob_block_sums(sums, in, weights, steps, count, w, v);
+    OB_PANELS
+#else
+    ob_block_sums(sums, in, weights, steps, blocks, weight_bytes, value_bytes);
+#endif
+}
 
 OB_KERNEL int32_t ob_integer_row(int16_t *out, const void *in, const void *weights, const ob_scales *scales,
                                  const ob_integer_plan *plan, int first, int count, int weight_bytes, int value_bytes)
@@ -93,8 +119,10 @@ OB_KERNEL int32_t ob_integer_row(int16_t *out, const void *in, const void *weigh
     const int blocks = (count + 3) / 4, chunk = plan->chunk ? plan->chunk : plan->depth;
     int32_t sums[4 * OB_MOST_BLOCKS], ends = 0;
     int64_t totals[4 * OB_MOST_BLOCKS];
-    for (int n = 0; n < (count + 7) / 8 * 8; n++)
+    OB_UNROLL
+    for (int n = 0; n < 4 * OB_MOST_BLOCKS; n++)
         sums[n] = 0;
+    OB_NO_UNROLL
     for (int n = 0; plan->chunk && n < count; n++)
         totals[n] = 0;
     OB_NO_UNROLL
@@ -105,8 +133,9 @@ OB_KERNEL int32_t ob_integer_row(int16_t *out, const void *in, const void *weigh
             for (int k = 0; k < plan->depth; k += chunk) {
                 const int depth = ob_smaller(chunk, plan->depth - k);
                 const void *values = ob_after(in, y * plan->stride_y + x * plan->stride_x + k, value_bytes);
-                ob_block_sums(sums, values, weights, depth / 4, blocks, weight_bytes, value_bytes);
+                ob_sums_of_panel(sums, values, weights, depth / 4, blocks, weight_bytes, value_bytes);
                 weights = ob_after(weights, depth * 4 * blocks, weight_bytes);
+                OB_NO_UNROLL
                 for (int n = 0; plan->chunk && n < count; n++)
                     totals[n] += sums[n], sums[n] = 0;
             }
@@ -122,47 +151,29 @@ OB_KERNEL int32_t ob_integer_row(int16_t *out, const void *in, const void *weigh
     return ends;
 }
 
-OB_KERNEL int32_t ob_integer_panel(int16_t *out, const void *in, const void *weights, const ob_scales *scales,
-                                   const ob_integer_plan *plan, int first, int count, int weight_bytes, int value_bytes)
+OB_KERNEL int ob_integer_linear(int16_t *out, const void *in, const void *weights, const ob_scales *scales,
+                                const ob_integer_plan *plan, int weight_bytes, int value_bytes)
 {
+    const int panel = 4 * plan->blocks, length = plan->taps_y * plan->taps_x * plan->depth;
     int32_t ends = 0;
-    weights = ob_after(weights, first * plan->taps_y * plan->taps_x * plan->depth, weight_bytes);
     OB_NO_UNROLL
-    for (int r = 0; r < plan->rows; r++)
-        ends |= ob_integer_row(out + r * plan->out_stride + first, ob_after(in, r * plan->in_stride, value_bytes), weights,
-                               scales, plan, first, count, weight_bytes, value_bytes);
-    return ends;
-}
-
-OB_KERNEL int ob_integer_linear(int16_t *out, const void *in, const void *weights, const int32_t *offsets,
-                                const int16_t *multipliers, const uint8_t *shifts, const ob_integer_plan *plan,
-                                int weight_bytes, int value_bytes)
-{
-    const ob_scales scales = {offsets, multipliers, shifts};
-    const int panel = 4 * plan->blocks;
-    int32_t ends = 0, first = 0;
-    /* Vectors need a panel's width as a constant. Without them, one copy of the code serves the last panel too. */
-    OB_NO_UNROLL
-    for (; first + (OB_LANES > 1 ? panel : 1) <= plan->width; first += panel)
-        ends |= ob_integer_panel(out, in, weights, &scales, plan, first, OB_LANES > 1 ? panel : ob_smaller(panel, plan->width - first),
-                                 weight_bytes, value_bytes);
-    if (OB_LANES > 1 && plan->width % panel)
-        ends |= ob_integer_panel(out, in, weights, &scales, plan, first, plan->width % panel, weight_bytes, value_bytes);
+    for (int first = 0; first < plan->width; first += panel, weights = ob_after(weights, panel * length, weight_bytes)) {
+        OB_NO_UNROLL
+        for (int r = 0; r < plan->rows; r++)
+            ends |= ob_integer_row(out + r * plan->out_stride + first, ob_after(in, r * plan->in_stride, value_bytes), weights,
+                                   scales, plan, first, ob_smaller(panel, plan->width - first), weight_bytes, value_bytes);
+    }
     return ends * OB_SATURATED;
 }
 
-/* Without vectors, all layers share one function, which then stays in the flash's small cache. */
-#if defined(OB_TUNED)
-#define OB_INTEGER_LAYER OB_KERNEL
-#else
-#define OB_INTEGER_LAYER OB_SHARED
-#endif
+/* All layers of one format share a function, which saves flash and stays in a small cache. */
 #define OB_INTEGER_LINEAR(weight_bytes, value_bytes) \
-    OB_INTEGER_LAYER int ob_integer_linear_##weight_bytes##_##value_bytes( \
+    OB_SHARED int ob_integer_linear_##weight_bytes##_##value_bytes( \
         int16_t *out, const void *in, const void *weights, const int32_t *offsets, const int16_t *multipliers, \
         const uint8_t *shifts, const ob_integer_plan *plan) \
     { \
-        return ob_integer_linear(out, in, weights, offsets, multipliers, shifts, plan, weight_bytes, value_bytes); \
+        const ob_scales scales = {offsets, multipliers, shifts}; \
+        return ob_integer_linear(out, in, weights, &scales, plan, weight_bytes, value_bytes); \
     }
 OB_INTEGER_LINEAR(1, 1)
 OB_INTEGER_LINEAR(1, 2)

@@ -99,8 +99,9 @@ OB_KERNEL void ob_block_sums(int32_t *sums, const void *in, const void *weights,
 }
 
 #elif defined(OB_SMLAD) && defined(__GNUC__) && defined(__ARM_FEATURE_DSP) && defined(__ARM_FEATURE_UNALIGNED)
-/* SXTB16 widens bytes 0 and 2 of a word, or 1 and 3, and SMLAD adds both products. Values may lie at any address. */
+/* SXTB16 widens bytes 0 and 2 of a word, or 1 and 3, and SMLAD adds both products. LDRD needs a whole word's address. */
 #define OB_WIDE_VALUES "ldr %[x], [%[in]], #4\nldr %[y], [%[in]], #4\n"
+#define OB_ALIGNED_VALUES "ldrd %[x], %[y], [%[in]], #8\n"
 #define OB_BYTE_VALUES "ldr %[y], [%[in]], #4\nsxtb16 %[x], %[y]\nsxtb16 %[y], %[y], ror #8\n"
 #define OB_TWO_WORDS "ldrd %[u], %[v], [%[w]], #8\n"
 #define OB_ADD_PAIRS(sum, first, second) \
@@ -127,6 +128,8 @@ OB_KERNEL void ob_block_sums(int32_t *sums, const void *in, const void *weights,
         int32_t left = steps, x, y, u, v, t;
         if (weight_bytes == 2)
             OB_SUM_LOOP(OB_WIDE_VALUES OB_WIDE_WEIGHTS);
+        else if (value_bytes == 2 && !((uintptr_t)in & 3))
+            OB_SUM_LOOP(OB_ALIGNED_VALUES OB_BYTE_WEIGHTS);
         else if (value_bytes == 2)
             OB_SUM_LOOP(OB_WIDE_VALUES OB_BYTE_WEIGHTS);
         else
