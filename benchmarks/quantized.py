@@ -99,7 +99,7 @@ def _beside_the_runtimes(contest: Contest, small: onbeat.Runner, full: onbeat.Ru
 
 def small_lstm(contest: Contest) -> Iterator[Row]:
     signals = networks.insole_signals(contest)
-    np.savez(data := contest.scratch / "insole.npz", input_0=signals)
+    np.savez(data := contest.scratch / "insole.npz", input_0=signals, trial=np.zeros(len(signals)))
     model = networks.recurrent_baseline("LSTM")
     yield _flash_row("LSTM 64 + 32 at 1 %, flash", _auto(contest, model, data), 35)
     yield _flash_row("the same on `stm32h743`", _auto(contest, model, data, target="stm32h743"), 35)

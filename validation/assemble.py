@@ -25,7 +25,7 @@ from .devices import open_device
 from .devices.emulator import Emulator, rough_instructions
 from .devices.trtexec import board_files
 from .expected import with_expected
-from .holdout import Split
+from .holdout import Split, as_sequences
 from .parity import ParityReport, compare
 from .precision import Reducer, check_precision
 from .read_data import read_data
@@ -54,6 +54,7 @@ def assemble(program: Program, profile: Profile, out: Path, options: BuildOption
     if program.recipe.is_reduced:
         check_precision(program, runtime, bool(data_path))
     data = read_data(data_path, interface, options.columns) if data_path else synthetic_data(program)
+    data, data_notes = as_sequences(data, interface) if program.recipe.is_reduced else (data, [])
     split = Split.of(data, interface) if program.recipe.is_reduced else None
 
     def pack(program: Program) -> Package:
@@ -94,7 +95,7 @@ def assemble(program: Program, profile: Profile, out: Path, options: BuildOption
         files={file: sha256(content).hexdigest() for file, content in files.items()},
     )
     kept = write_bundle(out, files | {MANIFEST: manifest.encode()})
-    return Bundle(out, (*program.model.notes, *notes, *remarks, *kept), tuple(costs))
+    return Bundle(out, (*program.model.notes, *data_notes, *notes, *remarks, *kept), tuple(costs))
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """Cuts data by time into a part to choose formats on, and a part to prove the bound on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -43,6 +43,19 @@ class Split:
         low, high = self.choosing.channel_ranges().T
         margin = WATCH_MARGIN * (high - low)
         return tuple(zip((low - margin).tolist(), (high + margin).tolist(), strict=True))
+
+
+def as_sequences(data: Data, interface: Interface) -> tuple[Data, list[str]]:
+    """A state that starts anew in each row would never show how far it goes. Returns notes too."""
+    if not interface.stateful or len(data.trials) < len(data):
+        return data, []
+    if not data.is_recording:
+        raise InputError(
+            f"{data.name} holds separate windows, but this model's state must be calibrated over time.",
+            "Give a recording: a table, or an array of [row, channel].",
+        )
+    note = f"The rows of {data.name} are taken as one sequence, to calibrate the state. An array `trial` splits it."
+    return replace(data, trial_starts=(0,), expected=None), [note]
 
 
 def cases_of(data: Data, program: Program, most_rows: int, most_work: float) -> Cases:

@@ -34,6 +34,9 @@ class Quantizer:
     def __init__(self, graph: Graph, cases: Cases, runtime: str) -> None:
         self._graph, self._runtime = checked(_prepared, graph), runtime
         self._calibration = Calibration(self._graph, cases)
+        self._first_use = _first_uses(self._graph)
+        for first in dict.fromkeys(self._first_use.values()):
+            self._calibration.pool([first, *(node for node, own in self._first_use.items() if own is first)])
         parts = find_ensembles(self._graph)
         self._ensembles = {part.outputs[0]: self._ensemble(part) for part in parts}
         self._sources = {part.outputs[0]: part.inputs[0] for part in parts}
@@ -53,7 +56,7 @@ class Quantizer:
             elif isinstance(op, Forest) and self._runtime == "c":
                 count, sizes = int(op.is_leaf.sum()), sorted({weight_bits(name) for name in formats} - {32})
                 full, choices = Choice("f32", 4 * count), [Choice(f"int{n}", count * n // 8) for n in sizes]
-            elif isinstance(op, Linear | Scan):
+            elif isinstance(op, Linear | Scan) and node not in self._first_use:
                 full = Choice("f32", 4 * op.weight_count)
                 names = [name for name in formats if name != "f32"]
                 if isinstance(op, Scan) and self._runtime != "c":  # their recurrent operators take no bytes
@@ -79,6 +82,7 @@ class Quantizer:
                 ready[node] = self._sources[node], part
         formats = {node: "f32" for node in self._graph.nodes if isinstance(node.op, Linear | Scan | Forest)}
         formats |= dict.fromkeys(self._ensembles, "f32") | {n: c.format for n, c in choices.items()}
+        formats |= {node: formats[first] for node, first in self._first_use.items()}
 
         def quantize(graph: Graph) -> Graph:
             return Conversion(graph, formats, self._calibration, self._runtime, ready).graph()
@@ -101,6 +105,15 @@ class Quantizer:
         rounded = [Choice("f16", width * values - (width - 2) * points * coordinates)] * is_c
         choices = sorted(rounded + fewer, key=lambda choice: choice.bytes)
         return Choice(f"f{8 * width}", width * values), [c for c in choices if c.bytes < width * values]
+
+
+def _first_uses(graph: Graph) -> dict[Node, Node]:
+    """For each layer whose weights an earlier one has, as in an unrolled loop."""
+    seen, firsts = dict[object, Node](), {}
+    for node in graph.nodes:
+        if isinstance(op := node.op, Linear):
+            firsts[node] = seen.setdefault((op.weights.shape, op.groups, op.weights.tobytes()), node)
+    return {node: first for node, first in firsts.items() if node is not first}
 
 
 def _prepared(graph: Graph) -> Graph:

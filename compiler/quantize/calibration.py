@@ -29,6 +29,15 @@ class Calibration:
                 for pair in zip(op.body.inputs[: op.carried], op.body.outputs, strict=False):
                     self._join(*pair)
 
+    def pool(self, uses: list[Node]) -> None:
+        """For the uses of one set of weights. They then round alike, and so are stored once."""
+        for nodes in (uses, [node.inputs[0] for node in uses]):
+            for node in nodes[1:]:
+                self._widen(nodes[0], np.stack(self._extremes[node]))
+            self._extremes |= dict.fromkeys(nodes, self._extremes[nodes[0]])
+        samples = [np.concatenate(self._samples[node])[place :: len(uses)] for place, node in enumerate(uses)]
+        self._samples |= dict.fromkeys(uses, samples)
+
     def extremes(self, node: Node) -> tuple[Array, Array]:
         """The lowest and highest finite value at each place along the last axis."""
         low, high = self._extremes[node]
