@@ -60,7 +60,7 @@ def _emit_depthwise(code: Code, node: Node, op: IntegerLinear, sizes: tuple[int,
 
 
 def _panel_blocks(code: Code, count: int, sizes: tuple[int, int]) -> int:
-    """As many as the registers hold. Each count that vectors meet costs code, so an even division is better."""
+    """As many as the registers hold. Each count that vectors meet costs code, so it divides if it can."""
     most = min(MOST_BLOCKS, code.unit.registers - 3)
     blocks = next((n for n in range(most, most // 2, -1) if count % n == 0), -(-count // -(-count // most)))
     for met in sorted({blocks, count % blocks or blocks}):

@@ -23,7 +23,8 @@ ONBEAT = str(Path(sys.executable).with_name("onbeat"))
 SAVED = Path(__file__).with_name("saved")
 EXAMPLES = {name: path.resolve() for name, path in packaged_recipes().items()}
 # Each kernel set that this machine can run.
-TARGETS = [name for name, p in onbeat.list_targets().items() if name == p.name and not p.lacking_here]
+INTEGER_TARGETS = [name for name, p in onbeat.list_targets().items() if name == p.name and not p.lacking_here]
+TARGETS = [name for name in INTEGER_TARGETS if not name.endswith("vnni")]
 STRICT = ["-Wall", "-Wextra", "-Wpedantic", "-Werror"]
 _NUMBERS = count()  # names must differ between a graph and those inside it
 

@@ -91,8 +91,13 @@ def bundles(tmp_path_factory):
         "mixed": mixed_network(),
     }
     folder = tmp_path_factory.mktemp("bundles")
+    np.savez(cases := folder / "cases.npz", input_0=noise(60, 1, 3, 21))
+    sources["integers"] = mixed_network()
+    options = {"gp": {"std": True}, "integers": {"precision": "int8", "data": cases, "max_error": 100}}
     return {
-        (name, target): onbeat.build(source, target, folder / f"{name}-{target}", name=name, std=name == "gp")
+        (name, target): onbeat.build(
+            source, target, folder / f"{name}-{target}", name=name, **options.get(name, {})
+        )
         for name, source in sources.items()
         for target in ALL_TARGETS
     }

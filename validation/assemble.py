@@ -34,6 +34,7 @@ from .synthetic import synthetic_data
 
 MAX_GOLDEN_ROWS = 4000
 MAX_GOLDEN_VALUES = 1_000_000
+FEW_ROWS = 100
 EMULATED_INSTRUCTIONS = 1e8  # about a second
 
 
@@ -79,6 +80,9 @@ def assemble(program: Program, profile: Profile, out: Path, options: BuildOption
             program, profile, runtime, split, bool(data_path), golden, built, pack, look, options.progress
         )
         program, built, report = reducer.run()
+        notes += [f"The proof rests on {report.proving_rows} rows. Give more data."] * (
+            report.proving_rows < FEW_ROWS
+        )
         costs.append(cost_of(before, library[before.library_file], golden))
     elif look(program, built) and (wider := program.widened()) is not program:
         program, built = wider, pack(wider)

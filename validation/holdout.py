@@ -54,7 +54,7 @@ def as_sequences(data: Data, interface: Interface) -> tuple[Data, list[str]]:
             f"{data.name} holds separate windows, but this model's state must be calibrated over time.",
             "Give a recording: a table, or an array of [row, channel].",
         )
-    note = f"The rows of {data.name} are taken as one sequence, to calibrate the state. An array `trial` splits it."
+    note = f"The rows of {data.name} are taken as one sequence for the state. An array `trial` splits it."
     return replace(data, trial_starts=(0,), expected=None), [note]
 
 

@@ -6,7 +6,7 @@ from math import floor, log2, prod
 import numpy as np
 
 from ..graph import Node
-from ..ops import Activation, Attention, Binary, Pad, Pool, Product, Reduce, Softmax, Unary
+from ..ops import Activation, Array, Attention, Binary, Pad, Pool, Product, Reduce, Softmax, Unary
 from ..ops import integer as ops
 from ..ops.integer import LARGEST, LARGEST_SCORE, SCORE_BITS
 from .scaled import Scaled, bits_between, step_for
@@ -42,7 +42,7 @@ def in_integers(node: Node, inputs: list[Scaled], wanted: float) -> Scaled:
     """`wanted` is the finest step that holds the result."""
     x, nodes = inputs[0], [given.node for given in inputs]
 
-    def coarser(natural: float) -> tuple[int, np.ndarray]:
+    def coarser(natural: float) -> tuple[int, Array]:
         shift = min(30, max(0, bits_between(wanted, natural)))
         return shift, np.array(natural * 2**shift)
 
@@ -122,18 +122,22 @@ def _unary(activation: Activation, x: Scaled, wanted: float) -> Scaled:
 def _table(activation: Activation, in_step: float, out_step: float) -> ops.Table:
     """The shortest that is within a few steps of the function. It leaves out the flat ends."""
 
-    def exact(x: np.ndarray) -> np.ndarray:
+    def exact(x: Array) -> Array:
         with np.errstate(all="ignore"):
-            return np.clip(
-                np.nan_to_num(np.rint(activation(x * in_step) / out_step), nan=-LARGEST), -LARGEST, LARGEST
-            )
+            return np.clip(np.nan_to_num(activation(x * in_step) / out_step, nan=-LARGEST), -LARGEST, LARGEST)
 
     every = np.arange(-LARGEST, LARGEST + 1)
-    changes = every[:-1][np.diff(wanted := exact(every)) != 0]
+    changes = every[:-1][np.diff(wanted := np.rint(exact(every))) != 0]
     start, stop = (int(changes[0]), int(changes[-1]) + 2) if len(changes) else (0, 1)
     for shift in range(15, -1, -1):
         knots = np.arange(start >> shift, -(-stop >> shift) + 1) << shift
-        table = ops.Table(activation.name, int(knots[0]), shift, tuple(exact(knots).astype(int).tolist()))
+        values = exact(knots)
+        # A chord lies on one side of its curve, and a recurrent layer would add that error up.
+        sags = np.clip(
+            exact(knots[1:] - 2**shift / 2) - (values[1:] + values[:-1]) / 2, -TABLE_ERROR, TABLE_ERROR
+        )
+        values[1:-1] += (sags[1:] + sags[:-1]) / 3 * (np.abs(values[1:-1]) < LARGEST - TABLE_ERROR)
+        table = ops.Table(activation.name, int(knots[0]), shift, tuple(np.rint(values).astype(int).tolist()))
         if len(knots) > MOST_SEGMENTS // 2 + 2 or np.abs(table.evaluate(every) - wanted).max() <= TABLE_ERROR:
             break
     return table

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .. import tensor as t
 from ..graph import Graph, Node, name_new_nodes, rewrite
 from ..ops import (
     Binary,
@@ -118,9 +119,20 @@ class Conversion:
             return node.reading(inputs)
         if number_format == "f16":
             return linear.half_layer(op, inputs[0])
-        (x,), extremes = node.inputs, self._calibration.extremes
-        layer, ends = SampledLayer(op, self._calibration.samples(node)), (extremes(x), extremes(node))
-        return linear.runtime_layer(layer, inputs[0], number_format, self._runtime, ends, x in self._raw)
+        given, result = map(self._calibration.extremes, (*node.inputs, node))
+        layer, is_raw = SampledLayer(op, self._calibration.samples(node)), node.inputs[0] in self._raw
+        if number_format != "int8x8" or not self._gives_users_units(node, op):
+            return linear.runtime_layer(
+                layer, inputs[0], number_format, self._runtime, (given, result), is_raw
+            )
+        layer, scale, offset = linear.evened_out(layer, result)
+        y = linear.runtime_layer(layer, inputs[0], number_format, self._runtime, (given, linear.UNIT), is_raw)
+        return t.add(t.multiply(y, scale), offset)
+
+    def _gives_users_units(self, node: Node, op: Linear) -> bool:
+        """Then its outputs may differ widely in size."""
+        readers = {reader for reader in self._graph.nodes if node in reader.inputs}
+        return not self._is_body and op.activation.is_identity and readers <= self._last
 
     def _in_integers(self, node: Node) -> Scaled:
         op = node.op
@@ -161,8 +173,7 @@ class Conversion:
             x = self.scaled(source).by_channel()
         x = linear.in_bytes(x, extremes) if number_format == "int8x8" else x
         wanted, centre = np.array(self._step(node)), np.zeros(())
-        readers = {reader for reader in self._graph.nodes if node in reader.inputs}
-        if not self._is_body and op.activation.is_identity and readers <= self._last:
+        if self._gives_users_units(node, op):
             low, high = self._calibration.extremes(node)
             wanted, centre = step_for(HEADROOM * (high - low)), ((low + high) / 2).astype(np.float32)
         layer = SampledLayer(op, self._calibration.samples(node))

@@ -1,5 +1,7 @@
 """Dense layers and convolutions in each number format."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .. import tensor as t
@@ -13,6 +15,7 @@ from .scaled import Scaled
 
 BYTE_HEADROOM, SPARE_FACTOR = 1.25, 16
 Extremes = tuple[Array, Array]
+UNIT = -np.ones(1), np.ones(1)
 
 
 def weight_bits(number_format: str) -> int:
@@ -76,6 +79,17 @@ def half_layer(op: Linear, x: Node) -> Node:
     return Node(NarrowLinear(op.windows, weights, op.bias, op.groups, op.activation), x)
 
 
+def evened_out(layer: SampledLayer, result: Extremes) -> tuple[SampledLayer, Array, Array]:
+    """With each output between -1 and 1, and the scale and offset that undo this."""
+    (low, high), op = result, layer.op
+    centre, reach = (low + high) / 2, np.where(low < high, (high - low) / 2, 1)
+    return (
+        replace(layer, op=replace(op, weights=op.weights / reach, bias=(op.bias - centre) / reach)),
+        reach,
+        centre,
+    )
+
+
 def runtime_layer(
     layer: SampledLayer,
     x: Node,
@@ -89,7 +103,7 @@ def runtime_layer(
     if is_raw:
         centre, reach = middle_and_reach(layer.op, given, number_format)
         layer, x = layer.reading(reach, centre), t.multiply(t.subtract(x, centre), 1 / reach)
-        given = -np.ones(1), np.ones(1)
+        given = UNIT
     before, after = (
         ByteRange.covering(low.min() * BYTE_HEADROOM, high.max() * BYTE_HEADROOM, runtime == "tensorrt")
         for low, high in (given, result)

@@ -54,6 +54,23 @@ OB_KERNEL void ob_integer_softmax(int16_t *out, const int16_t *in, int32_t *scor
         out[i] = (int16_t)scores[i];
 }
 
+/* The shares add up to about 2^15, so the sums fit 32 bits. */
+OB_KERNEL int32_t ob_mix(int16_t *out, const int32_t *shares, const int16_t *values, int count, int stride, int columns)
+{
+    int32_t sums[OB_COLUMNS_AT_ONCE], ends = 0;
+    for (int n = 0; n < columns; n++)
+        sums[n] = 0;
+    OB_NO_UNROLL
+    for (int i = 0; i < count; i++)
+        for (int n = 0; n < columns; n++)
+            sums[n] += shares[i] * values[i * stride + n];
+    for (int n = 0; n < columns; n++) {
+        out[n] = (int16_t)ob_between(ob_shifted(sums[n], 15), -OB_LARGEST, OB_LARGEST);
+        ends |= ob_is_at_end(out[n]);
+    }
+    return ends;
+}
+
 typedef struct {
     int queries, depth, keys, width, bias_stride;
     int32_t multiplier;
@@ -71,7 +88,11 @@ OB_KERNEL int ob_integer_attention(int16_t *out, const int16_t *queries, const i
         const int start = bands[2 * q], count = bands[2 * q + 1];
         for (int first = 0; first < count; first += OB_COLUMNS_AT_ONCE) {
             const int columns = ob_smaller(OB_COLUMNS_AT_ONCE, count - first);
-            ob_exact_products(sums, queries + q * plan->depth, keys + start + first, plan->depth, plan->keys, columns);
+            const int16_t *const query = queries + q * plan->depth;
+            if (OB_LANES > 1 && columns == OB_COLUMNS_AT_ONCE) /* as a constant, the count fills vectors */
+                ob_exact_products(sums, query, keys + start + first, plan->depth, plan->keys, OB_COLUMNS_AT_ONCE);
+            else
+                ob_exact_products(sums, query, keys + start + first, plan->depth, plan->keys, columns);
             for (int n = 0; n < columns; n++) {
                 const int32_t added = bias ? bias[q * plan->bias_stride + first + n] : 0;
                 const int32_t score = ob_narrowed(sums[n] * plan->multiplier >> plan->shift, OB_LARGEST_SCORE);
@@ -79,13 +100,9 @@ OB_KERNEL int ob_integer_attention(int16_t *out, const int16_t *queries, const i
             }
         }
         ob_shares(scores, count, 15);
-        for (int n = 0; n < plan->width; n++) {
-            int32_t sum = 0; /* the shares add up to about 2^15 */
-            for (int i = 0; i < count; i++)
-                sum += scores[i] * values[(start + i) * plan->width + n];
-            *out = (int16_t)ob_between(ob_shifted(sum, 15), -OB_LARGEST, OB_LARGEST);
-            ends |= ob_is_at_end(*out++);
-        }
+        for (int first = 0; first < plan->width; first += OB_COLUMNS_AT_ONCE)
+            ends |= ob_mix(out + q * plan->width + first, scores, values + start * plan->width + first, count, plan->width,
+                           ob_smaller(OB_COLUMNS_AT_ONCE, plan->width - first));
     }
     return ends * OB_SATURATED;
 }

@@ -116,14 +116,14 @@ OB_KERNEL void ob_sums_of_panel(int32_t *sums, const void *in, const void *weigh
 OB_KERNEL int32_t ob_integer_row(int16_t *out, const void *in, const void *weights, const ob_scales *scales,
                                  const ob_integer_plan *plan, int first, int count, int weight_bytes, int value_bytes)
 {
-    const int blocks = (count + 3) / 4, chunk = plan->chunk ? plan->chunk : plan->depth;
+    const int blocks = (count + 3) / 4, chunk = plan->chunk ? plan->chunk : plan->depth, wide = plan->chunk ? count : 0;
     int32_t sums[4 * OB_MOST_BLOCKS], ends = 0;
     int64_t totals[4 * OB_MOST_BLOCKS];
     OB_UNROLL
     for (int n = 0; n < 4 * OB_MOST_BLOCKS; n++)
         sums[n] = 0;
     OB_NO_UNROLL
-    for (int n = 0; plan->chunk && n < count; n++)
+    for (int n = 0; n < wide; n++)
         totals[n] = 0;
     OB_NO_UNROLL
     for (int y = 0; y < plan->taps_y; y++) {
@@ -136,7 +136,7 @@ OB_KERNEL int32_t ob_integer_row(int16_t *out, const void *in, const void *weigh
                 ob_sums_of_panel(sums, values, weights, depth / 4, blocks, weight_bytes, value_bytes);
                 weights = ob_after(weights, depth * 4 * blocks, weight_bytes);
                 OB_NO_UNROLL
-                for (int n = 0; plan->chunk && n < count; n++)
+                for (int n = 0; n < wide; n++)
                     totals[n] += sums[n], sums[n] = 0;
             }
         }
