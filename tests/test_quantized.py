@@ -242,7 +242,9 @@ def test_a_state_is_calibrated_over_the_sequence_and_does_not_drift(build, saved
     assert "one sequence" in small.notes[0] and "int16_t" in small.read("model.h").decode()
     outputs, flags = small.load().steps(rows)
     assert not flags.any() and onbeat.verify(small).passed
-    assert_close(outputs, outputs_of(build(model, state=state), rows), 0.01)
+    expected = outputs_of(build(model, state=state), rows)
+    first, *later = np.sqrt(np.mean((outputs - expected).reshape(5, -1) ** 2, axis=1)) / np.ptp(expected)
+    assert max(later) < 1.5 * first < 0.001
 
 
 def test_weights_that_a_loop_unrolls_are_stored_once(build, saved):

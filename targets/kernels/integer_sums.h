@@ -148,10 +148,12 @@ OB_KERNEL void ob_block_sums(int32_t *sums, const void *in, const void *weights,
 OB_KERNEL void ob_block_sums(int32_t *sums, const void *in, const void *weights, int steps, int blocks, int weight_bytes,
                              int value_bytes)
 {
-    if (weight_bytes != 1 || value_bytes != 2)
+    if (weight_bytes != 1 || value_bytes != 2) {
         ob_plain_sums(sums, in, weights, steps, blocks, weight_bytes, value_bytes);
+        return;
+    }
     OB_NO_UNROLL
-    for (; weight_bytes == 1 && value_bytes == 2 && blocks > 0; blocks--, sums += 4) {
+    for (; blocks > 0; blocks--, sums += 4) {
         const void *values = in;
         int32_t a = sums[0], b = sums[1], c = sums[2], d = sums[3], left = steps, x, u, t;
         __asm__(".syntax unified\n1: " OB_ONE_VALUE("0") OB_ONE_VALUE("2") OB_ONE_VALUE("4") OB_ONE_VALUE("6")
