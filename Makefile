@@ -1,8 +1,9 @@
 # Each target sets up the environment that it needs. Only Python 3.11 or later is assumed.
 PYTHON ?= python3
+DATA ?= ../shared/data
 PACKAGE_FILES := $(sort $(shell find api compiler examples profiles targets validation -type f -not -name '*.pyc'))
 
-.PHONY: demo test lint bench boards clean
+.PHONY: demo test lint bench boards tradeoffs clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/onbeat demo
@@ -22,6 +23,12 @@ bench: .venv/linked .venv-gpflow/installed
 
 boards: .venv/linked
 	.venv/bin/python -m benchmarks.board_table $(DATA)
+
+tradeoffs: .venv/linked build/cwt_bilstm/cwt_bilstm.keras
+	.venv/bin/python -m benchmarks.tradeoffs $(DATA) build/cwt_bilstm docs/quantization.svg
+
+build/cwt_bilstm/cwt_bilstm.keras: | .venv/linked
+	.venv/bin/python examples/cwt_bilstm/train.py $(DATA) $(@D)
 
 clean:
 	rm -rf .venv .venv-* build *.egg-info

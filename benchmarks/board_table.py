@@ -41,7 +41,7 @@ def cell(source: Any, data: Path | None, board: str, out: Path) -> str:
 
 def main() -> None:
     with TemporaryDirectory(prefix="onbeat-") as folder:
-        models = examples(Path(sys.argv[1] if len(sys.argv) > 1 else "../shared/data"), Path(folder))
+        models = examples(Path(sys.argv[1]), Path(folder))
         print(
             "| board |", " | ".join(f"`{name}`" for name in models), "|\n" + "|---" * (1 + len(models)) + "|"
         )
