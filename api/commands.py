@@ -4,9 +4,12 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import wraps
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, TypedDict, Unpack, get_args
+from typing import Any, ParamSpec, TypedDict, TypeVar, Unpack, get_args
+
+import numpy as np
 
 from .compiler.bound import ErrorBound
 from .compiler.errors import BoundNotMetError as BoundNotMetError
@@ -45,6 +48,8 @@ from .validation.read_data import read_data
 from .validation.sources import ensure_expected
 
 PathLike = str | os.PathLike[str]
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 class ModelOptions(TypedDict, total=False):
@@ -62,6 +67,18 @@ class ModelOptions(TypedDict, total=False):
     allow_pickle: bool
 
 
+def _with_usual_float_errors(command: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """A program may have told NumPy to raise on each underflow, as importing emlearn does."""
+
+    @wraps(command)
+    def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        with np.errstate(all="warn", under="ignore"):
+            return command(*arguments, **options)
+
+    return call
+
+
+@_with_usual_float_errors
 def inspect(
     source: PathLike | object,
     *,
@@ -76,6 +93,7 @@ def inspect(
     return inspect_program(compile_source(_source(source), _overrides(options, rate_hz=rate)), boards)
 
 
+@_with_usual_float_errors
 def build(
     source: PathLike | object,
     target: PathLike | None = None,
@@ -116,6 +134,7 @@ def build(
     )
 
 
+@_with_usual_float_errors
 def save_plain(model: object, path: PathLike, *, std: bool = False) -> None:
     """Write a GPflow model, a GaussianProcessRegressor, an SVR or a list of them as a plain .npz file.
 
@@ -134,6 +153,7 @@ def load(bundle: PathLike) -> Runner:
     return Bundle(Path(bundle)).load()
 
 
+@_with_usual_float_errors
 def run(
     bundle: PathLike,
     data: PathLike,
@@ -154,6 +174,7 @@ def run(
     return playback
 
 
+@_with_usual_float_errors
 def verify(
     bundle: PathLike,
     data: PathLike | None = None,
@@ -181,6 +202,7 @@ def verify(
         return compare(device, cases, bound)
 
 
+@_with_usual_float_errors
 def profile(
     bundle: PathLike,
     data: PathLike | None = None,

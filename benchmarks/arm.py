@@ -66,7 +66,8 @@ def boards(contest: Contest) -> Iterator[Row]:
 
 def _beside_emlearn(contest: Contest) -> Row:
     """It takes no boosted trees, so both get a random forest of the same size."""
-    import emlearn
+    with np.errstate():  # which the import sets to raise
+        import emlearn
     from sklearn.ensemble import RandomForestRegressor
 
     recipe = packaged_recipes()["ankle_xgboost"]

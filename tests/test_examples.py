@@ -82,3 +82,9 @@ def test_the_cwt_bilstm_network_and_its_baselines_match_keras(build, name):
     model = randomized(example["model_of"](network, channels))
     report = onbeat.verify(build(model))
     assert report.passed and report.reference.startswith("Keras") and report.outputs[0].range > 0
+
+
+def test_a_program_that_makes_numpy_raise_can_still_build_and_verify(build):
+    with np.errstate(all="raise"):
+        assert onbeat.verify(build(EXAMPLES["ankle_xgboost"])).passed
+        assert np.geterr()["under"] == "raise"
