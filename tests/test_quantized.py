@@ -318,8 +318,9 @@ def test_a_runtimes_file_shrinks(build, saved, runtime, precision, share):
     assert len(bundle.library) < share * bundle.costs[0].flash_bytes and onbeat.verify(bundle).passed
 
 
-def test_tensorrt_gets_symmetric_pairs_and_its_flag(build, saved):
-    options = {"precision": "int8", "max_error": "8%", "data": saved(noise(500, 8))}
+@pytest.mark.parametrize("precision", ["int8", "auto"])
+def test_tensorrt_gets_symmetric_pairs_and_its_flag(build, saved, precision):
+    options = {"precision": precision, "max_error": "8%", "data": saved(noise(500, 8))}
     bundle = build(wide_model(), "jetson-nano", runtime="tensorrt", **options)
     graph = onnx.load_from_string(bundle.library).graph
     constants = {tensor.name: onnx.numpy_helper.to_array(tensor) for tensor in graph.initializer}

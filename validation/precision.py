@@ -131,6 +131,8 @@ class Reducer:
 
     def _gains_nothing(self, built: Package) -> bool:
         """A tiny model's integer kernels outweigh its weights. Without an FPU they are still faster."""
+        if self.runtime == "tensorrt":  # its file keeps float weights, and only the engine shrinks
+            return False
         has_fpu = not self.profile.is_bare_metal or self.profile.triple.endswith("hf")
         fits = not excess(self.full.footprint.flash_bytes, self.full.ram_bytes, self.profile)
         is_larger = built.footprint.flash_bytes >= self.full.footprint.flash_bytes

@@ -81,8 +81,10 @@ class Search:
         return (own / (own.sum() or 1)).tolist()
 
     def _report(self, chosen: Choices) -> float:
+        is_new = frozenset(chosen.items()) not in self._known
         error, size = self.largest_error(chosen), sum(choice.bytes for choice in chosen.values())
-        self._progress(f"Tried {size:,} B of weights: {100 * error:.3g} % of the bound")
+        if is_new:
+            self._progress(f"Tried {size:,} B of weights: {100 * error:,.1f} % of the bound")
         return error
 
     def _next_offer(self, layer: Layer, present: Choice) -> tuple[float, Node, Choice] | None:
