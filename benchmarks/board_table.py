@@ -10,17 +10,16 @@ import numpy as np
 import onbeat
 from onbeat.examples import packaged_recipes
 
-from .contest import example_module
+from .contest import example_module, trained_ensemble
 
 LARGE_MODEL_CASES = 16  # a step of these takes the emulator up to a second
 
 
 def examples(data: Path, scratch: Path) -> dict[str, tuple[Any, Path | None]]:
-    ensemble, networks = example_module("gp_ensemble/models.py"), example_module("cwt_bilstm/networks.py")
-    training, test = ensemble.scaled_stances(data)
-    np.savez(stances := scratch / "stances.npz", input_0=test[:: len(test) // LARGE_MODEL_CASES, :-1])
+    (members, rows), networks = trained_ensemble(data), example_module("cwt_bilstm/networks.py")
+    np.savez(stances := scratch / "stances.npz", input_0=rows[:: len(rows) // LARGE_MODEL_CASES])
     return {name: (recipe, None) for name, recipe in packaged_recipes().items()} | {
-        "gp_ensemble": (ensemble.ensemble(training), stances),
+        "gp_ensemble": (members, stances),
         "cwt_bilstm": (networks.model_of(lambda x: networks.cwt_bilstm(x, banded=True), 512), None),
     }
 
@@ -33,10 +32,9 @@ def cell(source: Any, data: Path | None, board: str, out: Path) -> str:
     if not onbeat.verify(bundle).passed:
         raise SystemExit(f"{bundle.manifest.name} fails verify on {board}.")
     manifest, report = bundle.manifest, onbeat.profile(bundle)
-    ram = manifest.ram_bytes + manifest.stack_bytes + manifest.static_ram_bytes
     time = f"{report.worst_us / 1e3:.2g}" if report.worst_us < 1e4 else f"{report.worst_us / 1e3:,.0f}"
     shown = time if report.worst_us <= 1e6 / (manifest.rate_hz or 100) else f"**{time}**"
-    return f"{manifest.flash_bytes / 1e3:,.0f} / {ram / 1e3:,.1f} / {shown}"
+    return f"{manifest.flash_bytes / 1e3:,.0f} / {manifest.total_ram_bytes / 1e3:,.1f} / {shown}"
 
 
 def main() -> None:

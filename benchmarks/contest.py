@@ -9,6 +9,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 import onbeat
 from onbeat.compiler.ops import Array
@@ -39,6 +40,17 @@ class Contest:
 
 def example_module(path: str) -> SimpleNamespace:
     return SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[1] / "examples" / path)))
+
+
+def trained_ensemble(data: Path) -> tuple[list[Any], Array]:
+    """The example's members, and its test inputs."""
+    example = example_module("gp_ensemble/models.py")
+    training, test = example.scaled_stances(data)
+    return example.ensemble(training), test[:, :-1]
+
+
+def windows_of(recording: Array, length: int) -> Array:
+    return np.ascontiguousarray(sliding_window_view(recording, length, axis=0).swapaxes(1, 2))
 
 
 def c_pass(runner: onbeat.Runner, rows: Array) -> Pass:

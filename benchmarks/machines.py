@@ -16,7 +16,7 @@ from onbeat.examples import packaged_recipes
 from onbeat.examples.training import read_table, scaled_columns
 
 from . import peers
-from .contest import Contest, Row, c_pass, check_agreement, example_module, speed_row
+from .contest import Contest, Row, c_pass, check_agreement, example_module, speed_row, trained_ensemble
 from .timing import python_pass, race
 
 TABLE = "emg_angles_moments.csv"
@@ -57,11 +57,9 @@ def svr(contest: Contest) -> Iterator[Row]:
 
 
 def ensemble(contest: Contest) -> Iterator[Row]:
-    example = example_module("gp_ensemble/models.py")
-    training, test = example.scaled_stances(contest.data)
-    members = example.ensemble(training)
+    members, rows = trained_ensemble(contest.data)
     steps = {"scikit-learn": lambda row: sum(member.predict(row) for member in members) / len(members)}
-    yield _race(contest, "10 GPs × 2,000 points, mean", members, test[:, :-1], steps, 75)
+    yield _race(contest, "10 GPs × 2,000 points, mean", members, rows, steps, 75)
 
 
 def gp(contest: Contest) -> Iterator[Row]:

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 import onbeat
 from onbeat.compiler.ops import Array
@@ -13,7 +12,7 @@ from onbeat.examples import packaged_recipes
 from onbeat.examples.training import raw_columns, read_table, scaled_columns
 
 from . import peers
-from .contest import Contest, Row, c_pass, check_agreement, microseconds, speed_row
+from .contest import Contest, Row, c_pass, check_agreement, microseconds, speed_row, windows_of
 from .timing import Pass, python_pass, race
 
 TABLE = "emg_angles_moments.csv"
@@ -47,10 +46,7 @@ def tcn(contest: Contest) -> Iterator[Row]:
     raw, scaled = recipe_columns(contest, recipe)
     streamed, whole = (contest.build(recipe, stream=stream).load() for stream in (True, False))
     window = whole.manifest.interface.window
-    windows, cases = (
-        np.ascontiguousarray(sliding_window_view(x, window, axis=0).swapaxes(1, 2)[:PEER_ROWS])
-        for x in (raw, scaled)
-    )
+    windows, cases = (windows_of(x, window)[:PEER_ROWS] for x in (raw, scaled))
     expected = in_model_units(whole, whole.steps(windows)[0])
     in_stream = in_model_units(streamed, streamed.steps(raw)[0])
     check_agreement("the stream", expected, in_stream[window - 1 :][:PEER_ROWS])
@@ -96,9 +92,7 @@ def recurrent_baseline(name: str, stateful: bool = False) -> Any:
 def recurrent(contest: Contest) -> Iterator[Row]:
     import onnx
 
-    windows = np.ascontiguousarray(
-        sliding_window_view(insole_signals(contest)[:340], 303, axis=0).swapaxes(1, 2)
-    )
+    windows = windows_of(insole_signals(contest)[:340], 303)
     for name in ("LSTM", "GRU"):
         model = recurrent_baseline(name)
         if name.upper() not in {

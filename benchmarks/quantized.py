@@ -6,7 +6,6 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 import onbeat
 from onbeat.compiler.ops import Array
@@ -15,7 +14,7 @@ from onbeat.validation.holdout import CHOOSING_SHARE
 
 from . import networks, peers
 from .arm import CYCLES, M4, MUSCLES
-from .contest import Contest, Row, c_pass, example_module, speed_row
+from .contest import Contest, Row, c_pass, speed_row, trained_ensemble, windows_of
 from .timing import python_pass, race
 
 MILLION = 10**6
@@ -75,7 +74,7 @@ def _beside_the_runtimes(contest: Contest, small: onbeat.Runner, full: onbeat.Ru
     """All calibrate on the first part of the data, and are held against Keras on the rest."""
     recipe, window = packaged_recipes()["knee_tcn"], small.manifest.interface.window
     (raw, scaled), model = networks.recipe_columns(contest, recipe), networks.keras_model(recipe)
-    cases = np.ascontiguousarray(sliding_window_view(scaled, window, axis=0).swapaxes(1, 2))[:, None]
+    cases = windows_of(scaled, window)[:, None]
     cut = int(len(cases) * CHOOSING_SHARE)
     seen, unseen, expected = list(cases[:cut]), list(cases[cut:]), model(cases[cut:, 0]).numpy()
     steps = {
@@ -127,10 +126,8 @@ def small_forest(contest: Contest) -> Iterator[Row]:
 
 
 def small_ensemble(contest: Contest) -> Iterator[Row]:
-    example = example_module("gp_ensemble/models.py")
-    training, test = example.scaled_stances(contest.data)
-    np.savez(data := contest.scratch / "stances.npz", input_0=(rows := test[:, :-1]))
-    members = example.ensemble(training)
+    members, rows = trained_ensemble(contest.data)
+    np.savez(data := contest.scratch / "stances.npz", input_0=rows)
     small, full = _auto(contest, members, data), contest.build(members, data=data)
     yield _flash_row("GP ensemble at 1 %, flash", small, 10)
     times = race({"small": c_pass(small.load(), rows), "our float32": c_pass(full.load(), rows)})

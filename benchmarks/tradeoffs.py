@@ -17,7 +17,7 @@ from onbeat.validation.costs import cost_of
 from onbeat.validation.read_data import read_data
 
 from .arm import CYCLES, MUSCLES
-from .contest import example_module
+from .contest import trained_ensemble
 
 BOARD = "stm32h743"  # whose flash and RAM hold a build of each example
 LOWEST_SHOWN = 1e-5  # a forest in float32 has no error, and the axis is logarithmic
@@ -41,14 +41,13 @@ class Point:
 
 def examples(data: Path, network: Path, scratch: Path) -> dict[str, tuple[Any, Path, list[tuple[str, str]]]]:
     recipes, muscles = packaged_recipes(), data / "test" / MUSCLES
-    ensemble = example_module("gp_ensemble/models.py")
-    training, test = ensemble.scaled_stances(data)
-    np.savez(stances := scratch / "stances.npz", input_0=test[:, :-1])
+    members, rows = trained_ensemble(data)
+    np.savez(stances := scratch / "stances.npz", input_0=rows)
     return {
         "ankle_xgboost": (recipes["ankle_xgboost"], data / "test" / CYCLES, LEAVES),
         **{name: (recipes[name], muscles, FORMATS) for name in ("ankle_ffnn", "knee_tcn", "knee_arx")},
         **{name: (recipes[name], muscles, POINTS) for name in ("ankle_gp", "ankle_svr", "knee_narx")},
-        "gp_ensemble": (ensemble.ensemble(training), stances, POINTS),
+        "gp_ensemble": (members, stances, POINTS),
         "cwt_bilstm": (network / "cwt_bilstm.keras", network / "test_inputs.npz", FORMATS),
     }
 

@@ -90,6 +90,11 @@ class Graph:
         return {node for node, count in uses.items() if count > 1}
 
     @property
+    def next_states(self) -> dict[Op, Node]:
+        """For each stored value that a step renews, what it holds in the next."""
+        return {node.op.target: node.inputs[0] for node in self.outputs if isinstance(node.op, Carry)}
+
+    @property
     def all_nodes(self) -> list[Node]:
         """With those inside loops."""
         inner = (node.op.body.all_nodes for node in self.nodes if isinstance(node.op, Scan))

@@ -56,6 +56,14 @@ class Profile(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         return self.triple.startswith("thumb")
 
     @property
+    def has_fpu(self) -> bool:
+        return not self.is_bare_metal or self.triple.endswith("hf")
+
+    @property
+    def dot_product(self) -> str:
+        return CORES[self.core].dot_product if self.core else ""
+
+    @property
     def lacking_here(self) -> list[str]:
         """What this machine would need to run the profile's code."""
         if self.is_bare_metal:

@@ -16,7 +16,6 @@ from ..compiler.interface import Interface, Port
 from ..compiler.ops import integer, narrow
 from ..compiler.program import Program, Ranges
 from ..profiles import Profile
-from ..profiles.cores import CORES
 from . import emit_integer, emit_simple
 from .code import VECTOR_UNITS, Code, Pointer, VectorUnit, comment_text, constant_name, end_of, typed
 from .emit_attention import emit_attention, emit_product, emit_softmax
@@ -126,7 +125,7 @@ def emit(program: Program, profile: Profile) -> CSource:
 
 
 def _vector_unit(profile: Profile) -> VectorUnit:
-    instruction = CORES[profile.core].dot_product if profile.core else ""
+    instruction = profile.dot_product
     is_used = profile.kernels == {"smlad": "cortex-m", "sdot": "neon"}.get(instruction)
     return replace(VECTOR_UNITS[profile.kernels], integer_instruction=constant_name(instruction) * is_used)
 

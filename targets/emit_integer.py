@@ -8,7 +8,7 @@ from ..compiler.graph import Node
 from ..compiler.ops import integer as ops
 from .code import Code, constant_name, strides_of
 from .emit_simple import broadcast_operands
-from .emit_sliding import positions_of, taps_of
+from .emit_sliding import each_position, taps_of
 
 
 def emit_conversion(code: Code, node: Node, op: ops.Quantize | ops.Dequantize) -> None:
@@ -57,8 +57,7 @@ def emit_binary(code: Code, node: Node, op: ops.IntegerBinary) -> None:
 
 def emit_pool(code: Code, node: Node, op: ops.IntegerPool) -> None:
     code.include("integer_functions.h")
-    positions, out_strides, in_strides = positions_of(node, op)
-    places = code.place(node).moving(*out_strides), code.place(node.inputs[0]).moving(*in_strides)
+    places, positions = each_position(code, node, op)
     sizes, function = (node.shape[-1], *taps_of(node, op)), constant_name(op.function)
     code.call("ob_integer_pool", *places, *sizes, function, op.shift, repeat=positions, flags=True)
 

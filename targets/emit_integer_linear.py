@@ -6,7 +6,7 @@ from ..compiler.graph import Node
 from ..compiler.ops import Array
 from ..compiler.ops.integer import LARGEST, IntegerLinear
 from .code import Code, Pointer
-from .emit_sliding import positions_of, taps_of
+from .emit_sliding import each_position, positions_of, taps_of
 
 LARGEST_SUM = 2**31 - 1
 MOST_BLOCKS = 16  # as in integer_sums.h
@@ -52,8 +52,7 @@ def emit_integer_linear(code: Code, node: Node, op: IntegerLinear) -> None:
 
 
 def _emit_depthwise(code: Code, node: Node, op: IntegerLinear, sizes: tuple[int, int]) -> None:
-    positions, out_strides, in_strides = positions_of(node, op)
-    places = code.place(node).moving(*out_strides), code.place(node.inputs[0]).moving(*in_strides)
+    places, positions = each_position(code, node, op)
     tables = code.integers(node, "weights", op.weights, f"int{op.bits}_t"), *_scales(code, node, op, 1)
     numbers = op.width, *taps_of(node, op), op.requantization.low, *sizes
     code.call("ob_integer_depthwise", *places, *tables, *numbers, repeat=positions, flags=True)

@@ -5,7 +5,7 @@ import numpy as np
 from ..compiler.graph import Node
 from ..compiler.ops import Array, Linear, Pool, Shape, Sliding
 from ..compiler.ops.narrow import NarrowLinear
-from .code import Code, VectorUnit, activation_arguments, constant_name, merge_axes, strides_of
+from .code import Code, Pointer, VectorUnit, activation_arguments, constant_name, merge_axes, strides_of
 
 SCALAR_PANEL = 16  # as in linear_scalar.h
 CACHED_WEIGHTS = 6000  # that stay in a first-level cache of 32 KiB from one pass of a loop to the next
@@ -13,8 +13,7 @@ CACHED_WEIGHTS = 6000  # that stay in a first-level cache of 32 KiB from one pas
 
 def emit_pool(code: Code, node: Node, op: Pool) -> None:
     code.include("channelwise.h")
-    positions, out_strides, in_strides = positions_of(node, op)
-    places = code.place(node).moving(*out_strides), code.place(node.inputs[0]).moving(*in_strides)
+    places, positions = each_position(code, node, op)
     code.call(
         "ob_pool", *places, node.shape[-1], *taps_of(node, op), constant_name(op.function), repeat=positions
     )
@@ -89,13 +88,18 @@ def product_plan(code: Code, node: Node, rows: int, depth: int, width: int, weig
 
 def _emit_depthwise(code: Code, node: Node, op: Linear, size: int) -> None:
     code.include("channelwise.h")
-    positions, out_strides, in_strides = positions_of(node, op)
-    places = code.place(node).moving(*out_strides), code.place(node.inputs[0]).moving(*in_strides)
+    places, positions = each_position(code, node, op)
     tables = code.weights(node, "weights", op.weights, size), code.floats(node, "bias", op.bias)
     activation = activation_arguments(op.activation)
     code.call(
         "ob_depthwise", *places, *tables, op.width, *taps_of(node, op), *activation, size, repeat=positions
     )
+
+
+def each_position(code: Code, node: Node, op: Sliding) -> tuple[tuple[Pointer, Pointer], Shape]:
+    """For a kernel that gives one position: its output and input, and the loops around it."""
+    positions, out_strides, in_strides = positions_of(node, op)
+    return (code.place(node).moving(*out_strides), code.place(node.inputs[0]).moving(*in_strides)), positions
 
 
 def positions_of(node: Node, op: Sliding) -> tuple[Shape, ...]:

@@ -112,8 +112,12 @@ class PrecisionReport(Struct, frozen=True):
     watched_ranges: tuple[tuple[float, float], ...]  # of each input channel, or none
 
     @property
-    def formats(self) -> str:
-        return " and ".join(sorted({layer.format for layer in self.layers})) or "f32"
+    def formats(self) -> list[str]:
+        return sorted({layer.format for layer in self.layers})
+
+    @property
+    def formats_text(self) -> str:
+        return " and ".join(self.formats) or "f32"
 
     @property
     def outcome(self) -> str:
@@ -146,6 +150,10 @@ class Manifest(Struct, frozen=True):
     runtime: Runtime = "c"
     tensors: Tensors | None = None  # of the model file, where a runtime runs it
     quantization: PrecisionReport | None = None
+
+    @property
+    def total_ram_bytes(self) -> int:
+        return self.ram_bytes + self.stack_bytes + self.static_ram_bytes
 
     @property
     def library_file(self) -> str:

@@ -18,7 +18,7 @@ from ..targets.manifest import FORMAT_VERSION, GOLDEN, MANIFEST, Manifest, Preci
 from ..targets.package import Package, check_fit, package
 from ..targets.store import check_destination, write_bundle
 from .arrays import encode_data
-from .bundle import Bundle
+from .bundle import Bundle, Cost
 from .costs import cost_of
 from .data import SELF_REFERENCE, Data
 from .devices import open_device
@@ -55,8 +55,10 @@ def assemble(program: Program, profile: Profile, out: Path, options: BuildOption
     if program.recipe.is_reduced:
         check_precision(program, runtime, bool(data_path))
     data = read_data(data_path, interface, options.columns) if data_path else synthetic_data(program)
-    data, data_notes = as_sequences(data, interface) if program.recipe.is_reduced else (data, [])
-    split = Split.of(data, interface) if program.recipe.is_reduced else None
+    split, data_notes = None, list[str]()
+    if program.recipe.is_reduced:
+        data, data_notes = as_sequences(data, interface)
+        split = Split.of(data, interface)
 
     def pack(program: Program) -> Package:
         built = package(program, profile, runtime, options.cc)
@@ -69,27 +71,28 @@ def assemble(program: Program, profile: Profile, out: Path, options: BuildOption
         miss, remarks[:] = _first_look(manifest, built.files[manifest.library_file], golden)
         return miss
 
+    def cost(program: Program, built: Package, report: PrecisionReport | None = None) -> Cost:
+        manifest = describe(program, profile, built, out, runtime, report)
+        return cost_of(manifest, built.files[manifest.library_file], golden)
+
     golden = _golden_part(split.proving if split else data, interface)
     with _reference(program, golden, options) as add_expected:
         built = pack(program)  # while the training library starts
         golden, notes = add_expected()
     remarks, report, costs = list[str](), None, []
     if split:
-        before, library = describe(program, profile, built, out, runtime), built.files
         reducer = Reducer(
             program, profile, runtime, split, bool(data_path), golden, built, pack, look, options.progress
         )
         program, built, report = reducer.run()
-        notes += [f"The proof rests on {report.proving_rows} rows. Give more data."] * (
-            report.proving_rows < FEW_ROWS
-        )
-        costs.append(cost_of(before, library[before.library_file], golden))
+        costs = [cost(reducer.program, reducer.full), cost(program, built, report)]
+        if report.proving_rows < FEW_ROWS:
+            notes.append(f"The proof rests on {report.proving_rows} rows. Give more data.")
     elif look(program, built) and (wider := program.widened()) is not program:
         program, built = wider, pack(wider)
         look(program, built)
 
     manifest, files = describe(program, profile, built, out, runtime, report), dict(built.files)
-    costs += [cost_of(manifest, files[manifest.library_file], golden)] if split else []
     files[GOLDEN] = encode_data(replace(golden, made_for=fingerprint(program) or "a live model"), interface)
     if runtime == "tensorrt":
         files |= board_files(manifest, files[manifest.library_file], golden)
@@ -128,8 +131,8 @@ def _reference(
 
 
 def _precision(program: Program, report: PrecisionReport | None) -> str:
-    if report and (formats := {layer.format for layer in report.layers}):
-        return formats.pop() if len(formats) == 1 else "mixed"
+    if report and report.formats:
+        return report.formats[0] if len(report.formats) == 1 else "mixed"
     return "f64" if any(isinstance(x.op, KernelMachine) and x.op.wide for x in program.graph.nodes) else "f32"
 
 

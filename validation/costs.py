@@ -17,12 +17,11 @@ TIMED_NS, ROUNDS = 1e7, 7
 
 
 def cost_of(manifest: Manifest, library: bytes, data: Data) -> Cost:
-    ram = manifest.ram_bytes + manifest.stack_bytes + manifest.static_ram_bytes
     try:
         time, kind = _step_time(manifest, library, data)
     except CannotRunError:
         time, kind = None, ""
-    return Cost(manifest.flash_bytes, ram, time, kind)
+    return Cost(manifest.flash_bytes, manifest.total_ram_bytes, time, kind)
 
 
 def _step_time(manifest: Manifest, library: bytes, data: Data) -> tuple[float | None, str]:

@@ -10,7 +10,6 @@ from ..compiler.ops import Forest, KernelMachine, Linear, Scan
 from ..compiler.program import Program
 from ..compiler.quantize import Layer, Quantizer
 from ..profiles import Profile
-from ..profiles.cores import CORES
 from ..targets.manifest import LayerFormat, PrecisionReport, Runtime
 from ..targets.package import Package, check_fit, excess
 from .data import Data
@@ -77,12 +76,12 @@ class Reducer:
 
     def _formats(self) -> tuple[str, ...]:
         """The smallest first, and of one size the fastest."""
-        precision, core = self.program.recipe.precision, CORES.get(self.profile.core)
+        precision = self.program.recipe.precision
         if precision != "auto":
             return ("int8x8",) if precision == "int8" and self.runtime == "tensorrt" else (precision,)
         if self.runtime != "c":
             return ("int8x8", *["int8"] * (self.runtime != "tensorrt"), "f16", "f32")
-        return (*["int8x8"] * bool(core and core.dot_product == "sdot"), "int8", "int16", "f16", "f32")
+        return (*["int8x8"] * (self.profile.dot_product == "sdot"), "int8", "int16", "f16", "f32")
 
     def _search(
         self, quantizer: Quantizer, formats: Sequence[str], choosing: Yardstick, proving: Yardstick
@@ -110,7 +109,7 @@ class Reducer:
         wider = "a wider --precision or auto, " * (len(formats) == 1)
         raise BoundNotMetError(
             f"no build with --precision {self.program.recipe.precision} keeps {self.program.max_error}.\n"
-            f"The nearest, in {report.formats}: {miss}.",
+            f"The nearest, in {report.formats_text}: {miss}.",
             f"Try {wider}a larger --max-error, or data whose first 70 % covers all that the rest holds.",
         )
 
@@ -133,10 +132,9 @@ class Reducer:
         """A tiny model's integer kernels outweigh its weights. Without an FPU they are still faster."""
         if self.runtime == "tensorrt":  # its file keeps float weights, and only the engine shrinks
             return False
-        has_fpu = not self.profile.is_bare_metal or self.profile.triple.endswith("hf")
         fits = not excess(self.full.footprint.flash_bytes, self.full.ram_bytes, self.profile)
         is_larger = built.footprint.flash_bytes >= self.full.footprint.flash_bytes
-        return self.program.recipe.precision == "auto" and has_fpu and fits and is_larger
+        return self.program.recipe.precision == "auto" and self.profile.has_fpu and fits and is_larger
 
     def _check_fit(self, search: Search, reduced: Program, built: Package, report: PrecisionReport) -> None:
         try:
@@ -149,7 +147,8 @@ class Reducer:
                 f"{search.largest_error(cheapest):.3g} times the bound."
             )
             nearest = (
-                f"That is the smallest build that keeps the bound, in {report.formats}: {report.outcome}."
+                f"That is the smallest build that keeps the bound, in {report.formats_text}: "
+                f"{report.outcome}."
             )
             raise DoesNotFitError(f"{error.cause}\n{nearest}{smaller * (saved > 0)}", error.remedy) from None
 

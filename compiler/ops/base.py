@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -16,6 +17,11 @@ class ShapeError(ValueError):
 
 def format_shape(shape: tuple[int | None, ...]) -> str:
     return "×".join("?" if size is None else str(size) for size in shape) or "1"
+
+
+def nearest_float16(values: Array) -> Array:
+    largest = float(np.finfo(np.float16).max)
+    return np.clip(values, -largest, largest).astype(np.float16).astype(np.float64)
 
 
 def with_axis(shape: Shape, axis: int, size: int) -> Shape:

@@ -68,6 +68,11 @@ class Forest(Op):
             trees = np.tile(trees[splits], 2)
         return depths
 
+    @property
+    def adds_to(self) -> Array:
+        """[tree, output]: whether the one is part of the other."""
+        return self.tree_outputs[:, None] == np.arange(len(self.base))
+
     @cached_property
     def tree_of_node(self) -> Array:
         """-1 for a node that no root leads to."""

@@ -28,10 +28,12 @@ def _saturated(value: Array) -> Array:
     return np.clip(value, -LARGEST, LARGEST)
 
 
+@dataclass(frozen=True)
 class ByChannel(Elementwise):
-    """Has one entry in `scale` for all values, or one for each along the last axis."""
+    """Has one scale and centre for all values, or one for each along the last axis."""
 
     scale: tuple[float, ...]
+    centre: tuple[float, ...]
 
     def reach(self, axis: int, *shapes: Shape) -> Reach | None:
         return None if len(self.scale) > 1 and axis == len(shapes[0]) - 1 else Reach((axis,))
@@ -40,9 +42,6 @@ class ByChannel(Elementwise):
 @dataclass(frozen=True)
 class Quantize(ByChannel):
     """`(x - centre) * scale`, rounded. NaN saturates."""
-
-    scale: tuple[float, ...]
-    centre: tuple[float, ...]
 
     def result_type(self, *types: NumberType) -> NumberType:
         return "int16_t"
@@ -56,9 +55,6 @@ class Quantize(ByChannel):
 @dataclass(frozen=True)
 class Dequantize(ByChannel):
     """`x * scale + centre`. Each scale is a power of 2, so that a fused multiply-add changes nothing."""
-
-    scale: tuple[float, ...]
-    centre: tuple[float, ...]
 
     def result_type(self, *types: NumberType) -> NumberType:
         return "float"
@@ -131,7 +127,6 @@ class IntegerBinary(Elementwise):
     right_shift: int = 0
     shift: int = 0
     low: int = -LARGEST
-    high: int = LARGEST
 
     def result_shape(self, *shapes: Shape) -> Shape:
         return Binary(self.function).result_shape(*shapes)
@@ -144,8 +139,8 @@ class IntegerBinary(Elementwise):
             result = np.where(x < 0, values[0] * y, x)
         else:
             result = BINARY[self.function](x, y)
-        result = np.clip(shifted(result, self.shift), self.low, self.high)
-        return np.where(y == 0, self.high, result) if self.function == "divide" else result
+        result = np.clip(shifted(result, self.shift), self.low, LARGEST)
+        return np.where(y == 0, LARGEST, result) if self.function == "divide" else result
 
     def describe(self) -> str:
         return self.function
@@ -175,11 +170,10 @@ class Requantization:
     offset: Array
     multiplier: Array  # under 2^12, so that the product fits 32 bits
     low: int = -LARGEST
-    high: int = LARGEST
 
     def __call__(self, sums: Array) -> Array:
         coarse = np.clip(np.floor(sums * 0.5**self.shift) + self.offset, -(2**19), 2**19 - 1)
-        return np.clip(shifted(coarse * self.multiplier, 14), self.low, self.high)
+        return np.clip(shifted(coarse * self.multiplier, 14), self.low, LARGEST)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

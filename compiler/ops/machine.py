@@ -7,13 +7,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .base import Array, Op, Shape, ShapeError, format_shape
+from .base import Array, Op, Shape, ShapeError, format_shape, nearest_float16
 
 Kind = Literal["gaussian", "exponential", "rational", "dot", "tanh"]
-
-
-def _half(values: Array) -> Array:
-    return np.clip(values, -65504, 65504).astype(np.float16).astype(np.float64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +53,9 @@ class Factor:
 
     def in_float16(self) -> "Factor":
         """With each point moved to where the kernels can store it in 16 bits."""
-        stored = _half(self.stored_scale) if self.scale.ndim > 1 else self.stored_scale
+        stored = nearest_float16(self.stored_scale) if self.scale.ndim > 1 else self.stored_scale
         divisor = np.where(stored == 0, 1, stored)
-        points = self.centre + _half((self.points - self.centre) * divisor) / divisor
+        points = self.centre + nearest_float16((self.points - self.centre) * divisor) / divisor
         scale = self.scale * stored / np.where(self.scale == 0, 1, self.stored_scale)
         return replace(self, points=points, scale=scale, origin=self.centre)
 

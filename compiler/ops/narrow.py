@@ -40,6 +40,11 @@ class NarrowLinear(Linear):
     ranges: tuple[ByteRange, ByteRange | None] | None = None
 
     @property
+    def whole_weights(self) -> Array:
+        assert self.steps is not None
+        return np.rint(self.weights / self.steps)
+
+    @property
     def whole_bias(self) -> tuple[Array, Array]:
         """In the steps of the integer sums, and those steps."""
         assert self.ranges and self.steps is not None
@@ -68,7 +73,7 @@ class NarrowForest(Forest):
 
     def evaluate(self, *values: Array) -> Array:
         leaves = self.leaf_value[self.leaves(values[0])].astype(np.float64) * self.multipliers
-        total = self.base + leaves @ (self.tree_outputs[:, None] == np.arange(len(self.base)))
+        total = self.base + leaves @ self.adds_to
         return (total.astype(np.float32) * self.steps.astype(np.float32)).astype(np.float64)
 
     def describe(self) -> str:

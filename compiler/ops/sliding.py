@@ -85,9 +85,14 @@ class Linear(Sliding):
     def is_depthwise(self) -> bool:
         return self.depth == 1 < self.groups
 
-    def by_weight(self, values: Array) -> Array:
-        """From one value for each input channel to an array that broadcasts with the weights."""
-        return np.repeat(values.reshape(self.groups, -1).T, self.width // self.groups, axis=1)
+    def behind(self, scale: Array, offset: Array) -> "Linear":
+        """The layer that gives on x what this one gives on `x * scale + offset`, both by input channel."""
+
+        def by_weight(values: Array) -> Array:
+            return np.repeat(values.reshape(self.groups, -1).T, self.width // self.groups, axis=1)
+
+        bias = self.bias + (self.weights * by_weight(offset)).reshape(-1, self.width).sum(axis=0)
+        return replace(self, weights=self.weights * by_weight(scale), bias=bias)
 
     def result_shape(self, *shapes: Shape) -> Shape:
         *positions, channels = super().result_shape(*shapes)

@@ -96,8 +96,7 @@ def fold_scaling_before_layer(node: Node, shared: set[Node]) -> Node | None:
         return None
     if offset.any() and any(window.pads for window in layer.windows):
         return None  # the padding is zero after the offset, not before it
-    bias = layer.bias + (layer.weights * layer.by_weight(offset)).reshape(-1, layer.width).sum(0)
-    return Node(replace(layer, weights=layer.weights * layer.by_weight(scale), bias=bias), chain.source)
+    return Node(layer.behind(scale, offset), chain.source)
 
 
 def fold_transpose_into_dense(node: Node, shared: set[Node]) -> Node | None:

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from ..graph import Graph, Node
-from ..ops import Array, Carry, KernelMachine, Linear, Op, Scan
+from ..ops import Array, KernelMachine, Linear, Op, Scan
 from .cases import Cases
 
 SAMPLES, SAMPLED_VALUES = 6000, 2**23  # for each layer
@@ -21,7 +21,7 @@ class Calibration:
         for rows in cases.batches(graph):
             state = {op: value[rows] for op, value in states.items()}
             self._observe(graph, [x[rows] for x in cases.inputs], state)
-        carries = {node.op.target: node.inputs[0] for node in graph.outputs if isinstance(node.op, Carry)}
+        carries = graph.next_states
         for node in graph.all_nodes:
             if node.op in carries:
                 self._join(node, carries[node.op])

@@ -91,7 +91,7 @@ class Conversion:
     def _find_integers(self) -> set[Node]:
         """A state is an integer if its next value is, which may in turn depend on it."""
         graph, found, before = self._graph, set(self._scaled), -1
-        successors = {node.op.target: node.inputs[0] for node in graph.outputs if isinstance(node.op, Carry)}
+        successors = graph.next_states
         while len(found) > before and self._runtime == "c":
             before = len(found)
             for node in graph.nodes:

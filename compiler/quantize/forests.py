@@ -19,9 +19,8 @@ def narrow_forest(op: Forest, bits: int) -> NarrowForest:
     np.minimum.at(low, owners, values)
     np.maximum.at(high, owners, values)
 
-    adds_to = op.tree_outputs[:, None] == np.arange(len(op.base))
-    base = op.base + low @ adds_to
-    steps = (np.abs(base) + (high - low) @ adds_to) / LARGEST_SUM
+    base = op.base + low @ op.adds_to
+    steps = (np.abs(base) + (high - low) @ op.adds_to) / LARGEST_SUM
     steps = np.maximum(steps, 1e-37).astype(np.float32).astype(np.float64)
     multipliers = np.maximum(np.ceil((high - low) / levels / steps[op.tree_outputs]), 1)
     whole = np.zeros(len(trees))

@@ -7,6 +7,7 @@ import numpy as np
 from .. import tensor as t
 from ..graph import Node
 from ..ops import Activation, Array, Linear
+from ..ops.base import nearest_float16
 from ..ops.integer import LARGEST, IntegerLinear, Requantization, Rescale
 from ..ops.narrow import ByteRange, NarrowLinear
 from .arithmetic import multiplier_and_shift
@@ -74,9 +75,7 @@ def integer_layer(layer: SampledLayer, x: Scaled, bits: int, wanted: Array, cent
 
 
 def half_layer(op: Linear, x: Node) -> Node:
-    largest = float(np.finfo(np.float16).max)
-    weights = np.clip(op.weights, -largest, largest).astype(np.float16).astype(np.float64)
-    return Node(NarrowLinear(op.windows, weights, op.bias, op.groups, op.activation), x)
+    return Node(NarrowLinear(op.windows, nearest_float16(op.weights), op.bias, op.groups, op.activation), x)
 
 
 def evened_out(layer: SampledLayer, result: Extremes) -> tuple[SampledLayer, Array, Array]:

@@ -1,6 +1,6 @@
 """Rounds a layer's weights so that their errors cancel on the data."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,10 +22,7 @@ class SampledLayer:
 
     def reading(self, step: Array, centre: Array) -> "SampledLayer":
         """The same layer on `(x - centre) / step`."""
-        op = self.op
-        bias = op.bias + (op.weights * op.by_weight(centre)).reshape(-1, op.width).sum(axis=0)
-        scaled = replace(op, weights=op.weights * op.by_weight(step), bias=bias)
-        return SampledLayer(scaled, (self.samples - centre) / step)
+        return SampledLayer(self.op.behind(step, centre), (self.samples - centre) / step)
 
     def best_steps(self, bits: int) -> Array:
         """For each output."""

@@ -6,7 +6,7 @@ from importlib.metadata import version
 from ...compiler import tensor as t
 from ...compiler.errors import InputError, UnsupportedError
 from ...compiler.graph import Graph, Node, name_new_nodes
-from ...compiler.ops import Carry, Forest, History, Input, KernelMachine, Scan, Stored
+from ...compiler.ops import Forest, History, Input, KernelMachine, Scan, Stored
 from ...compiler.program import Program
 from ...profiles import Profile, builtin_profiles
 from ..glue import identifier
@@ -77,7 +77,7 @@ def _check(program: Program, profile: Profile, runtime: Runtime) -> None:
 
 def _with_state_outside(graph: Graph) -> tuple[Graph, tuple[State, ...]]:
     """Each state becomes one more input and one more output. A ring buffer becomes a shift register."""
-    carried = {node.op.target: node.inputs[0] for node in graph.outputs if isinstance(node.op, Carry)}
+    carried = graph.next_states
     copies: dict[Node, Node] = {}
     histories: list[tuple[Node, Node]] = []
     stored: dict[Stored, Node] = {}

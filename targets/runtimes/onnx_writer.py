@@ -172,7 +172,7 @@ class _OnnxWriter(Writer[str]):
             return self.constant(op.weights.transpose(axes))
         if op.steps is None:
             return self._cast(self.constant(op.weights.transpose(axes), np.float16), np.float32)
-        whole, axis = np.rint(op.weights / op.steps).transpose(axes), axes.index(len(axes) - 1)
+        whole, axis = op.whole_weights.transpose(axes), axes.index(len(axes) - 1)
         if not op.ranges:  # for a DequantizeLinear, ONNX Runtime might round the values to bytes too
             steps = self.constant(op.steps.reshape(-1, *[1] * (len(axes) - 1 - axis)))
             return self._add("Mul", self._cast(self.constant(whole, f"int{op.bits}"), np.float32), steps)

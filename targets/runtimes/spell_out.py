@@ -14,9 +14,9 @@ from ...compiler.ops import Activation, Linear, Pool, Window
 from ...compiler.ops.forest import LIGHTGBM_ZERO
 from ...compiler.ops.machine import Factor, balanced_order
 from ...compiler.passes.plain_forms import softmax_along_rows, spell_out_insert, split_padding
+from ..code import WIDEST_VECTOR
 
 LOWEST = float(np.finfo(np.float32).min)
-WIDEST_VECTOR = 16
 
 
 @dataclass(frozen=True)
@@ -235,7 +235,7 @@ def walk_forest(node: Node, shared: set[Node]) -> Node | None:
             marked = t.multiply(marked, t.logical_not(start)) if op.dialect == "lightgbm" else marked
         goes_right = t.where(t.add(missing, marked), _rows(missing_goes_right, at), goes_right)
         at = _rows(children, t.add(t.add(at, at), goes_right))
-    return linear(_rows(op.leaf_value, at), op.tree_outputs[:, None] == np.arange(len(op.base)), op.base)
+    return linear(_rows(op.leaf_value, at), op.adds_to, op.base)
 
 
 def _is_marked(x: Node, forest: ops.Forest) -> Node:

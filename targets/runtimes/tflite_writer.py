@@ -171,13 +171,12 @@ class _TfliteWriter(Writer[int]):
             stored = self.constant(weights, np.float16) if op.steps is None else self._bytes(op, axes)
             return self._add("DEQUANTIZE", weights.shape, stored)
         # DEQUANTIZE has no step for each channel in 16 bits.
-        whole = self.constant(np.rint(op.weights / op.steps).transpose(axes), np.int16)
+        whole = self.constant(op.whole_weights.transpose(axes), np.int16)
         steps = self.constant(op.steps.reshape(*[1] * (len(axes) - 1), -1).transpose(axes))
         return self._add("MUL", weights.shape, self._add("CAST", weights.shape, whole), steps)
 
     def _bytes(self, op: NarrowLinear, axes: Shape) -> int:
-        assert op.steps is not None
-        whole = np.rint(op.weights / op.steps).transpose(axes).astype(np.int8)
+        whole = op.whole_weights.transpose(axes).astype(np.int8)
         return self.tensor(
             _Tensor(whole.shape, np.int8, whole.tobytes(), steps=op.steps, axis=axes.index(len(axes) - 1))
         )

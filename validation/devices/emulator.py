@@ -8,7 +8,6 @@ from ...compiler.errors import CannotRunError, CompilerBugError, InputError
 from ...compiler.interface import Interface
 from ...compiler.ops import Array
 from ...profiles import Profile
-from ...profiles.cores import CORES
 from ...targets.binary import load_image, needs_helpers
 from ...targets.manifest import Manifest
 from ...targets.toolchain import link_alone
@@ -39,12 +38,8 @@ class Counts:
 
 def rough_instructions(manifest: Manifest) -> float:
     """Of a step, to decide how much to emulate before any has been counted."""
-    target = manifest.target
-    is_soft = target.is_bare_metal and not target.triple.endswith("hf")
-    is_integer = manifest.quantization and all(
-        x.format.startswith("int") for x in manifest.quantization.layers
-    )
-    return 1000 + manifest.multiplies * (3 if not is_soft else 6 if is_integer else 150)
+    is_integer = manifest.quantization and all(x.startswith("int") for x in manifest.quantization.formats)
+    return 1000 + manifest.multiplies * (3 if manifest.target.has_fpu else 6 if is_integer else 150)
 
 
 class Core:
@@ -66,7 +61,7 @@ class Core:
             self._registers = [getattr(arm, f"UC_ARM_REG_{r}") for r in ("SP", "LR", "R0", "R1", "R2")]
         elif profile.machine == "aarch64":
             self.cpu = unicorn.Uc(unicorn.UC_ARCH_ARM64, unicorn.UC_MODE_ARM)
-            is_newer = profile.cpu_features or (profile.core and CORES[profile.core].dot_product)
+            is_newer = profile.cpu_features or profile.dot_product
             self.cpu.ctl_set_cpu_model(a64.UC_CPU_ARM64_MAX if is_newer else a64.UC_CPU_ARM64_A57)
             self.cpu.reg_write(a64.UC_ARM64_REG_CPACR_EL1, 3 << 20)  # turns NEON on
             self._registers = [getattr(a64, f"UC_ARM64_REG_{r}") for r in ("SP", "LR", "X0", "X1", "X2")]

@@ -88,8 +88,10 @@ class RuntimeRunner(Runner):
         return part[None] if interface.stream else by_time(part[None], port.shape, port.time_axis)[0]
 
     def _is_outside(self, index: int) -> bool:
-        ranges, samples = self._watched[index], self._samples_of(index)
-        return bool(len(ranges) and ((samples < ranges[:, 0]) | (samples > ranges[:, 1])).any())
+        if not len(ranges := self._watched[index]):
+            return False
+        samples = self._samples_of(index)
+        return bool(((samples < ranges[:, 0]) | (samples > ranges[:, 1])).any())
 
     def _repair(self, index: int) -> tuple[int, bool]:
         """Holds bad values in place. Returns the flags, and whether a channel has had no good value yet."""

@@ -96,7 +96,7 @@ def board_files(manifest: Manifest, model: bytes, golden: Data) -> dict[str, byt
     assert manifest.tensors
     _, cases, _ = _cases(RuntimeRunner(manifest, model), golden)
     names = [x.name for x in manifest.tensors.inputs] + [state.input for state in manifest.tensors.states]
-    formats = {layer.format for layer in manifest.quantization.layers} if manifest.quantization else set()
+    formats = manifest.quantization.formats if manifest.quantization else []
     script = Template((files("onbeat.targets.runtimes") / f"{SCRIPT}.in").read_text()).substitute(
         name=manifest.name,
         formats=" --fp16" * ("f16" in formats) + " --int8" * ("int8x8" in formats),
