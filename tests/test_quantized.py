@@ -100,6 +100,12 @@ def test_a_recurrent_network_on_the_rp2040_calls_no_float_function(build, saved)
     assert onbeat.verify(bundle).passed
 
 
+def test_without_an_fpu_auto_takes_floats_only_where_integers_miss_the_bound(build, saved):
+    model, options = wide_model(), {"precision": "auto", "data": saved(noise(1000, 8))}
+    assert set(formats(build(model, "rp2040", max_error="0.05%", **options))) == {"int16"}
+    assert "f32" in formats(build(model, "rp2040", max_error="0.01%", **options))
+
+
 def test_the_command_shows_progress_layers_and_costs_and_stores_the_bound(saved, tmp_path):
     options = "--precision", "auto", "--max-error", "2%", "--data", saved(noise(1000, 8))
     printed = command("build", saved(wide_model()), *options, "--out", tmp_path / "out")

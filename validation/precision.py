@@ -1,6 +1,7 @@
 """Builds a program in reduced precision: searches, proves the bound on other data, and packs the result."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -66,7 +67,14 @@ class Reducer:
         quantizer = Quantizer(program.windowed, cases, self.runtime)
         choosing = Yardstick(program, cases.in_pieces(RUN_LENGTH), spans)
         proving = Yardstick(program, cases_of(self.split.proving, program, PROVING_ROWS, PROVING_WORK), spans)
-        formats = self._formats()
+        if program.recipe.precision == "auto" and not self.profile.has_fpu:
+            with suppress(BoundNotMetError):  # a float layer would take some 30 times as long
+                return self._search_to_fit(quantizer, ("int8", "int16"), choosing, proving)
+        return self._search_to_fit(quantizer, self._formats(), choosing, proving)
+
+    def _search_to_fit(
+        self, quantizer: Quantizer, formats: Sequence[str], choosing: Yardstick, proving: Yardstick
+    ) -> tuple[Program, Package, PrecisionReport]:
         try:
             return self._search(quantizer, formats, choosing, proving)
         except DoesNotFitError as error:
