@@ -70,28 +70,40 @@ def small_tcn(contest: Contest) -> Iterator[Row]:
     yield Row("the same on `rp2040`, estimated", estimate, "", worst, "200 Hz", report.passed)
 
 
-def _beside_the_runtimes(contest: Contest, small: onbeat.Runner, full: onbeat.Runner) -> Iterator[Row]:
-    """All calibrate on the first part of the data, and are held against Keras on the rest."""
-    recipe, window = packaged_recipes()["knee_tcn"], small.manifest.interface.window
-    (raw, scaled), model = networks.recipe_columns(contest, recipe), networks.keras_model(recipe)
-    cases = windows_of(scaled, window)[:, None]
-    cut = int(len(cases) * CHOOSING_SHARE)
-    seen, unseen, expected = list(cases[:cut]), list(cases[cut:]), model(cases[cut:, 0]).numpy()
-    steps = {
-        "LiteRT int8": peers.litert(model, seen),
-        "ONNX Runtime int8": peers.onnx_runtime(peers.in_int8(peers.to_onnx(model), seen, contest.scratch)),
-    }
+def _int8_peers(contest: Contest, model: Any, cases: Array) -> tuple[dict[str, peers.Step], Array]:
+    """Calibrated on the part of the cases that onbeat chooses on. Returns the other part too."""
+    seen, unseen = np.split(cases[:, None], [int(len(cases) * CHOOSING_SHARE)])
+    in_onnx = peers.in_int8(peers.to_onnx(model), list(seen), contest.scratch)
+    return {
+        "LiteRT int8": peers.litert(model, list(seen)),
+        "ONNX Runtime int8": peers.onnx_runtime(in_onnx),
+    }, unseen
+
+
+def _error_row(
+    model: Any, unseen: Array, outputs: Array, steps: dict[str, peers.Step], goal: float | None
+) -> Row:
+    """Against Keras. Our `outputs` end with those on the unseen cases."""
+    expected = model(unseen[:, 0]).numpy()
     theirs = {
         name: _errors(np.array([step(x).copy() for x in unseen]), expected) for name, step in steps.items()
     }
-    ours = _errors(networks.in_model_units(small, small.steps(raw)[0])[-len(unseen) :], expected)
+    ours = _errors(outputs[-len(unseen) :], expected)
     text, ratio = "{:.3f} %, {:.2f} %".format, theirs["LiteRT int8"][0] / ours[0]
     listed = "; ".join(f"{name} {text(*errors)}" for name, errors in theirs.items())
-    yield Row(
-        "its RMS and largest error, of the range", text(*ours), listed, f"{ratio:.1f}× less", "3×", ratio >= 3
+    wanted, met = ("", None) if goal is None else (f"{goal:g}×", ratio >= goal)
+    return Row(
+        "its RMS and largest error, of the range", text(*ours), listed, f"{ratio:.1f}× less", wanted, met
     )
 
-    passes = {name: python_pass(step, unseen) for name, step in steps.items()}
+
+def _beside_the_runtimes(contest: Contest, small: onbeat.Runner, full: onbeat.Runner) -> Iterator[Row]:
+    recipe, window = packaged_recipes()["knee_tcn"], small.manifest.interface.window
+    (raw, scaled), model = networks.recipe_columns(contest, recipe), networks.keras_model(recipe)
+    steps, unseen = _int8_peers(contest, model, windows_of(scaled, window))
+    yield _error_row(model, unseen, networks.in_model_units(small, small.steps(raw)[0]), steps, 3)
+
+    passes = {name: python_pass(step, list(unseen)) for name, step in steps.items()}
     times = race({"small": c_pass(small, raw), "our float32": c_pass(full, raw)} | passes)
     yield speed_row("TCN at 1 %, streamed", times.pop("small"), times, 1.5)
 
@@ -100,7 +112,9 @@ def small_lstm(contest: Contest) -> Iterator[Row]:
     signals = networks.insole_signals(contest)
     np.savez(data := contest.scratch / "insole.npz", input_0=signals, trial=np.zeros(len(signals)))
     model = networks.recurrent_baseline("LSTM")
-    yield _flash_row("LSTM 64 + 32 at 1 %, flash", _auto(contest, model, data), 35)
+    yield _flash_row("LSTM 64 + 32 at 1 %, flash", bundle := _auto(contest, model, data), 35)
+    steps, unseen = _int8_peers(contest, model, windows_of(signals, bundle.manifest.interface.window))
+    yield _error_row(model, unseen, bundle.load().steps(unseen.reshape(len(unseen), -1))[0], steps, None)
     yield _flash_row("the same on `stm32h743`", _auto(contest, model, data, target="stm32h743"), 35)
 
     model = networks.recurrent_baseline("LSTM", stateful=True)
