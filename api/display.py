@@ -13,7 +13,7 @@ from .compiler.interface import Interface
 from .compiler.ops import format_shape
 from .compiler.passes.stream import Streaming
 from .profiles import Profile
-from .targets.manifest import PrecisionReport
+from .targets.manifest import CwtReport, OutputCost, PrecisionReport, ZeroPhaseReport
 from .validation.boards import BoardFit
 from .validation.bundle import Bundle, Cost
 from .validation.doctor import Finding
@@ -79,6 +79,7 @@ def show_bundle(bundle: Bundle) -> None:
         )
     if manifest.static_ram_bytes:
         _say(f"The board also copies {manifest.static_ram_bytes:,} B of code and constants to RAM.")
+    _show_signal_costs(manifest.zero_phase, manifest.cwt)
     if manifest.quantization:
         _show_precision(manifest.quantization, bundle.costs)
     _remarks("note", bundle.notes)
@@ -98,7 +99,7 @@ def show_parity(report: ParityReport) -> None:
     _say(f"{report.rows_compared:,} rows of {data}{_flag_summary(report.flags)}; run on {report.ran_on}")
     shown = report.outputs
     if len(shown) > MAX_ROWS:
-        shown = sorted(shown, key=lambda output: -output.max_error / (output.bound or 1e-300))[:MAX_ROWS]
+        shown = sorted(shown, key=lambda o: (o.passed, -o.max_error / (o.bound or 1e-300)))[:MAX_ROWS]
         _say(f"The {MAX_ROWS} of {len(report.outputs)} outputs that are nearest their bound or over it:")
     rows = [
         (
@@ -118,6 +119,9 @@ def show_parity(report: ParityReport) -> None:
         if not output.passed:
             values = f"{output.actual_there:.9g}, but should be {output.expected_there:.9g}"
             _say(f"{output.name} at {output.worst_place} is {values}")
+    if report.zero_phase:
+        _say("That is against the filters that the device runs. Apart from it:")
+        _show_signal_costs(report.zero_phase, None)
     own = ["This compares onbeat with itself, so it cannot show a mistake in reading the model."]
     _remarks("warning", report.warnings + own * report.self_reference)
     _conclude(report.passed, f"the bound is {report.bound}")
@@ -229,6 +233,53 @@ def show_demo(results: Sequence[tuple[ParityReport, LatencyReport]]) -> None:
     _conclude(passed, f"the bound is {results[0][0].bound}, and the budget {_duration(latency.budget_us)}")
 
 
+def _show_signal_costs(zero_phase: ZeroPhaseReport | None, cwt: CwtReport | None) -> None:
+    if zero_phase:
+        delay = _duration(zero_phase.delay_s * 1e6)
+        _say(
+            f"Training ran {', '.join(zero_phase.steps)} zero-phase. The device's filters are {delay} later."
+        )
+        if zero_phase.outputs:
+            _say(
+                f"What that costs against training's output, on {zero_phase.rows:,} rows of {zero_phase.data}:"
+            )
+            _show_costs(zero_phase.outputs)
+        else:
+            _remarks("warning", ["What that costs is not measured. Build it with --data and a recording."])
+    if cwt:
+        sizes = {"projected": "rank {}", "sliding": "exact"}
+        rows = [
+            (
+                f"{s.scale:.4g}",
+                f"{s.form}, {sizes.get(s.form, '{} taps').format(s.size)}",
+                f"{100 * s.error:.2g} %",
+            )
+            for s in cwt.scales
+        ]
+        _table((">scale", "form", ">relative RMS error"), rows)
+        if not cwt.windows:
+            _say("Sliding the exact CWT is cheaper than an approximation, so it adds no error to any output.")
+            return
+        _say(
+            f"The fast CWT takes {cwt.multiplies:,} of the exact one's {cwt.exact_multiplies:,} MACs. Its errors "
+            f"are on {cwt.windows:,} later windows of {cwt.data}. The worst channel's is "
+            f"{100 * cwt.worst_channel_error:.2g} %, and the tolerance {100 * cwt.tolerance:g} %."
+        )
+        if cwt.outputs:
+            _say("What it costs at the model's output:")
+            _show_costs(cwt.outputs)
+
+
+def _show_costs(costs: Sequence[OutputCost]) -> None:
+    titles = ["output", "unit", ">largest error", ">RMS error", ">of range"]
+    rows = []
+    for cost in sorted(costs, key=lambda cost: -cost.rms_error / (cost.range or 1))[:MAX_ROWS]:
+        share = f"{100 * cost.rms_error / cost.range:.2g} %" if cost.range else "-"
+        late = [] if cost.rms_error_past_delay is None else [f"{cost.rms_error_past_delay:.3g}"]
+        rows.append([cost.name, cost.unit, f"{cost.max_error:.3g}", f"{cost.rms_error:.3g}", share, *late])
+    _table([*titles, ">RMS error past the delay"][: len(rows[0])], rows)
+
+
 def _show_precision(report: PrecisionReport, costs: Sequence[Cost]) -> None:
     layers = [
         (
@@ -282,6 +333,12 @@ def _show_interface(interface: Interface) -> None:
         _say(f"Fixed: {', '.join(fixed)}")
     if interface.stateful:
         _say("The model carries its state from each step to the next.")
+    if chain := interface.chain:
+        if chain.holds:
+            due = "a stride" if chain.cycles else f"{chain.period} steps"
+            _say(f"A new result comes once in {due}. Between them it is held.")
+        if delays := [f"{_duration(s * 1e6)} by {cause}" for cause, s in chain.delays_s.items()]:
+            _say(f"Delay added by the algorithm, at most: {', and '.join(delays)}")
     if gate := interface.gate:
         _say(f"The output is zero unless {gate.input} is from {gate.range[0]:g} to {gate.range[1]:g}.")
 

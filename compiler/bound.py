@@ -18,13 +18,15 @@ QUANTIZED_PERCENT, QUANTIZED_STEPS = 1.0, 3
 class ErrorBound(Struct, frozen=True):
     """A percentage of each output's range on the data, or a value in the output's units.
 
-    `steps` takes its place for an output that the source model quantises.
+    `steps` takes its place for an output that the source model quantises. With `rms`, the percentage is of a
+    scalogram's RMS, and bounds the RMS error of each scale and each channel.
     """
 
     value: float = 0.01
     percent: bool = True
     floor_at_rounding: bool = True
     steps: int = 0
+    rms: bool = False
 
     @classmethod
     def parse(cls, given: str | float | None) -> "ErrorBound":
@@ -55,6 +57,8 @@ class ErrorBound(Struct, frozen=True):
         return np.maximum(bound, ROUNDING_FLOOR * np.where(magnitude > 0, magnitude, magnitude.max()))
 
     def __str__(self) -> str:
+        if self.rms:
+            return f"{self.value:g} % of the RMS of each scale and each channel"
         if self.steps:
             return f"{self.steps} steps of each quantised output"
         return (

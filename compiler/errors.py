@@ -78,6 +78,15 @@ def read_file(path: Path) -> bytes:
 
 
 @contextmanager
+def within(place: str) -> Iterator[None]:
+    """Say where in a user's input a fault lies."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{place}: {error.cause}", error.remedy) from None
+
+
+@contextmanager
 def parsing(path: Path, kind: str) -> Iterator[None]:
     """Blame the file for whatever a parser raises, since parsers raise anything on damaged input."""
     try:

@@ -8,7 +8,21 @@ from math import prod
 
 import numpy as np
 
-from .ops import Array, Carry, Constant, Input, NumberType, Op, Scan, Shape, ShapeError, format_shape
+from .ops import (
+    Array,
+    Carry,
+    Clocked,
+    Constant,
+    Effect,
+    Input,
+    NumberType,
+    Op,
+    Scan,
+    Shape,
+    ShapeError,
+    Tick,
+    format_shape,
+)
 
 MAX_ELEMENTS = 2**28  # kernels index with int
 
@@ -68,7 +82,21 @@ class Graph:
 
     @cached_property
     def nodes(self) -> list[Node]:
-        """The inputs, then all that an output needs, each after what it reads."""
+        """The inputs, then all that an output needs, each after what it reads, and level by level."""
+        return sorted(self.levels, key=lambda node: (self.levels[node], isinstance(node.op, Tick)))
+
+    @cached_property
+    def levels(self) -> dict[Node, int]:
+        """How many ticks must fire for each node to be needed."""
+        order, last = self._order(), sum(isinstance(node.op, Tick) for node in self.outputs)
+        levels = dict.fromkeys(order, last) | dict.fromkeys(self.inputs, 0)
+        for node in reversed(order) if last else ():
+            levels[node] = node.op.level if isinstance(node.op, Clocked) else levels[node]
+            for source in node.inputs:
+                levels[source] = min(levels[source], levels[node])
+        return levels
+
+    def _order(self) -> list[Node]:
         order = dict.fromkeys(self.inputs)
         pending = list(reversed(self.outputs))
         while pending:
@@ -82,7 +110,7 @@ class Graph:
     @property
     def results(self) -> list[Node]:
         """The outputs that a step returns."""
-        return [node for node in self.outputs if not isinstance(node.op, Carry)]
+        return [node for node in self.outputs if not isinstance(node.op, Effect)]
 
     @property
     def shared_nodes(self) -> set[Node]:

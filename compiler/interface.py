@@ -6,6 +6,7 @@ import numpy as np
 from msgspec import Struct
 
 from .ops import Array, Shape
+from .signal.chain import Chain
 
 DEFAULT_HOLD_LIMIT = 20
 
@@ -134,6 +135,25 @@ class Interface(Struct, frozen=True):
     scale_in_float32: bool = False
     stateful: bool = False  # the model carries values from each step to the next
     settable: tuple[str, ...] = ()  # "input" or "output": firmware can set that side's scaling
+    chain: Chain | None = None
+    model: "Interface | None" = None  # inside a chain, the model's own, with its scaling
+
+    @property
+    def core(self) -> "Interface":
+        return self.model or self
+
+    @property
+    def period(self) -> int:
+        """Steps from one result to the next, where that is fixed."""
+        return self.chain.period if self.chain else 1
+
+    @property
+    def windowed_ports(self) -> tuple[Port, ...]:
+        """What a program's windowed graph takes."""
+        if not (self.chain and self.chain.takes_window):
+            return self.core.inputs
+        shape = self.chain.window_rows, len(self.chain.windowed)
+        return (Port("window", shape, 0, shape, 0, tuple(map(Channel, self.chain.windowed))),)
 
     @property
     def window(self) -> int:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field, replace
+from functools import partial
 from math import isfinite
 from pathlib import Path
 from typing import Any
@@ -9,17 +10,19 @@ from typing import Any
 from msgspec import structs
 
 from .bound import QUANTIZED_PERCENT, QUANTIZED_STEPS, ErrorBound
-from .errors import InputError, UnsupportedError
+from .errors import InputError, UnsupportedError, within
 from .graph import Graph
 from .importers import ImportOptions, Model, import_model
 from .interface import Interface
 from .ops import KernelMachine
 from .passes import checked, optimize
 from .passes.simplify import simplify
+from .passes.slide import choose_sliding, slide
 from .passes.stream import Streaming, stream
 from .passes.widen import widen
 from .ports import find_interface
-from .recipe import ModelSection, Recipe, load_recipe
+from .recipe import Recipe, load_recipe
+from .signal.approximate import exact_bank
 from .wrap import wrap
 
 # NAME.h would hide these from the compiler.
@@ -80,7 +83,7 @@ class Program:
     @property
     def graph(self) -> Graph:
         """What one step computes."""
-        return self.streamed if self.interface.stream else self.windowed
+        return self.streamed if self.interface.stream or self.interface.chain else self.windowed
 
     def widened(self, share: float = 0) -> "Program":
         """With its kernel machines in float64, if rounding would cost this share of their range."""
@@ -89,10 +92,15 @@ class Program:
         return replace(self.on_graph(graph), model=model) if notes else self
 
     def on_graph(self, windowed: Graph) -> "Program":
-        streamed, streaming = windowed, None
-        if self.interface.window > 1:
-            one_tick, streaming = stream(windowed, [port.time_axis for port in self.interface.inputs])
+        interface, chain, streamed, streaming = self.interface, self.interface.chain, windowed, None
+        slides = not chain or (interface.stream and not chain.cycles)
+        if interface.window > 1 and slides:
+            one_tick, streaming = stream(windowed, [port.time_axis for port in interface.windowed_ports])
             streamed = checked(simplify, checked(lambda _: one_tick, windowed, "stream"))
+        if chain:
+            from .signal.step_graph import whole_step
+
+            streamed = checked(simplify, slide(whole_step(streamed, interface)))
         return replace(self, windowed=windowed, streamed=streamed, streaming=streaming)
 
     @property
@@ -108,27 +116,29 @@ def is_recipe(path: Path) -> bool:
 def compile_source(source: Path | object, overrides: Overrides) -> Program:
     """`source` is a recipe, a model file, or a live model."""
     recipe_path = source if isinstance(source, Path) and is_recipe(source) else None
-    recipe = overrides.applied_to(load_recipe(recipe_path) if recipe_path else Recipe(ModelSection("")))
+    recipe = overrides.applied_to(load_recipe(recipe_path) if recipe_path else Recipe())
     name = _c_name(recipe.name, source)
     check_rate(recipe.rate_hz)
     max_error = ErrorBound.parse(recipe.max_error)
 
     folder = recipe_path.parent if recipe_path else Path()
     options = _import_options(recipe, folder, overrides.allow_pickle)
-    model = import_model(folder / recipe.model.path if recipe_path else source, options)
-    if recipe.stream is None:
-        recipe = structs.replace(recipe, stream=model.stream_axis is not None)
-    if recipe.max_error is None and (model.rounds_inside or recipe.is_reduced):
-        steps = QUANTIZED_STEPS * any(name in model.quantized for name in model.output_names)
-        max_error = ErrorBound(QUANTIZED_PERCENT, steps=steps)
-    if not recipe.inputs and not model.feature_names:
-        recipe = structs.replace(recipe, inputs=overrides.columns)
-    simplified = replace(model, graph=checked(simplify, model.graph))
-    interface = find_interface(simplified, recipe, time_first=recipe_path is not None)
+    if recipe_path and recipe.has_chain:
+        recipe = structs.replace(recipe, inputs=recipe.inputs or overrides.columns)
+        model, interface, windowed = _with_chain(recipe, recipe_path, options)
+    else:
+        model = _simplified(import_model(folder / recipe.model.path if recipe_path else source, options))
+        if recipe.stream is None:
+            recipe = structs.replace(recipe, stream=model.stream_axis is not None)
+        if not recipe.inputs and not model.feature_names:
+            recipe = structs.replace(recipe, inputs=overrides.columns)
+        interface = find_interface(model, recipe, time_first=recipe_path is not None)
+        windowed = optimize(wrap(model.graph, interface))
     if "limits" in model.settings and "output" in interface.settable:
         raise InputError("limits on feedback need a fixed scaling of the output.", "Remove `settable` there.")
-    windowed = optimize(wrap(simplified.graph, interface))
-    program = Program(name, recipe, recipe_path, simplified, interface, max_error, windowed, windowed, None)
+    if recipe.max_error is None:
+        max_error = _default_bound(recipe, model, interface, windowed)
+    program = Program(name, recipe, recipe_path, model, interface, max_error, windowed, windowed, None)
     program = program.on_graph(windowed)
     if recipe.precision == "f64":
         if not any(isinstance(node.op, KernelMachine) for node in windowed.nodes):
@@ -137,9 +147,45 @@ def compile_source(source: Path | object, overrides: Overrides) -> Program:
     return program.widened(max((max_error if max_error.percent else ErrorBound()).value / 100, 1e-7))
 
 
+def _with_chain(recipe: Recipe, path: Path, options: ImportOptions) -> tuple[Model, Interface, Graph]:
+    from .signal.step_graph import on_window  # SciPy's filters take a second to import
+    from .signal.surround import Surround
+
+    with within(str(path)):
+        surround = Surround(recipe)
+    limits = options.limits if surround.only_filters_after else None
+    options = replace(options, window=surround.rows or options.window, limits=limits)
+    has_model = bool(recipe.model.path)
+    model = _simplified(
+        import_model(path.parent / recipe.model.path, options) if has_model else surround.no_model()
+    )
+    with within(str(path)):
+        interface = surround.interface(model)
+    assert interface.chain
+    windowed = optimize(on_window(wrap(model.graph, interface.core), interface.chain))
+    if interface.stream and not interface.chain.cycles:
+        windowed = checked(partial(choose_sliding, hop=recipe.hop), windowed, "slide")
+    return model, interface, windowed
+
+
+def _simplified(model: Model) -> Model:
+    return replace(model, graph=checked(simplify, model.graph))
+
+
+def _default_bound(recipe: Recipe, model: Model, interface: Interface, windowed: Graph) -> ErrorBound:
+    bound, chain = ErrorBound(), interface.chain
+    if model.rounds_inside or recipe.is_reduced:
+        steps = QUANTIZED_STEPS * any(name in model.quantized for name in model.output_names)
+        bound = ErrorBound(QUANTIZED_PERCENT, steps=steps)
+    if not (chain and chain.tolerance and exact_bank(windowed)):
+        return bound
+    is_scalogram = model.library == "none" and exact_bank(windowed) in windowed.outputs
+    return structs.replace(bound, value=max(bound.value, 100 * chain.tolerance), rms=is_scalogram)
+
+
 def _import_options(recipe: Recipe, folder: Path, allow_pickle: bool) -> ImportOptions:
     section, limits = recipe.model, None
-    if (outputs := recipe.channels("outputs")) and (first := outputs[0]).limits:
+    if section.path and (outputs := recipe.channels("outputs")) and (first := outputs[0]).limits:
         low, high = sorted((end - first.mean) / first.std for end in first.limits)
         limits = low, high
     return ImportOptions(

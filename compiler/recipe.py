@@ -2,12 +2,12 @@
 
 from math import isfinite, isnan, nan
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct, field
 from msgspec.structs import replace
 
-from .errors import InputError, closest
+from .errors import InputError, closest, within
 from .interface import DEFAULT_HOLD_LIMIT, Channel, Gate
 from .text import read_toml
 
@@ -58,7 +58,7 @@ class DataSection(Section, frozen=True):
 
 
 class Recipe(Section, frozen=True):
-    model: ModelSection
+    model: ModelSection = ModelSection("")
     format: int = FORMAT_VERSION
     name: str | None = None
     rate_hz: float | None = None
@@ -75,6 +75,12 @@ class Recipe(Section, frozen=True):
     fix: dict[str, float | str] = {}
     data: DataSection = field(default_factory=DataSection)
     precision: Precision = "f32"
+    signal: tuple[dict[str, Any], ...] = ()  # each is checked on its own, so that an error names its step
+    hop: Annotated[int, Meta(gt=0, le=2**20)] = 1
+
+    @property
+    def has_chain(self) -> bool:
+        return bool(self.signal) or self.hop > 1
 
     @property
     def is_reduced(self) -> bool:
@@ -94,6 +100,9 @@ class Recipe(Section, frozen=True):
                 )
         return values
 
+    def limits_of(self, name: str) -> tuple[float, float] | None:
+        return _finite_limits(self.limits[name]) if name in self.limits else None
+
     def channels(self, side: str) -> list[Channel]:
         """The named `inputs` or `outputs`, with all that the recipe says about each."""
         names: tuple[str, ...] = getattr(self, side)
@@ -104,7 +113,7 @@ class Recipe(Section, frozen=True):
                 self.units.get(name, ""),
                 mean,
                 std,
-                _finite_limits(self.limits[name]) if side == "outputs" and name in self.limits else None,
+                self.limits_of(name) if side == "outputs" else None,
                 self.data.columns.get(name),
                 self.data.labels.get(name, {}),
             )
@@ -114,10 +123,8 @@ class Recipe(Section, frozen=True):
 
 def load_recipe(path: Path) -> Recipe:
     recipe = read_toml(path, Recipe)
-    try:
+    with within(str(path)):
         _check(recipe)
-    except InputError as error:
-        raise InputError(f"{path}: {error.cause}", error.remedy) from None
     if recipe.gate:
         return replace(recipe, gate=Gate(recipe.gate.input, _finite_limits(recipe.gate.range)))
     return recipe
@@ -126,11 +133,16 @@ def load_recipe(path: Path) -> Recipe:
 def _check(recipe: Recipe) -> None:
     if recipe.format > FORMAT_VERSION:
         raise InputError(f"its format {recipe.format} is newer than this onbeat.", "Upgrade onbeat.")
+    if not recipe.model.path and not recipe.signal:
+        raise InputError(
+            "missing key `model`.", "Give [model] with its `path`, or [[signal]] steps, or both."
+        )
     for side in ("inputs", "outputs"):
         names = getattr(recipe, side)
         if repeated := [name for name in names if names.count(name) > 1]:
             raise InputError(f"`{side}` lists {repeated[0]!r} twice.", "Give each channel its own name.")
-        recipe.channels(side)
+        if not recipe.signal:  # else the steps decide what the model's channels are
+            recipe.channels(side)
 
     gates = {recipe.gate.input: recipe.gate.range} if recipe.gate else {}
     for section, used, side, known in (
@@ -140,7 +152,8 @@ def _check(recipe: Recipe) -> None:
         ("data.columns", list(recipe.data.columns), "inputs", recipe.inputs),
         ("data.labels", list(recipe.data.labels), "inputs", recipe.inputs),
     ):
-        if unknown := [name for name in used if name not in known]:
+        is_about_steps = recipe.signal and not section.startswith("data")
+        if not is_about_steps and (unknown := [name for name in used if name not in known]):
             raise InputError(
                 f"[{section}] names {unknown[0]!r}, which is not in `{side}`{closest(unknown[0], known)}.",
                 "Correct the name, or list it there.",

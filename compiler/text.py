@@ -3,11 +3,11 @@
 import codecs
 import tomllib
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import msgspec
 
-from .errors import InputError, closest, read_file
+from .errors import InputError, closest, read_file, within
 
 T = TypeVar("T")
 
@@ -35,11 +35,18 @@ def read_text(path: Path) -> str:
 
 def read_toml(path: Path, kind: type[T]) -> T:
     try:
-        return msgspec.convert(tomllib.loads(read_text(path)), kind)
+        table = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f"{path} is not valid TOML: {error}.", "Correct that line. In paths, write / and not \\."
         ) from None
+    with within(str(path)):
+        return convert(table, kind, "docs/recipes.md")
+
+
+def convert(table: dict[str, Any], kind: type[T], page: str) -> T:
+    try:
+        return msgspec.convert(table, kind)
     except msgspec.ValidationError as error:
         problem = str(error).replace("$.", "").replace(" - at", " at")
         if "unknown field" in problem:
@@ -48,7 +55,7 @@ def read_toml(path: Path, kind: type[T]) -> T:
                 key, _keys(kind)
             )
         problem = problem.replace("Object missing required field", "missing key")
-        raise InputError(f"{path}: {problem}.", "docs/recipes.md lists each key and its type.") from None
+        raise InputError(f"{problem}.", f"{page} lists each key and its type.") from None
 
 
 def _keys(kind: type) -> list[str]:

@@ -15,7 +15,7 @@ from .ports import feeds_only_forests
 def wrap(model: Graph, interface: Interface) -> Graph:
     inputs = tuple(Node(Input(port.shape), name=port.name) for port in interface.inputs)
     samples = [
-        name_new_nodes(_by_time(node, port.time_axis), port.name)
+        name_new_nodes(node_by_time(node, port.time_axis), port.name)
         for node, port in zip(inputs, interface.inputs, strict=True)
     ]
     in_thresholds = feeds_only_forests(model) and "input" not in interface.settable
@@ -30,9 +30,14 @@ def wrap(model: Graph, interface: Interface) -> Graph:
             constants = standardized(constants, own[0], own[1], interface.scale_in_float32)
         if port.fixed:
             x = Node(Insert(1, tuple(fixed.place for fixed in port.fixed), tuple(constants.tolist())), x)
-        fed.append(name_new_nodes(_from_time(x, port.source_shape, port.source_time_axis), "input_scaling"))
+        fed.append(
+            name_new_nodes(node_from_time(x, port.source_shape, port.source_time_axis), "input_scaling")
+        )
 
-    is_open = _gate_condition(interface.gate, interface, samples) if interface.gate else None
+    is_open = None
+    if gate := interface.gate:
+        index, place = interface.locate_input(gate.input)
+        is_open = gate_condition(gate, t.index(samples[index], [-1, place]))
     outputs, count = model.apply(fed), len(interface.outputs)
     results = zip(outputs[:count], interface.outputs, _scalers(interface, "output"), strict=True)
     return Graph(
@@ -55,22 +60,23 @@ def _scalers(interface: Interface, side: str) -> list[tuple[t.Value, t.Value]]:
 
 
 def _finish(result: Node, port: Port, mean: t.Value, std: t.Value, is_open: Node | None) -> Node:
-    y = t.index(_by_time(result, port.source_time_axis), [slice(-port.window, None)])
+    y = t.index(node_by_time(result, port.source_time_axis), [slice(-port.window, None)])
     y = name_new_nodes(t.add(t.multiply(y, std), mean), "output_scaling")
+    return name_new_nodes(node_from_time(limited(y, port, is_open), port.shape, port.time_axis), port.name)
+
+
+def limited(y: Node, port: Port, is_open: Node | None) -> Node:
+    """An output as [time, channel], within its limits and behind the gate."""
     if any(channel.limits for channel in port.channels):
         low, high = zip(*(channel.limits or (-np.inf, np.inf) for channel in port.channels), strict=True)
         if is_open:
             # What the model makes of a gated step must not raise SATURATED.
             y = name_new_nodes(t.where(is_open, y, np.clip(0.0, low, high)), "gate")
         y = Node(Limit(low, high), y, name="limits")
-    if is_open:
-        y = name_new_nodes(t.binary("keep_if", y, is_open), "gate")
-    return name_new_nodes(_from_time(y, port.shape, port.time_axis), port.name)
+    return name_new_nodes(t.binary("keep_if", y, is_open), "gate") if is_open else y
 
 
-def _gate_condition(gate: Gate, interface: Interface, samples: list[Node]) -> Node:
-    port, place = interface.locate_input(gate.input)
-    value = t.index(samples[port], [-1, place])
+def gate_condition(gate: Gate, value: Node) -> Node:
     low, high = (float(np.float32(end)) for end in gate.range)
     inside = t.multiply(t.binary("less_equal", low, value), t.binary("less_equal", value, high))
     return name_new_nodes(inside, "gate")
@@ -78,7 +84,7 @@ def _gate_condition(gate: Gate, interface: Interface, samples: list[Node]) -> No
 
 def _scale_thresholds(model: Graph, interface: Interface) -> Graph:
     """A forest takes its scaler into the thresholds, where it costs nothing and cannot flip a split."""
-    mean, std = interface.inputs[0].source_scaling
+    mean, std = np.tile(interface.inputs[0].source_scaling, interface.inputs[0].window)
     scaled = (mean != 0) | (std != 1)
     done: set[Forest] = set()
 
@@ -97,12 +103,12 @@ def _scale_thresholds(model: Graph, interface: Interface) -> Graph:
     return rewrite(model, [fold]) if scaled.any() else model
 
 
-def _by_time(x: Node, time_axis: int | None) -> Node:
+def node_by_time(x: Node, time_axis: int | None) -> Node:
     x = t.expand_dims(x, [0]) if time_axis is None else t.move_axis(x, time_axis, 0)
     return t.reshape(x, (x.shape[0], -1))
 
 
-def _from_time(x: Node, shape: Shape, time_axis: int | None) -> Node:
+def node_from_time(x: Node, shape: Shape, time_axis: int | None) -> Node:
     if time_axis is None:
         return t.reshape(x, shape)
     others = shape[:time_axis] + shape[time_axis + 1 :]

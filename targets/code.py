@@ -97,6 +97,7 @@ class Code:
         self.statements: list[str] = []
         self.places: dict[Node, Pointer] = {}
         self._loops = 0
+        self._blocks: list[int] = []  # where each open one starts
         self._tables: dict[tuple[str, bytes], Pointer] = {}
         self._names: set[str] = set()
 
@@ -192,6 +193,16 @@ class Code:
             self.statements.append("    " * depth + f"for (int i{level} = 0; i{level} < {count}; i{level}++)")
         texts = ", ".join(_argument_text(argument, [level for level, _ in loops]) for argument in arguments)
         self.statements.append("    " * len(loops) + "flags |= " * flags + f"{kernel}({texts});")
+
+    def open_block(self, condition: Argument) -> None:
+        """Later statements run only if the condition holds, or if a pointer's first value is not zero."""
+        text = f"*({_argument_text(condition, ())}) != 0.0f" if isinstance(condition, Pointer) else condition
+        self.statements.append(f"if ({text}) {{")
+        self._blocks.append(len(self.statements))
+
+    def close_block(self) -> None:
+        start = self._blocks.pop()
+        self.statements[start:] = [*(f"    {line}" for line in self.statements[start:]), "}"]
 
     @property
     def counter(self) -> str:

@@ -13,10 +13,10 @@ import numpy as np
 from ..compiler import ops
 from ..compiler.graph import Graph, Node
 from ..compiler.interface import Interface, Port
-from ..compiler.ops import integer, narrow
+from ..compiler.ops import integer, narrow, signal
 from ..compiler.program import Program, Ranges
 from ..profiles import Profile
-from . import emit_integer, emit_simple
+from . import emit_integer, emit_signal, emit_simple
 from .code import VECTOR_UNITS, Code, Pointer, VectorUnit, comment_text, constant_name, end_of, typed
 from .emit_attention import emit_attention, emit_product, emit_softmax
 from .emit_forest import emit_forest
@@ -48,10 +48,12 @@ EMITTERS: dict[type[ops.Op], Callable[[Code, Node, Any], None]] = {
     ops.Permute: emit_simple.emit_permute,
     ops.Pool: emit_pool,
     ops.Product: emit_product,
+    ops.Raise: emit_signal.emit_raise,
     ops.Reduce: emit_simple.emit_reduce,
     ops.Scan: emit_scan,
     ops.Slice: emit_simple.emit_slice,
     ops.Softmax: emit_softmax,
+    ops.Tick: emit_signal.emit_tick,
     ops.Unary: emit_simple.emit_unary,
     integer.Dequantize: emit_integer.emit_conversion,
     integer.IntegerAttention: emit_integer.emit_attention,
@@ -67,6 +69,9 @@ EMITTERS: dict[type[ops.Op], Callable[[Code, Node, Any], None]] = {
     integer.Table: emit_integer.emit_table,
     narrow.NarrowForest: emit_forest,
     narrow.NarrowLinear: emit_linear,
+    signal.Sections: emit_signal.emit_sections,
+    signal.SlidingBank: emit_signal.emit_sliding_bank,
+    signal.WaveletBank: emit_signal.emit_bank,
 }
 
 
@@ -152,7 +157,13 @@ def _emit_step(code: Code, graph: Graph, program: Program) -> None:
     for node, port in zip(graph.inputs, interface.inputs, strict=True):
         _emit_input(code, node, port, given, interface, ranges[: port.width])
         given, ranges = given + node.size, ranges[port.width :]
-    if interface.stream and interface.window > 1:
+    ticks = sum(isinstance(node.op, ops.Tick) for node in graph.outputs)
+    is_clocked = ticks > 0
+    if is_clocked:
+        code.comment("nothing starts until each input has had a good value")
+        code.statements.append("flags |= OB_HELD;")
+        code.open_block("!(flags & OB_UNSEEN)")
+    elif interface.stream and interface.window > 1:
         samples = code.field(graph.inputs[0], "samples", "uint32_t", 1)
         code.call("ob_warm_up", samples, interface.window, "flags", flags=True)
     _emit_nodes(code, graph)
@@ -162,9 +173,31 @@ def _emit_step(code: Code, graph: Graph, program: Program) -> None:
         code.comment(f"output {port.name}")
         code.call("ob_copy", returned, code.place(node), node.size)
         returned += node.size
-    for op, node in stored.items():
-        places = code.place(node), code.place(carries[op])
-        code.call(typed("ob_carry", node), *places, node.size, "flags", flags=True)
+    code.statements += ["flags &= ~OB_HELD;"] * is_clocked
+    # Deeper levels read a state as it was, so each is renewed at the end of its own block.
+    for level in range(ticks, -1, -1):
+        for op, node in stored.items():
+            if graph.levels[carries[op]] == level:
+                _emit_carry(code, node, carries[op], 0 if is_clocked else "flags")
+        if is_clocked:
+            code.close_block()
+    if is_clocked:
+        assert interface.chain
+        _emit_hold(code, graph.results[0], interface.output_size * interface.chain.holds)
+
+
+def _emit_carry(code: Code, state: Node, carry: Node, flags: int | str) -> None:
+    assert isinstance(carry.op, ops.Carry)
+    places = code.place(state), code.place(carry)
+    if carry.op.clears_itself:
+        code.call("ob_copy", *places, state.size)
+    else:
+        code.call(typed("ob_carry", state), *places, state.size, flags, flags=True)
+
+
+def _emit_hold(code: Code, owner: Node, count: int) -> None:
+    held, status = code.field(owner, "held", "float", count or 1), code.field(owner, "status", "uint32_t", 1)
+    code.statements.append(f"flags = ob_hold(output, {held.array}, {status.array}, {count}, flags);")
 
 
 def _emit_nodes(code: Code, graph: Graph) -> None:
@@ -202,7 +235,16 @@ def _emit_input(
 
 def _describe(program: Program) -> str:
     interface = program.interface
-    lines = [f"{program.name}: compiled by onbeat from a model of {program.model.description}.", ""]
+    lines = [
+        f"{program.name}: compiled by onbeat from {'a model of ' * (program.model.library != 'none')}{program.model.description}.",
+        "",
+    ]
+    if chain := interface.chain:
+        lines += [f"It includes {len(program.recipe.signal)} signal steps."] * bool(program.recipe.signal)
+        due = "stride" if chain.cycles else f"{chain.period} steps"
+        lines += [
+            f"A new result comes once in {'a ' * bool(chain.cycles)}{due}; between them it is held."
+        ] * chain.holds
     if interface.stream and interface.window > 1:
         lines.append(
             f"A step takes one sample, and returns the model's result on the last {interface.window}."

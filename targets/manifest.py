@@ -38,7 +38,7 @@ class FileRecord(Struct, frozen=True):
 
 
 class Source(Struct, frozen=True):
-    """`model` is None for a build from a live object."""
+    """`model` is None for a build from a live object, or of signal steps alone."""
 
     library: Library
     description: str
@@ -81,6 +81,7 @@ class Tensors(Struct, frozen=True):
     inputs: tuple[Tensor, ...]
     outputs: tuple[Tensor, ...]
     states: tuple[State, ...]
+    flags: str | None = None  # with signal steps, a last output: HELD unless the others are new, and more
 
 
 class LayerFormat(Struct, frozen=True):
@@ -126,6 +127,54 @@ class PrecisionReport(Struct, frozen=True):
         return f"{self.output} is off by up to {error}{share}, with a bound of {self.bound:.3g}"
 
 
+class OutputCost(Struct, frozen=True):
+    """How far an output is from what training would give, in its units."""
+
+    name: str
+    unit: str
+    max_error: float
+    rms_error: float
+    range: float
+    rms_error_past_delay: float | None = None  # against training's output as much earlier
+
+
+class ZeroPhaseReport(Struct, frozen=True):
+    """`outputs` is empty without a real recording."""
+
+    steps: tuple[str, ...]
+    delay_s: float
+    outputs: tuple[OutputCost, ...] = ()
+    data: str = ""
+    rows: int = 0
+
+
+class ScaleForm(Struct, frozen=True):
+    """`form` is sliding, exact or cut, with `size` taps; or projected, to that rank. `error` is relative RMS."""
+
+    scale: float
+    form: str
+    size: int
+    error: float
+
+
+class CwtReport(Struct, frozen=True):
+    """The errors are against the exact CWT, on windows that the fit did not see."""
+
+    tolerance: float
+    scales: tuple[ScaleForm, ...]
+    worst_channel_error: float = 0.0
+    outputs: tuple[OutputCost, ...] = ()  # of the model
+    data: str = ""
+    windows: int = 0
+    exact_multiplies: int = 0
+    multiplies: int = 0
+
+
+def rounded(value: float) -> float:
+    """For a figure in a manifest. Its last digits vary with the BLAS, and a build should repeat."""
+    return float(f"{value:.6g}")
+
+
 class Manifest(Struct, frozen=True):
     format: int
     onbeat_version: str
@@ -150,6 +199,8 @@ class Manifest(Struct, frozen=True):
     runtime: Runtime = "c"
     tensors: Tensors | None = None  # of the model file, where a runtime runs it
     quantization: PrecisionReport | None = None
+    zero_phase: ZeroPhaseReport | None = None
+    cwt: CwtReport | None = None
 
     @property
     def total_ram_bytes(self) -> int:

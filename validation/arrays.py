@@ -40,15 +40,18 @@ def read_arrays(path: Path, content: bytes, interface: Interface) -> Data:
         outputs = zip(_pick(path, arrays, "output", interface.outputs), interface.outputs, strict=True)
         expected = [_as_cases(path, y, port) for y, port in outputs]
     # Cases are apart from each other, so a model with state starts anew for each unless `trial` joins them.
-    apart = interface.stateful and interface.window == 1
+    apart = interface.stateful and interface.window == 1 and not interface.chain
     trial = arrays.get("trial", np.arange(len(inputs[0])) * apart)
-    if len(counts := {len(np.atleast_1d(x)) for x in (*inputs, *(expected or ()), trial)}) > 1 or 0 in counts:
+    kept = _kept_rows(path, arrays["output_rows"], inputs, expected) if "output_rows" in arrays else None
+    whole = (*inputs, *(expected if expected and kept is None else ()), trial)
+    if len(counts := {len(np.atleast_1d(x)) for x in whole}) > 1 or 0 in counts:
         raise InputError(
             f"the arrays in {path} hold {' and '.join(map(str, sorted(counts)))} cases.",
             "Give each the same number along its first axis, and at least one.",
         )
     with np.errstate(over="ignore"):
         inputs = [x.astype(np.float32) for x in inputs]
+    times = arrays.get("time", np.zeros(()))
     return Data(
         str(arrays.get("name", path.name)),
         inputs,
@@ -57,7 +60,18 @@ def read_arrays(path: Path, content: bytes, interface: Interface) -> Data:
         expected,
         str(arrays.get("computed_by", f"the outputs in {path.name}")),
         str(arrays.get("made_for", "")),
+        times=times if times.shape == trial.shape and times.dtype.kind in "fiu" else None,
+        kept=kept,
     )
+
+
+def _kept_rows(path: Path, rows: Array, inputs: list[Array], expected: list[Array] | None) -> Array:
+    fits = rows.dtype.kind == "i" and expected and all(rows.shape == y.shape[:1] for y in expected)
+    if not fits or (np.diff([-1, *rows, len(inputs[0])]) < 1).any():
+        raise InputError(
+            f"`output_rows` in {path} does not fit its outputs.", "List each one's row, in order."
+        )
+    return rows
 
 
 def _pick(path: Path, arrays: Mapping[str, Array], side: str, ports: Sequence[Port]) -> list[Array]:
@@ -114,6 +128,8 @@ def encode_data(data: Data, interface: Interface) -> bytes:
     }
     for i, (y, port) in enumerate(zip(data.expected or (), interface.outputs, strict=False)):
         arrays[f"output_{i}"] = from_time(y, port.shape, port.time_axis).astype(np.float32)
+    if data.kept is not None:
+        arrays["output_rows"] = data.kept
     if data.is_recording:
         arrays["trial"] = np.repeat(np.arange(len(data.trials), dtype=np.int32), list(map(len, data.trials)))
     facts = {key: np.array(getattr(data, key)) for key in ("name", "synthetic", "computed_by", "made_for")}

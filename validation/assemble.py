@@ -8,13 +8,24 @@ from importlib.metadata import version
 from pathlib import Path
 
 import msgspec
+import numpy as np
 
 from ..compiler.errors import CannotRunError, CompilerBugError, InputError
 from ..compiler.interface import Interface
-from ..compiler.ops import KernelMachine
+from ..compiler.ops import Array, KernelMachine
 from ..compiler.program import Program
+from ..compiler.signal.chain import Chain
 from ..profiles import Profile
-from ..targets.manifest import FORMAT_VERSION, GOLDEN, MANIFEST, Manifest, PrecisionReport, Runtime, Source
+from ..targets.manifest import (
+    FORMAT_VERSION,
+    GOLDEN,
+    MANIFEST,
+    Manifest,
+    PrecisionReport,
+    Runtime,
+    Source,
+    rounded,
+)
 from ..targets.package import Package, check_fit, package
 from ..targets.store import check_destination, write_bundle
 from .arrays import encode_data
@@ -24,15 +35,18 @@ from .data import SELF_REFERENCE, Data
 from .devices import open_device
 from .devices.emulator import Emulator, rough_instructions
 from .devices.trtexec import board_files
-from .expected import with_expected
+from .expected import kept_rows, with_expected
 from .holdout import Split, as_sequences
-from .parity import ParityReport, compare
+from .parity import ParityReport, comparable_rows, compare
 from .precision import Reducer, check_precision
 from .read_data import read_data
 from .reference import NoReferenceError, OwnEvaluation, training_library
+from .schedule import Schedule, no_strides
+from .signal_costs import fast_cwt, zero_phase_cost
 from .synthetic import synthetic_data
 
 MAX_GOLDEN_ROWS = 4000
+MAX_GOLDEN_STEPS = 20_000  # where results are held between
 MAX_GOLDEN_VALUES = 1_000_000
 FEW_ROWS = 100
 EMULATED_INSTRUCTIONS = 1e8  # about a second
@@ -75,9 +89,17 @@ def assemble(program: Program, profile: Profile, out: Path, options: BuildOption
         manifest = describe(program, profile, built, out, runtime, report)
         return cost_of(manifest, built.files[manifest.library_file], golden)
 
+    def golden_windows() -> Array:
+        schedule = Schedule.of(golden, interface)
+        kept = kept_rows(schedule, interface, MAX_GOLDEN_VALUES)
+        sources = schedule.sources if kept is None else schedule.sources[kept]
+        return schedule.windows(np.unique(sources[sources >= 0]))[0]
+
     golden = _golden_part(split.proving if split else data, interface)
-    with _reference(program, golden, options) as add_expected:
-        built = pack(program)  # while the training library starts
+    with _reference(program, golden, options) as add_expected:  # all this runs while the library starts
+        zero_phase = zero_phase_cost(program, data)
+        program, cwt = fast_cwt(program, data if data_path else None, golden_windows, options.progress)
+        built = pack(program)
         golden, notes = add_expected()
     remarks, report, costs = list[str](), None, []
     if split:
@@ -99,6 +121,8 @@ def assemble(program: Program, profile: Profile, out: Path, options: BuildOption
     manifest = msgspec.structs.replace(
         manifest,
         data_ranges=() if data.synthetic else tuple(map(tuple, data.channel_ranges().tolist())),
+        zero_phase=zero_phase,
+        cwt=cwt,
         files={file: sha256(content).hexdigest() for file, content in files.items()},
     )
     kept = write_bundle(out, files | {MANIFEST: manifest.encode()})
@@ -118,9 +142,9 @@ def _reference(
 
     def add_expected() -> tuple[Data, list[str]]:
         try:
-            return with_expected(golden, interface, library), []
+            return with_expected(golden, interface, library, MAX_GOLDEN_VALUES), []
         except NoReferenceError as error:
-            own = with_expected(golden, interface, OwnEvaluation(model.graph))
+            own = with_expected(golden, interface, OwnEvaluation(model.graph), MAX_GOLDEN_VALUES)
             return own, [f"Not verified: {error.cause} {error.remedy}"]
 
     source, python = model.path or model.live, options.reference_python
@@ -153,7 +177,7 @@ def describe(
         compiler=built.made_by,
         precision=_precision(program, report),
         rate_hz=program.recipe.rate_hz,
-        delay_s=0.0,
+        delay_s=rounded(sum(chain.delays_s.values())) if (chain := program.interface.chain) else 0.0,
         flash_bytes=built.footprint.flash_bytes,
         ram_bytes=built.state_bytes,
         stack_bytes=built.footprint.stack_bytes,
@@ -174,18 +198,21 @@ def describe(
 
 def fingerprint(program: Program) -> str | None:
     """Changes with all that decides the expected outputs, so stored ones never serve another model."""
-    model = program.model
+    model, interface = program.model, program.interface
     ports = [
         (port.window, port.width, [(c.mean, c.std, c.limits) for c in port.channels], *port.fixed)
-        for port in program.interface.inputs + program.interface.outputs
+        for port in interface.inputs + interface.outputs
     ]
-    facts = [model.sha256, model.settings, ports, program.interface.gate, program.interface.scale_in_float32]
+    facts: list[object] = [model.sha256, model.settings, ports, interface.gate, interface.scale_in_float32]
+    facts += [interface.chain, interface.model] * bool(interface.chain)
     weights = [path.read_bytes() for path in model.companions]
     return sha256(b"".join([msgspec.json.encode(facts), *weights])).hexdigest() if model.sha256 else None
 
 
 def _golden_part(data: Data, interface: Interface) -> Data:
     """The start of evenly spread trials, to keep the bundle small."""
+    if interface.chain and data.is_recording:
+        return _first_results(data, interface, interface.chain)
     row_size = sum(x[0].size for x in data.inputs) + interface.output_size
     rows = min(MAX_GOLDEN_ROWS, max(16, MAX_GOLDEN_VALUES // row_size))
     warm_up = interface.window - 1 if data.is_recording else 0
@@ -195,6 +222,27 @@ def _golden_part(data: Data, interface: Interface) -> Data:
     return data.subset([trial[: warm_up + rows // len(chosen)] for trial in chosen])
 
 
+def _first_results(data: Data, interface: Interface, chain: Chain) -> Data:
+    """The start of the longest trials. A transform's reference takes long, so it gets fewer windows."""
+    fresh = Schedule.of(data, interface).fresh
+    trials = [(trial, np.flatnonzero(fresh[trial.start : trial.stop])) for trial in data.trials]
+    if not (trials := sorted((x for x in trials if len(x[1])), key=lambda x: -len(x[1]))):
+        if chain.contacts and not data.synthetic:
+            raise no_strides(data, chain)
+        return data.subset([max(data.trials, key=len)[:MAX_GOLDEN_STEPS]])
+    size = sum(port.size for port in interface.windowed_ports)
+    results = min(
+        MAX_GOLDEN_ROWS, max(16, MAX_GOLDEN_VALUES // size), 200 if chain.transform else MAX_GOLDEN_ROWS
+    )
+    parts, steps = [], MAX_GOLDEN_STEPS
+    for trial, rows in trials:
+        if results > 0 and steps > 0:
+            rows = rows[rows <= rows[0] + steps][:results]
+            parts.append(trial[: rows[-1] + chain.period])
+            results, steps = results - len(rows), steps - len(parts[-1])
+    return data.subset(parts)
+
+
 def _first_look(manifest: Manifest, library: bytes, golden: Data) -> tuple[str, list[str]]:
     """How the binary misses its bound, if it does, and remarks. A float build passes no verdict."""
     try:
@@ -202,9 +250,12 @@ def _first_look(manifest: Manifest, library: bytes, golden: Data) -> tuple[str, 
             bound, part = manifest.max_error, golden
             if isinstance(device, Emulator):
                 rows = int(EMULATED_INSTRUCTIONS / rough_instructions(manifest))
-                if rows <= (manifest.interface.window - 1) * manifest.interface.stream:
+                is_too_few = rows <= (manifest.interface.window - 1) * manifest.interface.stream
+                part = golden if is_too_few else _first_rows(golden, manifest.interface, rows)
+                if is_too_few or (
+                    len(part) < len(golden) and not comparable_rows(part, manifest.interface)[0].any()
+                ):
                     return "", ["Not run here, as the emulator would take long. Run `onbeat verify`."]
-                part = _first_rows(golden, manifest.interface, rows)
             # The bound is a share of the range on all rows.
             return _verdict(compare(device, part, bound, golden), bool(manifest.quantization))
     except CompilerBugError:

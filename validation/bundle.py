@@ -4,7 +4,7 @@ import ctypes
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,7 @@ from ..compiler.errors import CannotRunError, InputError, first_line
 from ..compiler.ops import Array
 from ..targets.emit import STATE_ALIGNMENT
 from ..targets.manifest import MANIFEST, Manifest, read_checked, read_manifest
+from .data import Data, in_chunks
 
 WARMING_UP, HELD, BAD_INPUT, STALE, SATURATED = 1, 2, 4, 8, 16
 FLAG_NAMES = {
@@ -44,6 +45,14 @@ class Cost:
     ram_bytes: int
     step_us: float | None  # typical, and back to back
     kind: str  # "measured" or "estimated"
+
+
+class Results(NamedTuple):
+    """What a step returned, as [result, ...], with the row of the recording and the flags of each."""
+
+    outputs: Array
+    rows: Array
+    flags: Array
 
 
 class Bundle:
@@ -127,7 +136,7 @@ class Runner:
             raise InputError(
                 f"the {side} scaling is fixed.", f"Build with `settable = true` under [scale.{side}s]."
             )
-        count = len(getattr(self.manifest.interface, f"{side}_channels"))
+        count = len(getattr(self.manifest.interface.core, f"{side}_channels"))
         values = [np.array(given, np.float32).ravel() for given in (mean, std)]
         setter = self._library[f"{self.manifest.name}_set_{side}_scaling"]
         if any(len(given) != count for given in values) or setter(self.state_pointer, *map(pointer, values)):
@@ -154,14 +163,40 @@ class Runner:
             flags[i] = self.flags
         return outputs, flags
 
+    def run(self, samples: ArrayLike, every: int = 1) -> Results:
+        """Reset, and go through a recording of [row, channel]. Returns each `every`th new result."""
+        interface, x = self.manifest.interface, _as_floats(samples)
+        widths = [port.width for port in interface.inputs]
+        x = x[:, None] if x.ndim == 1 and sum(widths) == 1 else x
+        if x.shape[1:] != (sum(widths),) or every < 1:
+            raise InputError(
+                f"{self.manifest.name} runs over [row, {sum(widths)}] with `every` at least 1, "
+                f"not over {x.shape} with {every}.",
+                "Pass a column for each input, in the recipe's order.",
+            )
+        data, count = Data("", np.split(x, np.cumsum(widths)[:-1], axis=1)), 0
+        stepped = np.array(data.stepped_rows(interface, range(len(x))), int)
+        rows, flags, outputs = list[int](), list[int](), bytearray()  # which grows without a second copy
+        self.reset()
+        for part in in_chunks(
+            stepped if interface.stream or interface.stateful else stepped[::every], interface
+        ):
+            for row, given in zip(part.tolist(), data.step_inputs(interface, part), strict=True):
+                y = self.step(given)
+                if not self.flags & (WARMING_UP | HELD | STALE):
+                    if count % every == 0 or not (interface.stream or interface.stateful):
+                        rows.append(row)
+                        flags.append(self.flags)
+                        outputs += y.data
+                    count += 1
+        shape = interface.outputs[0].shape if len(interface.outputs) == 1 else (interface.output_size,)
+        values = np.frombuffer(outputs, np.float32).reshape(len(rows), *shape)
+        return Results(values, np.array(rows, int), np.array(flags, np.int32))
+
     def _flattened(self, x: ArrayLike) -> Array:
         interface = self.manifest.interface
         several = len(interface.inputs) > 1 and isinstance(x, list | tuple)
-        try:
-            values = np.concatenate(list(map(np.ravel, x))) if several else np.asarray(x)  # type: ignore[arg-type]
-            values = values.astype(np.float32, copy=False)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"the input is not numbers: {first_line(error)}.", "Pass an array.") from None
+        values = np.concatenate([_as_floats(part).ravel() for part in x]) if several else _as_floats(x)  # type: ignore[union-attr]
         # A transposed window has the right count, and would give a wrong torque.
         given, wanted = ([n for n in shape if n > 1] for shape in (values.shape, interface.inputs[0].shape))
         transposed = len(given) > 1 and not interface.stream and given != wanted
@@ -175,6 +210,13 @@ class Runner:
                 "Pass them flat or in that shape.",
             )
         return values.ravel()
+
+
+def _as_floats(x: ArrayLike) -> Array:
+    try:
+        return np.asarray(x).astype(np.float32, copy=False)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the input is not numbers: {first_line(error)}.", "Pass an array.") from None
 
 
 def pointer(array: Array) -> ctypes.c_void_p:

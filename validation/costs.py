@@ -25,10 +25,12 @@ def cost_of(manifest: Manifest, library: bytes, data: Data) -> Cost:
 
 
 def _step_time(manifest: Manifest, library: bytes, data: Data) -> tuple[float | None, str]:
-    target, rows = manifest.target, Job.of(manifest, data, None, None, None).rows
+    target, job = manifest.target, Job.of(manifest, data, None, None, None)
+    rows = job.rows_from(job.lead_in, len(job.rows) - job.lead_in)
     if target.core and (manifest.runtime != "c" or rough_instructions(manifest) > MOST_IN_A_STEP):
         return None, ""
     with open_device(manifest, library) as device:
+        device.steps(job.rows[: job.lead_in])
         if isinstance(device, Emulator):
             cycles = device.count(rows, INSTRUCTIONS).typical_cycles
             return (cycles / target.clock_mhz, "estimated") if target.core else (None, "")

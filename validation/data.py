@@ -28,6 +28,7 @@ class Data:
     made_for: str = ""  # the fingerprint of the model that `expected` is from
     lines: Array | None = None  # of the rows, in a text file
     times: Array | None = None
+    kept: Array | None = None  # the rows that `expected` is for, if not all
 
     def __len__(self) -> int:
         return len(self.inputs[0])
@@ -41,20 +42,37 @@ class Data:
         starts = self.trial_starts if self.is_recording else range(len(self))
         return [range(start, stop) for start, stop in pairwise([*starts, len(self)])]
 
+    @property
+    def expected_rows(self) -> Array:
+        return np.arange(len(self)) if self.kept is None else self.kept
+
     def place(self, row: int) -> str:
         if self.lines is not None:
             return f"line {self.lines[row]}"
         return f"{'row' if self.is_recording else 'case'} {row}"
 
+    def other_period(self, rate_hz: float, tolerance: float) -> float | None:
+        """The step of the time column, unless it fits this rate in seconds, milliseconds or microseconds."""
+        if self.times is None or len(longest := max(self.trials, key=len)) < 2:
+            return None
+        steps = np.diff(self.times[longest.start : longest.stop].astype(np.float64))
+        # Gaps in the recording move the mean, and rounded times move the median.
+        periods = np.array([np.median(steps), np.mean(steps)])
+        fits = np.abs(periods[:, None] * rate_hz / np.array([1, 1e3, 1e6]) - 1) < tolerance
+        return None if fits.any() or not periods.max() > 0 else float(periods[0] or periods[1])
+
     def subset(self, parts: list[range]) -> "Data":
         """These rows, each part as a trial."""
         rows = np.concatenate(parts)
         starts = np.cumsum([0, *map(len, parts[:-1])])
+        kept = None if self.kept is None else np.flatnonzero(np.isin(rows, self.kept))
+        places = rows if kept is None else np.searchsorted(self.expected_rows, rows[kept])
         return replace(
             self,
             inputs=[x[rows] for x in self.inputs],
             trial_starts=tuple(starts.tolist()),
-            expected=self.expected and [y[rows] for y in self.expected],
+            expected=self.expected and [y[places] for y in self.expected],
+            kept=kept,
             lines=None,
             times=None,
         )
@@ -96,5 +114,11 @@ class Data:
 
 def in_chunks(rows: Array, interface: Interface) -> list[Array]:
     """Windows overlap, so all of a long recording's at once would not fit in memory."""
-    size = max(1, 2**21 // sum(port.size for port in interface.inputs))
+    sides = interface.inputs, interface.core.inputs, interface.outputs
+    size = max(1, 2**21 // max(sum(port.size for port in ports) for ports in sides))
     return [rows[start : start + size] for start in range(0, len(rows), size)]
+
+
+def spread(rows: Array, most: int) -> Array:
+    """Some of them from all over, at no even stride, which could keep step with the gait."""
+    return rows if len(rows) <= most else np.sort(np.random.default_rng(0).choice(rows, most, replace=False))

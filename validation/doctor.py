@@ -11,6 +11,7 @@ from .bundle import load_library
 
 # Each has the distributions that provide it, its use, and the extra that installs it.
 _PACKAGES = {
+    "PyWavelets": ("pywavelets", "the CWT and the DWT", ""),
     "ONNX Runtime": ("onnxruntime", "ONNX models, --runtime onnx and tensorrt", ""),
     "unicorn": ("unicorn", "--on emulator", ""),
     "capstone": ("capstone", "the stack and cycles of Arm code", ""),

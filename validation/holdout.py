@@ -9,8 +9,8 @@ from ..compiler.interface import Interface, from_time
 from ..compiler.ops import Array
 from ..compiler.program import Program, Ranges
 from ..compiler.quantize.cases import Cases
-from .data import Data
-from .expected import hold_bad_inputs
+from .data import Data, spread
+from .schedule import Schedule
 
 CHOOSING_SHARE, FEWEST_ROWS = 0.7, 10
 INPUT_VALUES, STEPS_IN_TURN = 2**24, 12_000
@@ -24,7 +24,7 @@ class Split:
 
     @classmethod
     def of(cls, data: Data, interface: Interface) -> "Split":
-        live = np.flatnonzero(hold_bad_inputs(data, interface)[1])
+        live = np.flatnonzero(Schedule.of(data, interface).fresh)
         if len(live) < FEWEST_ROWS:
             raise InputError(
                 f"{data.name} gives {len(live)} results, which is too few to calibrate on and prove a bound.",
@@ -47,7 +47,7 @@ class Split:
 
 def as_sequences(data: Data, interface: Interface) -> tuple[Data, list[str]]:
     """A state that starts anew in each row would never show how far it goes. Returns notes too."""
-    if not interface.stateful or len(data.trials) < len(data):
+    if not interface.stateful or interface.chain or len(data.trials) < len(data):
         return data, []
     if not data.is_recording:
         raise InputError(
@@ -60,25 +60,29 @@ def as_sequences(data: Data, interface: Interface) -> tuple[Data, list[str]]:
 
 def cases_of(data: Data, program: Program, most_rows: int, most_work: float) -> Cases:
     """Rows from all over the data or, for a model with state, whole runs. Work counts multiplications."""
-    interface, (cleaned, live) = program.interface, hold_bad_inputs(data, program.interface)
+    schedule = Schedule.of(data, program.interface)
+    if not len(schedule.ends):
+        raise InputError(
+            f"a part of {data.name} gives no result to calibrate on.", "Give a longer recording."
+        )
+    interface = schedule.takes
     size = sum(port.size for port in interface.inputs)
     most = min(
         most_rows, max(32, int(min(most_work / (program.windowed.multiplies + 1), INPUT_VALUES / size)))
     )
-    rows, runs = np.flatnonzero(live), list[range]()
+    rows, runs = np.arange(len(schedule.ends)), list[range]()
     if interface.stateful:
-        parts = [trial.start + np.flatnonzero(live[trial.start : trial.stop]) for trial in data.trials]
-        parts = _spread([part[: min(most, STEPS_IN_TURN)] for part in parts if len(part)], most)
+        parts = _some_runs([part[: min(most, STEPS_IN_TURN)] for part in schedule.trials], most)
         ends = np.cumsum(list(map(len, parts)))
         rows, runs = (
             np.concatenate(parts),
             [range(end - len(p), end) for end, p in zip(ends, parts, strict=True)],
         )
-    elif len(rows) > most:  # at random, as an even stride could keep step with the gait
-        rows = np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
-    windows = zip(cleaned.windows(interface, rows), interface.inputs, strict=True)
+    else:
+        rows = spread(rows, most)
+    windows = zip(schedule.windows(rows), interface.inputs, strict=True)
     return Cases([from_time(x, port.shape, port.time_axis) for x, port in windows], tuple(runs))
 
 
-def _spread(parts: list[Array], most: int) -> list[Array]:
+def _some_runs(parts: list[Array], most: int) -> list[Array]:
     return parts[:: -(-sum(map(len, parts)) // most)]

@@ -17,6 +17,7 @@ from ..compiler.ops import Array
 from ..compiler.program import check_rate
 from ..targets.manifest import Manifest
 from .data import Data
+from .schedule import Schedule, no_strides
 
 FORMAT_VERSION = 1
 DEFAULT_RATE_HZ = 200.0
@@ -131,7 +132,31 @@ class Job:
         data, interface = self.data, self.manifest.interface
         rows = np.concatenate([np.array(data.stepped_rows(interface, trial), int) for trial in data.trials])
         per_row = interface.input_size if data.is_recording else sum(port.size for port in interface.inputs)
+        if (chain := interface.chain) and chain.contacts and data.is_recording:  # skip any standing
+            if not len(fresh := np.flatnonzero(Schedule.of(data, interface).fresh)):
+                raise no_strides(data, chain)
+            strides = (2 + chain.window * bool(chain.cycles)) * max(c.timeout for c in chain.contacts)
+            start = next(trial.start for trial in data.trials if fresh[0] in trial)
+            rows = rows[max(start, fresh[0] - strides * chain.decimation - interface.window) :]
         return data.step_inputs(interface, rows[: max(1, min(10**6, MAX_INPUT_VALUES // per_row))])
+
+    @cached_property
+    def lead_in(self) -> int:
+        """The steps before a chain first runs its model. Until then its time would be too short."""
+        interface = self.manifest.interface
+        if not interface.chain or not interface.stream:
+            return 0
+        edges = np.cumsum([port.width for port in interface.inputs])[:-1]
+        return int(np.argmax(Schedule.of(Data("", np.split(self.rows, edges, axis=1)), interface).fresh))
+
+    @property
+    def fewest_ticks(self) -> int:
+        """Past the lead-in, so many steps from the first row on include one that runs the model."""
+        chain = self.manifest.interface.chain
+        return self.lead_in + 1 if chain and chain.contacts else self.manifest.interface.period
+
+    def rows_from(self, first: int, count: int) -> Array:
+        return self.rows[np.arange(first, first + count) % len(self.rows)]
 
     def report(self, kind: str, cpu: str, times: Array, worst: float, **facts: Any) -> LatencyReport:
         """From steps that ran back to back. One that outlasts the period fails, whatever the budget."""
@@ -174,13 +199,15 @@ class Timer(Protocol):
 
 def measure(job: Job, timer: Timer, warnings: Sequence[str] = ()) -> LatencyReport:
     interface, period, allowed = job.manifest.interface, job.period, job.budget
-    timer.ticks(interface.window if interface.stream else 1)
+    timer.ticks(max(job.lead_in + 1, interface.window) if interface.stream else 1)
     estimate = max(1.0, timer.mean(10))
-    count = max(20, min(max(BACK_TO_BACK_TICKS, len(job.rows)), int(MAX_RUN_NS / 5 / estimate)))
+    count = max(
+        20, job.fewest_ticks, min(max(BACK_TO_BACK_TICKS, len(job.rows)), int(MAX_RUN_NS / 5 / estimate))
+    )
     mean = timer.mean(count)
     starts, ends = timer.ticks(count)
 
-    ticks = job.ticks or min(PACED_TICKS, max(5, ceil(MAX_RUN_NS / max(period, mean))))
+    ticks = max(job.ticks or min(PACED_TICKS, max(5, ceil(MAX_RUN_NS / max(period, mean)))), job.fewest_ticks)
     with timer.real_time_priority() as real_time:
         runs = [_paced(timer, ticks, period, allowed)]
         while len(runs) < MAX_ATTEMPTS and _was_disturbed(runs[-1], allowed):

@@ -1,17 +1,19 @@
 """Compares the shipped binary's outputs with the expected ones."""
 
 import numpy as np
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from ..compiler.bound import ErrorBound
 from ..compiler.errors import InputError
 from ..compiler.interface import Interface, Port
 from ..compiler.ops import Array
-from ..targets.manifest import Manifest
+from ..compiler.signal.approximate import relative_errors
+from ..compiler.signal.chain import Chain, Cwt
+from ..targets.manifest import CwtReport, Manifest, ZeroPhaseReport
 from .bundle import Device
 from .data import SELF_REFERENCE, Data
-from .expected import hold_bad_inputs
 from .playback import Playback, play
+from .schedule import Schedule, no_strides
 
 FORMAT_VERSION = 1
 
@@ -47,11 +49,13 @@ class ParityReport(Struct, frozen=True):
     flags: dict[str, int]
     warnings: list[str]
     ran_on: str = "this machine"
+    zero_phase: ZeroPhaseReport | None = None  # from the build, as is `cwt`
+    cwt: CwtReport | None = None
 
 
 def compare(device: Device, data: Data, bound: ErrorBound, whole: Data | None = None) -> ParityReport:
     """Where `data` is a part of `whole`, a percentage is of the outputs' range on all of that."""
-    return judge(device.manifest, play(device, data), data, bound, device.place, whole)
+    return judge(device.manifest, play(device, data, data.kept), data, bound, device.place, whole)
 
 
 def judge(
@@ -66,6 +70,9 @@ def judge(
     assert data.expected is not None
     live, defined = comparable_rows(data, manifest.interface)
     rows = np.flatnonzero(live & defined) if only is None else only
+    chain = manifest.interface.chain
+    if chain and chain.contacts and not live.any():
+        raise no_strides(data, chain)
     if not len(rows):
         raise InputError(
             f"no row of {data.name} can be compared: inputs or expected outputs are NaN or infinite.",
@@ -78,11 +85,16 @@ def judge(
         for port, actual, expected, span in ports
         for error in _errors(port, actual[rows], expected[rows].astype(np.float64), span, bound, data, rows)
     ]
+    if bound.rms and chain:
+        outputs = _by_scale_and_channel(outputs, data.expected[0][rows], chain, bound)
     warnings = data_warnings(manifest, data)
     if manifest.runtime == "tensorrt" and "TensorRT" not in place:
         warnings.append("This checks the graph, not TensorRT. For that, give --on ssh:HOST or --results.")
     if skipped := np.count_nonzero(live & ~defined):
-        warnings.append(f"{skipped} rows are left out, because the reference is NaN or infinite there.")
+        near = ", or jumps within the signal steps' rounding" * bool(chain and chain.near_jumps)
+        warnings.append(f"{skipped} rows are left out, because the reference is NaN or infinite there{near}.")
+    if data.kept is not None:
+        warnings.append(f"The outputs are large, so all {len(data):,} rows ran but only some are compared.")
     if all(output.range == 0 for output in outputs):
         warnings.append("The expected outputs do not vary on these data, so they prove little.")
     if moving := np.count_nonzero(np.any([y[~live].any(axis=(1, 2)) for y in playback.by_time()], axis=0)):
@@ -102,13 +114,15 @@ def judge(
         playback.flag_counts,
         warnings,
         place,
+        manifest.zero_phase,
+        manifest.cwt,
     )
 
 
 def comparable_rows(data: Data, interface: Interface) -> tuple[Array, Array]:
-    """Those that have a result, and those whose expected outputs are finite."""
+    """Of the rows with expected outputs: those that have a result, and those where these are finite."""
     defined = np.all([np.isfinite(y).all(axis=(1, 2)) for y in data.expected or ()], axis=0)
-    return hold_bad_inputs(data, interface)[1], defined
+    return Schedule.of(data, interface).live[data.expected_rows], defined
 
 
 def output_spans(data: Data, interface: Interface) -> list[Array]:
@@ -137,12 +151,33 @@ def _errors(
                 float(np.sqrt(np.mean(errors**2))),
                 float(high[i] - low[i]),
                 float(limit),
-                int(rows[row]),
-                data.place(rows[row]) + f", step {time}" * (port.window > 1),
+                int(data.expected_rows[rows[row]]),
+                data.place(data.expected_rows[rows[row]]) + f", step {time}" * (port.window > 1),
                 float(expected[row, time, i]),
                 float(actual[row, time, i]),
                 bool(errors[row, time] <= limit),
             )
+        )
+    return results
+
+
+def _by_scale_and_channel(
+    columns: list[OutputError], expected: Array, chain: Chain, bound: ErrorBound
+) -> list[OutputError]:
+    """A fast CWT is held to its tolerance. Each figure is then a share of the RMS of that scale or channel."""
+    assert isinstance(chain.transform, Cwt)
+    places = np.arange(len(columns)).reshape(len(chain.windowed), len(chain.transform.scales), -1)
+    squares = np.array([column.rms_error for column in columns]) ** 2
+    energies = np.square(expected, dtype=np.float64).mean(axis=(0, 1))
+    errors = np.concatenate(relative_errors(squares[places].sum(axis=2), energies[places].sum(axis=2)))
+    names = [*(f"scale {scale:.4g}" for scale in chain.transform.scales), *chain.windowed]
+    results = []
+    for name, own, error in zip(names, [*places.swapaxes(0, 1), *places], errors.tolist(), strict=True):
+        worst = max((columns[i] for i in own.flat), key=lambda column: column.max_error)
+        size, limit = float(np.sqrt(energies[own].mean())) or 1, bound.value / 100
+        shares = {"max_error": worst.max_error / size, "rms_error": error, "range": worst.range / size}
+        results.append(
+            structs.replace(worst, name=name, unit="of RMS", **shares, bound=limit, passed=error <= limit)
         )
     return results
 
@@ -163,10 +198,10 @@ def data_warnings(manifest: Manifest, data: Data) -> list[str]:
             )
     if len(warnings) > 5:
         warnings[5:] = [f"So do {len(warnings) - 5} more channels."]
-    if data.times is not None and manifest.rate_hz and manifest.interface.window > 1:
-        period = np.median(np.diff(data.times))
-        if not any(0.95 < period * manifest.rate_hz / unit < 1.05 for unit in (1, 1e3, 1e6)):
-            warnings.append(
-                f"Time steps by {period:.4g}, but the model's window is for {manifest.rate_hz:g} Hz."
-            )
+    if (
+        manifest.rate_hz
+        and manifest.interface.window > 1
+        and (period := data.other_period(manifest.rate_hz, 0.05))
+    ):
+        warnings.append(f"Time steps by {period:.4g}, but the model's window is for {manifest.rate_hz:g} Hz.")
     return warnings

@@ -6,11 +6,14 @@ from io import StringIO
 
 import numpy as np
 
+from ..compiler.errors import InputError
 from ..compiler.interface import Interface, by_time
 from ..compiler.ops import Array
 from .arrays import encode_npz
 from .bundle import FLAG_NAMES, WARMING_UP, Device
 from .data import Data, in_chunks
+
+MOST_VALUES = 2**29
 
 
 @dataclass(frozen=True)
@@ -51,16 +54,23 @@ class Playback:
         return text.getvalue().encode()
 
 
-def play(runner: Device, data: Data) -> Playback:
-    interface = runner.manifest.interface
-    flat = np.zeros((len(data), interface.output_size), np.float32)
+def play(runner: Device, data: Data, kept: Array | None = None) -> Playback:
+    """With `kept`, the outputs are those of these rows alone."""
+    interface, kept = runner.manifest.interface, np.arange(len(data)) if kept is None else kept
+    if len(kept) * interface.output_size > MOST_VALUES:
+        raise InputError(
+            f"{len(kept):,} results of {interface.output_size:,} values each are too many to hold.",
+            "Give fewer rows, or take each Nth result with onbeat.load(bundle).run(samples, every=N).",
+        )
+    flat = np.zeros((len(kept), interface.output_size), np.float32)
     flags = np.full(len(data), WARMING_UP, np.int32)
     for trial in data.trials:
         runner.reset()
         for rows in in_chunks(np.array(data.stepped_rows(interface, trial)), interface):
             results, raised = runner.steps(data.step_inputs(interface, rows))
             # A streamed case takes a whole window of steps, of which the last has the result.
-            flat[rows], flags[rows] = results[-len(rows) :], raised[-len(rows) :]
+            places = slice(*np.searchsorted(kept, [rows[0], rows[-1] + 1]))
+            flat[places], flags[rows] = results[-len(rows) :][kept[places] - rows[0]], raised[-len(rows) :]
     parts = np.split(flat, np.cumsum([port.size for port in interface.outputs])[:-1], axis=1)
-    outputs = [y.reshape(len(data), *port.shape) for y, port in zip(parts, interface.outputs, strict=True)]
+    outputs = [y.reshape(len(kept), *port.shape) for y, port in zip(parts, interface.outputs, strict=True)]
     return Playback(interface, outputs, flags)

@@ -11,7 +11,7 @@ from ..compiler.ops import Forest, KernelMachine, Linear, Scan
 from ..compiler.program import Program
 from ..compiler.quantize import Layer, Quantizer
 from ..profiles import Profile
-from ..targets.manifest import LayerFormat, PrecisionReport, Runtime
+from ..targets.manifest import LayerFormat, PrecisionReport, Runtime, rounded
 from ..targets.package import Package, check_fit, excess
 from .data import Data
 from .holdout import Split, cases_of
@@ -60,7 +60,8 @@ class Reducer:
     progress: Progress
 
     def run(self) -> tuple[Program, Package, PrecisionReport]:
-        program, spans = self.program, output_spans(self.golden, self.program.interface)
+        program, chain = self.program, self.program.interface.chain
+        spans = None if chain and chain.changes_results else output_spans(self.golden, program.interface)
         rows = PROVING_ROWS if program.interface.stateful else CHOOSING_ROWS
         cases = cases_of(self.split.choosing, program, rows, CHOOSING_WORK)
         self.progress(f"Calibrating on {len(cases):,} rows from the first 70 % of {self.golden.name}")
@@ -172,7 +173,7 @@ class Reducer:
             )
         largest, rms = proving.errors(reduced.windowed)
         worst = int(np.argmax(largest / proving.limits))
-        channel = self.program.interface.output_channels[worst]
+        channel = self.program.interface.core.output_channels[worst]
         return PrecisionReport(
             tuple(layers),
             self.golden.name,
@@ -181,14 +182,9 @@ class Reducer:
             len(proving.cases),
             channel.name,
             channel.unit,
-            max_error=_rounded(largest[worst]),
-            rms_error=_rounded(rms[worst]),
-            bound=_rounded(proving.limits[worst]),
-            range=_rounded(proving.ranges[worst]),
+            max_error=rounded(largest[worst]),
+            rms_error=rounded(rms[worst]),
+            bound=rounded(proving.limits[worst]),
+            range=rounded(proving.ranges[worst]),
             watched_ranges=reduced.watched_ranges,
         )
-
-
-def _rounded(value: float) -> float:
-    """The last digits vary with the BLAS, and a build should repeat."""
-    return float(f"{value:.6g}")

@@ -76,10 +76,14 @@ def estimate(emulator: Emulator, job: Job, most_instructions: float = MAX_INSTRU
             f"{target.name} names no core and clock, so there is nothing to estimate a time for.",
             "Build for a board, or time it on the machine itself with --on ssh:HOST.",
         )
-    rows = job.rows if job.ticks is None else job.rows[np.arange(job.ticks) % len(job.rows)]
+    emulator.steps(job.rows[: job.lead_in])
+    rows = job.rows_from(job.lead_in, job.ticks or len(job.rows) - job.lead_in)
     counts = emulator.count(rows, np.inf if job.ticks else most_instructions)
-    bad = emulator.count(np.full_like(rows[:1], np.nan))
-    worst, margin = max(counts.worst_cycles, bad.worst_cycles), PIPELINES[target.core].margin
+    holds = bool((chain := job.manifest.interface.chain) and chain.holds)
+    bad = emulator.count(np.full((1 + holds, rows.shape[1]), np.nan))
+    # Where results are held, bad input need not meet a tick that runs the model. So add a held one to that.
+    worst = counts.worst_cycles + bad.cycles.min() if holds else max(counts.worst_cycles, bad.worst_cycles)
+    margin = PIPELINES[target.core].margin
     cycles = counts.cycles + np.median(counts.read_stalls)
     cycles[np.argmax(cycles)] = counts.worst_cycles
     cut = f"The emulator ran the first {len(cycles):,} of {len(rows):,} steps. --ticks sets how many."
@@ -99,8 +103,8 @@ def estimate(emulator: Emulator, job: Job, most_instructions: float = MAX_INSTRU
 def _count_cycles(board: SerialBoard, job: Job, library: bytes) -> LatencyReport:
     target = job.manifest.target
     board.reset()
-    board.steps(job.rows[np.arange(job.ticks or min(PACED_TICKS, len(job.rows))) % len(job.rows)])
-    cycles = np.array(board.cycles)
+    board.steps(job.rows_from(0, job.lead_in + (job.ticks or min(PACED_TICKS, len(job.rows)))))
+    cycles = np.array(board.cycles[job.lead_in :])
     overflowed, cycles = (cycles == OVERFLOW).any(), np.where(cycles == OVERFLOW, 2**24, cycles)
     counted = {"counter": board.counter, "counter_ticks": Count.of(cycles)}
     if board.is_emulated:

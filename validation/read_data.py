@@ -11,6 +11,8 @@ from .arrays import read_arrays
 from .data import Data
 from .table import read_table
 
+RATE_TOLERANCE = 0.02
+
 
 def read_data(path: Path, interface: Interface, columns: Sequence[str] = ()) -> Data:
     if path.suffix.lower() == ".npz":
@@ -19,6 +21,13 @@ def read_data(path: Path, interface: Interface, columns: Sequence[str] = ()) -> 
         data = read_arrays(path, read_file(path), interface)
     else:
         data = _read_recording(path, interface, columns)
+    rate = interface.chain and interface.chain.rate_hz
+    if rate and data.is_recording and (period := data.other_period(rate, RATE_TOLERANCE)):
+        raise InputError(
+            f"time in {path} steps by {period:.4g}, which in seconds is {1 / period:.4g} Hz, but the signal "
+            f"steps are made for the recipe's rate of {rate:g} Hz.",
+            "Resample the recording, or correct `rate_hz`.",
+        )
     longest = max(map(len, data.trials))
     if data.is_recording and longest < interface.window:
         raise InputError(

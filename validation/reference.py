@@ -72,6 +72,13 @@ class OwnEvaluation:
         return in_steps(inputs, lambda case: self.graph.evaluate(case, self.state), self.state.clear)
 
 
+class _NoModel:
+    name = ""
+
+    def predict(self, inputs: Sequence[Array]) -> Sequence[Array]:
+        return inputs
+
+
 @contextmanager
 def training_library(
     library: Library,
@@ -83,9 +90,12 @@ def training_library(
 ) -> Iterator[Reference]:
     """Starts the library at once, so that its slow import runs beside other work."""
     job = settings | {
-        side: [port.name for port in getattr(interface, side)] for side in ("inputs", "outputs")
+        side: [port.name for port in getattr(interface.core, side)] for side in ("inputs", "outputs")
     }
     job |= {"stateful": interface.stateful, "companions": [str(path.absolute()) for path in companions]}
+    if library == "none":
+        yield _NoModel()
+        return
     if library == "plain":
         assert isinstance(model, Path)
         yield Formulas(model, job)

@@ -18,12 +18,13 @@ Progress = Callable[[str], object]
 class Yardstick:
     """Holds a graph against the float one on some cases. An error of 1 is the bound."""
 
-    def __init__(self, program: Program, cases: Cases, spans: list[Array]) -> None:
+    def __init__(self, program: Program, cases: Cases, spans: list[Array] | None = None) -> None:
         """A percentage is of each output's range here or in `spans`, whichever is smaller."""
-        self.cases, self._ports = cases, program.interface.outputs
+        self.cases, self._ports = cases, program.interface.core.outputs
         self._expected, limits, ranges = self._results(program.windowed), [], []
-        for port, y, span in zip(self._ports, self._expected, spans, strict=True):
+        for i, (port, y) in enumerate(zip(self._ports, self._expected, strict=True)):
             own = np.fmin.reduce(y, (0, 1)), np.fmax.reduce(y, (0, 1))
+            span = spans[i] if spans else np.array(own)
             low, high = np.where((own[1] > own[0]) & (own[1] - own[0] < span[1] - span[0]), own, span)
             limits.append(program.max_error.in_units(low, high, port.output_step))
             ranges.append(high - low)

@@ -59,7 +59,7 @@ def ensure_expected(
             raise NoReferenceError(error.cause, f"{error.remedy}\n{fallback}") from None
     wiring = settings.get("wiring", {})
     options = ImportOptions(
-        shapes=wiring.get("inputs") or {port.name: port.source_shape for port in interface.inputs},
+        shapes=wiring.get("inputs") or {port.name: port.source_shape for port in interface.core.inputs},
         all_trees="rounds" not in settings,
         missing=settings.get("missing"),
         std=settings.get("std", False),
@@ -73,6 +73,10 @@ def ensure_expected(
 
 def _find_model(bundle: Bundle, given: Path | object | None) -> Path | object:
     record = bundle.manifest.source
+    if record.library == "none":  # the manifest holds all of the chain
+        if isinstance(given, Path) and record.recipe:
+            _check_hash(given, record.recipe)
+        return None
     if given is None:
         if (stored := record.recipe or record.model) is None:
             raise InputError(

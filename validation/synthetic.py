@@ -3,11 +3,12 @@
 import numpy as np
 
 from ..compiler.graph import Graph, Node
-from ..compiler.interface import Port, by_time
+from ..compiler.interface import Interface, Port, by_time
 from ..compiler.ops import Array, Forest, KernelMachine, Lookup, Permute
 from ..compiler.passes.fuse import affine_step
 from ..compiler.passes.widen import near_points
 from ..compiler.program import Program
+from ..compiler.signal.chain import Chain
 from .data import Data
 
 ROWS = 1000
@@ -17,6 +18,8 @@ MAX_VALUES = 200_000
 
 def synthetic_data(program: Program) -> Data:
     interface, random = program.interface, np.random.default_rng(0)
+    if interface.chain:
+        return _for_chain(interface, interface.chain, random)
     forest = next((node.op for node in program.windowed.nodes if isinstance(node.op, Forest)), None)
     if forest and interface.window == 1 and [forest.features] == [port.width for port in interface.inputs]:
         return Data("rows on and beside the splits", [threshold_probes(forest, random)], synthetic=True)
@@ -49,6 +52,27 @@ def synthetic_data(program: Program) -> Data:
         values = inputs[index][..., place]
         values[::2] = values[::2].clip(*gate.range)
     return Data("seeded noise", inputs, synthetic=True)
+
+
+def _for_chain(interface: Interface, chain: Chain, random: np.random.Generator) -> Data:
+    """Noise, with steady strides in each input that a step takes as contact."""
+    strides = [(contact, max(2 * contact.debounce + 1, contact.timeout // 2)) for contact in chain.contacts]
+    stride = max((length for _, length in strides), default=0) * chain.decimation
+    each = stride * chain.hop if chain.cycles else chain.period
+    rows = interface.window + (3 + chain.window * bool(chain.cycles)) * stride + max(2 * each, ROWS)
+    names = [channel.name for channel in interface.input_channels]
+    mean, std = np.concatenate([port.scaling for port in interface.inputs], axis=1)
+    values = random.standard_normal((rows, len(names))) * std + mean
+    if (gate := interface.gate) and gate.input in names:
+        values[:, names.index(gate.input)] = values[:, names.index(gate.input)].clip(*gate.range)
+    for contact, _ in strides:
+        if contact.channel in names:
+            size, is_down = abs(contact.threshold) or 1, np.arange(rows) % stride < stride // 2
+            values[:, names.index(contact.channel)] = np.where(
+                is_down, contact.threshold + size, contact.release - size
+            )
+    edges = np.cumsum([port.width for port in interface.inputs])[:-1]
+    return Data("seeded noise", np.split(values.astype(np.float32), edges, axis=1), synthetic=True)
 
 
 def _own_scaling(graph: Graph, node: Node, port: Port) -> tuple[Array, Array, list[Node]]:

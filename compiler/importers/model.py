@@ -15,7 +15,17 @@ from ..interface import Quantization
 from ..ops import Constant, Input, Shape, format_shape
 
 Library = Literal[
-    "keras", "onnx", "xgboost", "lightgbm", "sklearn", "gpflow", "tflite", "tensorflow", "plain", "ensemble"
+    "keras",
+    "onnx",
+    "xgboost",
+    "lightgbm",
+    "sklearn",
+    "gpflow",
+    "tflite",
+    "tensorflow",
+    "plain",
+    "ensemble",
+    "none",
 ]
 
 

@@ -21,7 +21,7 @@ from .machine import KernelMachine
 from .reduce import Reduce
 from .scan import Scan
 from .sliding import Linear, Pool, Sliding
-from .state import Carry, History, Stored
+from .state import Carry, Clocked, Effect, History, Raise, Stored, Tick
 
 __all__ = [
     "Activation",
@@ -29,8 +29,10 @@ __all__ = [
     "Attention",
     "Binary",
     "Carry",
+    "Clocked",
     "Concat",
     "Constant",
+    "Effect",
     "Forest",
     "Gather",
     "History",
@@ -46,6 +48,7 @@ __all__ = [
     "Permute",
     "Pool",
     "Product",
+    "Raise",
     "Reach",
     "Reduce",
     "Reshape",
@@ -56,6 +59,7 @@ __all__ = [
     "Sliding",
     "Softmax",
     "Stored",
+    "Tick",
     "Unary",
     "Window",
     "format_shape",

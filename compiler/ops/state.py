@@ -1,19 +1,58 @@
 """What a graph keeps from one step to the next."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from .base import Array, NumberType, Op, Shape, ShapeError
 
 
+class Clocked(Op):
+    """Runs in just those steps in which each `Tick` below its level fires."""
+
+    level: int
+
+
+class Effect(Clocked):
+    """An output of the graph that a step does not return."""
+
+    def result_shape(self, *shapes: Shape) -> Shape:
+        return shapes[0]
+
+    def evaluate(self, *values: Array) -> Array:
+        return values[0]
+
+
 @dataclass(frozen=True)
-class History(Op):
+class Tick(Effect):
+    """Opens the next level unless its input is zero. A step that does not reach the last has no new result."""
+
+    level: int
+
+    def describe(self) -> str:
+        return "go on only if due"
+
+
+@dataclass(frozen=True)
+class Raise(Effect):
+    """Raises one of the step's flags unless its input is zero."""
+
+    flag: Literal["STALE", "SATURATED"]
+    level: int
+
+    def describe(self) -> str:
+        return f"raise {self.flag}"
+
+
+@dataclass(frozen=True)
+class History(Clocked):
     """`count` values of the input, oldest first and `spacing` ticks apart, the newest `delay` ticks old."""
 
     count: int
     spacing: int = 1
     delay: int = 0
+    level: int = 0
 
     @property
     def slots(self) -> int:
@@ -51,10 +90,12 @@ class Stored(Op):
 
 
 @dataclass(frozen=True)
-class Carry(Op):
-    """An output of the graph that is not returned: it is what `target` holds at the next step."""
+class Carry(Effect):
+    """What `target` holds at the next step. After an overflow that is zero, unless the state clears itself."""
 
     target: Stored
+    level: int = 0
+    clears_itself: bool = False
 
     def result_shape(self, *shapes: Shape) -> Shape:
         if shapes[0] != self.target.initial.shape:
@@ -63,9 +104,6 @@ class Carry(Op):
 
     def result_type(self, *types: NumberType) -> NumberType:
         return self.target.number_type
-
-    def evaluate(self, *values: Array) -> Array:
-        return values[0]
 
     def describe(self) -> str:
         return "state for the next step"

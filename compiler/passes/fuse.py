@@ -68,7 +68,7 @@ def affine_chain(node: Node) -> Affine | None:
     return Affine(node, scale, offset)
 
 
-def _by_channel(value: Array, channels: int) -> Array | None:
+def by_channel(value: Array, channels: int) -> Array | None:
     rows = np.broadcast_to(value, (*value.shape[:-1], channels)).reshape(-1, channels)
     return rows[0] if (rows == rows[0]).all() else None
 
@@ -80,7 +80,7 @@ def fold_scaling_after_layer(node: Node, shared: set[Node]) -> Node | None:
     layer = step.source.op
     if not isinstance(layer, Linear) or not layer.activation.is_identity:
         return None
-    scale, offset = _by_channel(step.scale, layer.width), _by_channel(step.offset, layer.width)
+    scale, offset = by_channel(step.scale, layer.width), by_channel(step.offset, layer.width)
     if scale is None or offset is None:
         return None
     folded = replace(layer, weights=layer.weights * scale, bias=layer.bias * scale + offset)
@@ -91,7 +91,7 @@ def fold_scaling_before_layer(node: Node, shared: set[Node]) -> Node | None:
     if not isinstance(layer := node.op, Linear) or (chain := affine_chain(node.inputs[0])) is None:
         return None
     channels = layer.depth * layer.groups
-    scale, offset = _by_channel(chain.scale, channels), _by_channel(chain.offset, channels)
+    scale, offset = by_channel(chain.scale, channels), by_channel(chain.offset, channels)
     if scale is None or offset is None or np.abs(offset).max() > MAX_FOLDED_OFFSET:
         return None
     if offset.any() and any(window.pads for window in layer.windows):

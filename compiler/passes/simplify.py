@@ -8,7 +8,7 @@ from .. import tensor as t
 from ..graph import Graph, Node, rewrite
 from ..ops import (
     Binary,
-    Carry,
+    Clocked,
     Concat,
     Forest,
     Gather,
@@ -47,7 +47,7 @@ def simplify(graph: Graph) -> Graph:
 
 def fold_constants(node: Node, shared: set[Node]) -> Node | None:
     values = [source.constant[None] for source in node.inputs if source.constant is not None]
-    if not values or len(values) < len(node.inputs) or isinstance(node.op, Carry):
+    if not values or len(values) < len(node.inputs) or isinstance(node.op, Clocked):
         return None
     with np.errstate(all="ignore"):
         return t.as_node(node.op.evaluate(*values)[0])

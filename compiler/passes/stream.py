@@ -13,6 +13,7 @@ from typing import Literal
 from .. import tensor as t
 from ..graph import Graph, Node, name_new_nodes
 from ..ops import History, Input, Reach, Scan, Stored, Window, with_axis
+from ..ops.signal import SlidingBank, SlidingLayer
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,7 @@ def stream(graph: Graph, time_axes: Sequence[int | None]) -> tuple[Graph, Stream
             else:
                 streams[node] = result
         else:
+            saves_work |= isinstance(node.op, SlidingBank | SlidingLayer)
             reasons += [f"{node.name} {verdict}"] if verdict else []
             whole[node] = node.reading(map(in_full, node.inputs))
 
@@ -82,6 +84,8 @@ def _time_reach(node: Node, streams: dict[Node, _Stream], steady: set[Node]) -> 
     """The result's time axis and how it reads the inputs, or why the node must be recomputed."""
     if isinstance(node.op, Scan):
         return "starts from a fresh state at the start of each window"
+    if isinstance(node.op, SlidingBank | SlidingLayer):
+        return "updates all wavelet coefficients of the window, as each changes with each sample"
     if any(x not in streams and x not in steady for x in node.inputs):
         return "combines the sequence with a value that is computed anew at each tick"
     if len({streams[x].spacing for x in node.inputs if x in streams}) > 1:

@@ -76,7 +76,7 @@ def _for_firmware(name: str, profile: Profile) -> dict[str, str]:
 def _for_linux(name: str, interface: Interface, code: CSource) -> dict[str, str]:
     whole = [] if interface.stream or len(interface.inputs) > 1 else [interface.inputs[0].shape]
     setters = [
-        fill("module_setter.py", name, side=side, count=len(getattr(interface, f"{side}_channels")))
+        fill("module_setter.py", name, side=side, count=len(getattr(interface.core, f"{side}_channels")))
         for side in interface.settable
     ]
     module = fill(

@@ -1,6 +1,6 @@
 /* The checks between the caller and the model, which keep the output finite. */
 
-enum { OB_WARMING_UP = 1, OB_BAD_INPUT = 4, OB_STALE = 8, OB_SATURATED = 16, OB_UNSEEN = 256 };
+enum { OB_WARMING_UP = 1, OB_HELD = 2, OB_BAD_INPUT = 4, OB_STALE = 8, OB_SATURATED = 16, OB_UNSEEN = 256 };
 
 OB_KERNEL int ob_all_finite(const float *values, int count)
 {
@@ -117,6 +117,24 @@ OB_KERNEL int ob_is_scaling(const float *mean, const float *std, int count, int 
         if (!ob_is_finite(mean[i]) || !ob_is_finite(std[i]) || !(std[i] > 0.0f || (may_be_negative && std[i] < 0.0f)))
             return 0;
     return 1;
+}
+
+/* Keeps a new result, or repeats the last one with its flags. `status` is zero before the first. A result that
+ * has gone stale stays so until the next. */
+OB_KERNEL int ob_hold(float *output, float *held, uint32_t *status, int count, int flags)
+{
+    if (!(flags & OB_HELD)) {
+        ob_copy(held, output, count);
+        *status = (uint32_t)(OB_HELD | (flags & (OB_STALE | OB_SATURATED)));
+        return flags;
+    }
+    if (*status == 0)
+        return (flags & ~OB_HELD) | OB_WARMING_UP;
+    *status |= (uint32_t)(flags & OB_STALE);
+    if (*status & OB_STALE)
+        return (flags & ~OB_HELD) | OB_STALE;
+    ob_copy(output, held, count);
+    return flags | (int)*status;
 }
 
 OB_KERNEL int ob_finish(float *output, int count, int flags)

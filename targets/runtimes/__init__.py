@@ -1,18 +1,20 @@
 """The simplified model as a file for ONNX Runtime, TensorRT or LiteRT."""
 
 from dataclasses import dataclass
+from functools import reduce
 from importlib.metadata import version
 
 from ...compiler import tensor as t
 from ...compiler.errors import InputError, UnsupportedError
 from ...compiler.graph import Graph, Node, name_new_nodes
-from ...compiler.ops import Forest, History, Input, KernelMachine, Scan, Stored
+from ...compiler.ops import Carry, Forest, History, Input, KernelMachine, Op, Raise, Scan, Stored, Tick
 from ...compiler.program import Program
 from ...profiles import Profile, builtin_profiles
 from ..glue import identifier
 from ..manifest import Runtime, State, Tensor, Tensors
 
 DEFAULT_OPSET = 17
+FLAGS, FLAG_VALUES = "flags", {"HELD": 2, "STALE": 8, "SATURATED": 16}
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,8 @@ def export(program: Program, profile: Profile, runtime: Runtime) -> tuple[dict[s
     """The model's file, what wrote it, and the names of its tensors."""
     _check(program, profile, runtime)
     graph, states = _with_state_outside(program.graph)
-    taken = {name for state in states for name in (state.input, state.output)}
+    flags = [FLAGS] * (len(graph.outputs) > len(program.interface.outputs) + len(states))
+    taken = {name for state in states for name in (state.input, state.output)} | set(flags)
 
     def tensor(name: str, node: Node) -> Tensor:
         name = identifier(name)
@@ -41,9 +44,9 @@ def export(program: Program, profile: Profile, runtime: Runtime) -> tuple[dict[s
     outputs = tuple(map(tensor, (port.name for port in program.interface.outputs), graph.outputs))
     names = (
         [x.name for x in inputs] + [s.input for s in states],
-        [y.name for y in outputs] + [s.output for s in states],
+        [y.name for y in outputs] + [s.output for s in states] + flags,
     )
-    tensors = Tensors(inputs, outputs, states)
+    tensors = Tensors(inputs, outputs, states, *flags)
     if runtime == "tflite":
         from .tflite_writer import write_tflite
 
@@ -76,8 +79,17 @@ def _check(program: Program, profile: Profile, runtime: Runtime) -> None:
 
 
 def _with_state_outside(graph: Graph) -> tuple[Graph, tuple[State, ...]]:
-    """Each state becomes one more input and one more output. A ring buffer becomes a shift register."""
-    carried = graph.next_states
+    """Each state becomes one more input and one more output. A ring buffer becomes a shift register.
+
+    A runtime has no branches. So each step computes all, and a state keeps its value unless its level is due.
+    """
+    due: list[Node] = []  # for each level but the first
+    raised: dict[str, Node] = {}
+    carried: dict[Op, tuple[Node, Carry]] = {}
+
+    def if_due(level: int, new: t.Value, old: t.Value) -> Node:
+        return t.where(due[level - 1], new, old) if level else t.as_node(new)
+
     copies: dict[Node, Node] = {}
     histories: list[tuple[Node, Node]] = []
     stored: dict[Stored, Node] = {}
@@ -88,16 +100,30 @@ def _with_state_outside(graph: Graph) -> tuple[Graph, tuple[State, ...]]:
             if op.slots > 1:
                 earlier = Node(Input((op.slots - 1, *inputs[0].shape)), name=node.name)
                 whole = t.concat([earlier, result], 0)
-                histories.append((earlier, name_new_nodes(t.take(whole, 0, range(1, op.slots)), node.name)))
+                later = if_due(op.level, t.take(whole, 0, range(1, op.slots)), earlier)
+                histories.append((earlier, name_new_nodes(later, node.name)))
                 result = t.take(whole, 0, range(0, op.count * op.spacing, op.spacing))
             copies[node] = name_new_nodes(result, node.name)
         elif isinstance(op, Stored):
             copies[node] = stored.setdefault(op, Node(Input(node.shape), name=node.name))
+        elif isinstance(op, Carry):
+            carried[op.target] = inputs[0], op
+        elif isinstance(op, Tick):
+            due.append(if_due(op.level, t.reshape(inputs[0], [1]), 0))
+        elif isinstance(op, Raise):
+            is_raised = if_due(op.level, t.reshape(inputs[0], [1]), 0)
+            raised[op.flag] = t.binary("maximum", raised.get(op.flag, is_raised), is_raised)
         else:
             copies[node] = node.reading(inputs)
-    pairs = histories + [(node, copies[carried[op]]) for op, node in stored.items()]
+    pairs = histories + [(x, if_due(carried[op][1].level, carried[op][0], x)) for op, x in stored.items()]
+    kinds = [True] * len(histories) + [carried[op][1].clears_itself for op in stored]
+    raised |= {"HELD": t.logical_not(due[-1])} if due else {}
+    parts = [t.multiply(is_raised, FLAG_VALUES[flag]) for flag, is_raised in raised.items()]
+    flags = [reduce(t.add, parts)] if parts else []
     states = [
-        State(f"state_{i}", f"next_state_{i}", x.shape, i < len(histories)) for i, (x, _) in enumerate(pairs)
+        State(f"state_{i}", f"next_state_{i}", x.shape, is_history)
+        for i, ((x, _), is_history) in enumerate(zip(pairs, kinds, strict=True))
     ]
     results = [copies[node] for node in graph.results]
-    return Graph((*graph.inputs, *(x for x, _ in pairs)), (*results, *(y for _, y in pairs))), tuple(states)
+    outputs = (name_new_nodes(y, "state") for y in (*results, *(y for _, y in pairs), *flags))
+    return Graph((*graph.inputs, *(x for x, _ in pairs)), tuple(outputs)), tuple(states)

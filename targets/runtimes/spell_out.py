@@ -13,6 +13,7 @@ from ...compiler.layers import linear
 from ...compiler.ops import Activation, Linear, Pool, Window
 from ...compiler.ops.forest import LIGHTGBM_ZERO
 from ...compiler.ops.machine import Factor, balanced_order
+from ...compiler.ops.signal import Sections, SlidingBank, Table, WaveletBank
 from ...compiler.passes.plain_forms import softmax_along_rows, spell_out_insert, split_padding
 from ..code import WIDEST_VECTOR
 
@@ -139,6 +140,44 @@ def unroll(node: Node, shared: set[Node]) -> Node | None:
         y for stack in zip(*map(stacks.get, range(op.length)), strict=True) for y in stack
     ]
     return t.concat([t.reshape(part, [-1]) for part in parts], 0)
+
+
+def filter_sections(node: Node, shared: set[Node]) -> Node | None:
+    if not isinstance(op := node.op, Sections):
+        return None
+    (x, state), following = node.inputs, []
+    for i, (b0, b1, b2, a1, a2, sign) in enumerate(op.numbers.tolist()):
+        first, second = (t.index(state, [2 * i + k]) for k in (0, 1))
+        y = t.add(t.multiply(x, b0), first)
+        steps = (t.subtract(t.multiply(x, b), t.multiply(y, a)) for b, a in ((b1, a1), (b2, a2)))
+        following += [t.add(t.multiply(first, sign), t.add(next(steps), second))]
+        following += [t.add(t.multiply(second, sign), next(steps))]
+        x = y
+    return t.stack([x, *following], 0)
+
+
+def wavelet_bank(node: Node, shared: set[Node]) -> Node | None:
+    """A sliding bank is computed anew, from the window without the sample that has left it."""
+    if isinstance(op := node.op, SlidingBank):
+        return Node(op.bank, t.index(node.inputs[0], [slice(1, None)]))
+    if not isinstance(op, WaveletBank):
+        return None
+    x, row, scales = t.move_axis(node.inputs[0], 1, 0), op.length, []
+    for scale in op.scales:
+        if isinstance(scale, Table):
+            projections = t.take(x, 1, range(row, row := row + scale.rank))
+            flat = linear(projections, scale.values.transpose(2, 1, 0).reshape(scale.rank, -1))
+        else:
+            window = Window(2 * scale.reach + 1, before=scale.reach, after=scale.reach)
+            samples = t.expand_dims(t.take(x, 1, range(op.length)), [2])
+            flat = linear(samples, scale.values.T[::-1, None], None, [window])
+        scales.append(t.reshape(flat, (x.shape[0], op.length, op.parts)))
+    y = t.concat(scales, 2)
+    if op.output in ("magnitude", "power"):
+        squares = t.multiply(y, y)
+        y = reduce(t.add, (t.take(squares, 2, range(part, y.shape[2], op.parts)) for part in range(op.parts)))
+        y = t.unary("sqrt", y) if op.output == "magnitude" else y
+    return t.reshape(t.move_axis(y, 0, 1), node.shape)
 
 
 def kernel_machine(node: Node, shared: set[Node]) -> Node | None:
@@ -274,4 +313,6 @@ FOR_EVERY_RUNTIME: list[Rule] = [
     finite_padding,
     windows_on_images,
     kernel_machine,
+    filter_sections,
+    wavelet_bank,
 ]

@@ -13,7 +13,7 @@ from ...compiler.errors import CannotRunError, first_line
 from ...compiler.interface import by_time, from_time
 from ...compiler.ops import Array
 from ...targets.manifest import Manifest
-from ..bundle import BAD_INPUT, SATURATED, STALE, WARMING_UP, Runner
+from ..bundle import BAD_INPUT, HELD, SATURATED, STALE, WARMING_UP, Runner
 from ..stopwatch import ThisMachine
 
 Session = Callable[[list[Array]], list[Array]]
@@ -49,7 +49,7 @@ class RuntimeRunner(Runner):
         widths = [port.width for port in self.manifest.interface.inputs]
         self._last_good = [np.zeros(width, np.float32) for width in widths]
         self._ages = [np.zeros(width, int) for width in widths]  # as in guard.h
-        self._samples = self.flags = 0
+        self._samples = self._status = self.flags = 0  # the status is as in ob_hold
 
     restart = reset
 
@@ -60,20 +60,31 @@ class RuntimeRunner(Runner):
         for index in range(len(self._parts)):
             raised, is_unseen = self._repair(index)
             flags, unseen = flags | raised, unseen or is_unseen
-        if interface.stream and interface.window > 1:
+        is_clocked = self._tensors.flags is not None
+        if interface.stream and interface.window > 1 and not is_clocked:
             self._samples += not unseen
             flags |= WARMING_UP * (self._samples < interface.window)
         self.fed = [x.reshape(t.shape).copy() for x, t in zip(self._parts, self._tensors.inputs, strict=True)]
         self.fed += self._states
         self.results = self._session(self.fed)
 
-        count, has_result = len(self._tensors.outputs), not flags & (WARMING_UP | STALE)
+        if is_clocked:
+            raised = int(self.results.pop().item())
+            flags |= HELD if unseen else raised
+
+        count, moves = (
+            len(self._tensors.outputs),
+            not (unseen if is_clocked else flags & (WARMING_UP | STALE)),
+        )
         for i, (state, value) in enumerate(zip(self._tensors.states, self.results[count:], strict=True)):
-            if state.is_history or (has_result and np.isfinite(value).all()):
+            if (state.is_history and (moves or not is_clocked)) or (moves and np.isfinite(value).all()):
                 self._states[i] = value
-            elif has_result:
+            elif moves:
                 self._states[i], flags = np.zeros_like(value), flags | SATURATED
-        y = np.concatenate(self.results[:count], axis=None) if has_result else np.zeros_like(self._output)
+        y = np.concatenate(self.results[:count], axis=None)
+        y, flags = self._held(y, flags) if is_clocked else (y, flags)
+        if not (has_result := not flags & (WARMING_UP | STALE)):
+            y, flags = np.zeros_like(self._output), flags & ~SATURATED
         flags |= SATURATED * (has_result and any(map(self._is_outside, range(len(self._parts)))))
         if not np.isfinite(y).all():
             y, flags = np.nan_to_num(y), flags | SATURATED
@@ -81,6 +92,15 @@ class RuntimeRunner(Runner):
         if out is not None:
             out[...] = y
         return y if out is None else out
+
+    def _held(self, y: Array, flags: int) -> tuple[Array, int]:
+        if not flags & HELD:
+            self._output[:], self._status = y, HELD | flags & (STALE | SATURATED)
+            return y, flags
+        self._status |= flags & STALE * bool(self._status)
+        if not self._status or self._status & STALE:
+            return y, flags & ~HELD | (STALE if self._status else WARMING_UP)
+        return self._output.copy(), flags | self._status
 
     def _samples_of(self, index: int) -> Array:
         interface, part = self.manifest.interface, self._parts[index]
@@ -118,7 +138,7 @@ class RuntimeRunner(Runner):
         """What a caller must do at the least: feed the inputs, run, and keep the states."""
         self._input[...] = row
         fed = [x.reshape(tensor.shape) for x, tensor in zip(self._parts, self._tensors.inputs, strict=True)]
-        self._states = self._session(fed + self._states)[len(self._tensors.outputs) :]
+        self._states = self._session(fed + self._states)[len(self._tensors.outputs) :][: len(self._states)]
 
 
 class RuntimeTimer(ThisMachine):

@@ -25,6 +25,7 @@ from ..data import Data
 from ..latency import DEFAULT_RATE_HZ, Job, LatencyReport, Machine
 from ..parity import ParityReport, comparable_rows, judge
 from ..playback import play
+from ..schedule import Schedule
 from .runtimes import RuntimeRunner
 from .shell import Shell, ssh_command
 
@@ -120,7 +121,8 @@ def verify_results(bundle: Bundle, results: Results, golden: Data, bound: ErrorB
     assert tensors
     board, warnings = results.board(manifest)
     runner = RuntimeRunner(manifest, bundle.library)
-    (rows, _, wanted), playback, wrong = _cases(runner, golden), play(runner, golden), set[str]()
+    (rows, _, wanted), playback, wrong = _cases(runner, golden), play(runner, golden, golden.kept), set[str]()
+    rows = np.searchsorted(golden.expected_rows, rows)
     for number, (row, states) in enumerate(zip(rows, wanted, strict=True)):
         with parsing(results.origin / (name := f"output_{number}.json"), "trtexec's outputs"):
             values = {entry["name"]: np.array(entry["values"], np.float32) for entry in results.entries(name)}
@@ -157,7 +159,8 @@ def time_results(results: Results, job: Job) -> LatencyReport:
 def _cases(runner: RuntimeRunner, golden: Data) -> tuple[Array, list[list[Array]], list[list[Array]]]:
     """Evenly spread rows that have a result, with the graph's inputs there and the states that follow."""
     interface = runner.manifest.interface
-    usable = np.flatnonzero(np.logical_and(*comparable_rows(golden, interface)))
+    usable = golden.expected_rows[np.logical_and(*comparable_rows(golden, interface))]
+    usable = usable[Schedule.of(golden, interface).fresh[usable]]
     if not len(usable):
         raise InputError(f"no row of {golden.name} has a result to check.", "Give data with finite values.")
     chosen = usable[np.unique(np.linspace(0, len(usable) - 1, CASE_COUNT).astype(int))]

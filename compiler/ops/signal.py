@@ -1,0 +1,206 @@
+"""Recursive filters and wavelet banks. A window is laid out [time, channel]."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .base import Array, Op, Shape, ShapeError, format_shape
+from .sliding import Linear
+from .state import Clocked
+
+
+@dataclass(frozen=True, eq=False)
+class Sections(Op):
+    """One step of second-order sections. Takes a sample and the state; gives the result, then the next state.
+
+    Each row of `numbers` is a section in powers of z - sign, with the sign of the side that its poles lie on.
+    In powers of z, float32 would lose most digits of a low cut-off.
+    """
+
+    numbers: Array  # b0, b1, b2, a1, a2, sign
+
+    @classmethod
+    def of(cls, sos: Array) -> "Sections":
+        b0, b1, b2, _, a1, a2 = sos.T
+        sign = np.where(a1 > 0, -1.0, 1.0)
+        numerators = np.stack([b0, 2 * sign * b0 + b1, b0 + sign * b1 + b2], axis=1)
+        # SciPy puts all gain into the first section, where it can underflow.
+        z = np.exp(1j * np.concatenate([[0], np.geomspace(1e-6, np.pi, 500)]))[:, None]
+        gains = np.abs(np.cumprod((b0 * z * z + b1 * z + b2) / (z * z + a1 * z + a2), axis=1)).max(axis=0)
+        exponents = np.frexp(gains[:-1])[1]
+        numerators = np.ldexp(numerators, -np.diff(exponents, prepend=0, append=0)[:, None])
+        return cls(np.column_stack([numerators, 2 * sign + a1, 1 + sign * a1 + a2, sign]))
+
+    @property
+    def rounded_denominators(self) -> tuple[Array, Array]:
+        """The a1 and a2 that float32 leaves, in powers of z."""
+        first, second, sign = self.numbers[:, 3:].astype(np.float32).astype(np.float64).T
+        return first - 2 * sign, second + 1 - sign * first
+
+    def result_shape(self, *shapes: Shape) -> Shape:
+        sample, state = shapes
+        if state != (2 * len(self.numbers), *sample):
+            raise ShapeError(f"a state of {format_shape(state)} does not fit the filter")
+        return (1 + state[0], *sample)
+
+    def evaluate(self, *values: Array) -> Array:
+        x, states = values[0], []
+        for i, (b0, b1, b2, a1, a2, sign) in enumerate(self.numbers):
+            first, second = values[1][:, 2 * i], values[1][:, 2 * i + 1]
+            y = b0 * x + first
+            states += [sign * first + b1 * x - a1 * y + second, sign * second + b2 * x - a2 * y]
+            x = y
+        return np.stack([x, *states], axis=1)
+
+    def multiplies(self, result: Shape) -> int:
+        return 5 * len(self.numbers) * result[-1]
+
+    @property
+    def weight_count(self) -> int:
+        return self.numbers.size
+
+    def describe(self) -> str:
+        return f"filter, {len(self.numbers)} sections"
+
+
+@dataclass(frozen=True, eq=False)
+class Taps:
+    """One scale as an FIR filter: for the real and any imaginary part, the lags from -reach to reach."""
+
+    values: Array
+
+    @property
+    def reach(self) -> int:
+        return self.values.shape[1] // 2
+
+    def within(self, reach: int) -> Array:
+        """The values for the lags up to another reach."""
+        padded = np.pad(self.values, ((0, 0), (reach, reach)))
+        return padded[:, self.reach : self.reach + 2 * reach + 1]
+
+    def matrix(self, length: int) -> Array:
+        """As [part, time, sample]."""
+        times = np.arange(length)
+        return self.within(length - 1)[:, length - 1 + times[:, None] - times]
+
+    def multiplies(self, length: int) -> int:
+        return len(self.values) * (length * (2 * self.reach + 1) - self.reach * (self.reach + 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """One scale as [part, time, rank], to rebuild it from as many projections of the window."""
+
+    values: Array
+
+    @property
+    def rank(self) -> int:
+        return self.values.shape[2]
+
+    def multiplies(self, length: int) -> int:
+        return self.values.size
+
+
+@dataclass(frozen=True, eq=False)
+class WaveletBank(Op):
+    """Takes a window, with the projections for each `Table` in further rows. Gives [time, channel × scale].
+
+    `output` is real, magnitude, power, or complex, which has both parts of each scale side by side.
+    """
+
+    scales: tuple[Taps | Table, ...]
+    length: int
+    output: str
+
+    @property
+    def parts(self) -> int:
+        return len(self.scales[0].values)
+
+    @property
+    def columns(self) -> int:
+        """Of each channel."""
+        return len(self.scales) * (2 if self.output == "complex" else 1)
+
+    @property
+    def taps(self) -> Array:
+        """Of a bank without tables, as [lag, part, scale] from the lag 1 - length on."""
+        each = [scale.within(self.length - 1) for scale in self.scales if isinstance(scale, Taps)]
+        return np.transpose(each, (2, 1, 0))
+
+    def result_shape(self, *shapes: Shape) -> Shape:
+        rows, channels = shapes[0]
+        if rows != self.length + sum(scale.rank for scale in self.scales if isinstance(scale, Table)):
+            raise ShapeError(f"{rows} rows do not fit the wavelet bank")
+        return self.length, channels * self.columns
+
+    def evaluate(self, *values: Array) -> Array:
+        cases, rows, channels = values[0].shape
+        x, row, results = values[0].swapaxes(0, 1).reshape(rows, -1), self.length, []
+        for scale in self.scales:
+            if isinstance(scale, Taps):
+                results.append(scale.matrix(self.length) @ x[: self.length])
+            else:
+                results.append(scale.values @ x[row : (row := row + scale.rank)])
+        y = np.reshape(results, (len(results), self.parts, self.length, cases, channels))
+        if self.output in ("magnitude", "power"):
+            y = np.sum(y * y, axis=1, keepdims=True) ** (0.5 if self.output == "magnitude" else 1)
+        return y.transpose(3, 2, 4, 0, 1).reshape(cases, self.length, -1)
+
+    def multiplies(self, result: Shape) -> int:
+        return result[1] // self.columns * sum(scale.multiplies(self.length) for scale in self.scales)
+
+    @property
+    def weight_count(self) -> int:
+        return sum(scale.values.size for scale in self.scales)
+
+    def describe(self) -> str:
+        tables = sum(isinstance(scale, Table) for scale in self.scales)
+        return f"wavelet bank, {len(self.scales)} scales{f', {tables} from tables' * bool(tables)}, {self.output}"
+
+
+@dataclass(frozen=True, eq=False)
+class SlidingBank(Clocked):
+    """A bank without tables that keeps its coefficients, and updates them as the window slides.
+
+    In a step it takes the window with the sample that has just left it in front.
+    """
+
+    bank: WaveletBank
+    level: int = 0
+
+    def result_shape(self, *shapes: Shape) -> Shape:
+        return self.bank.result_shape((self.bank.length, shapes[0][1]))
+
+    def evaluate(self, *values: Array) -> Array:
+        return self.bank.evaluate(values[0][:, -self.bank.length :])
+
+    def multiplies(self, result: Shape) -> int:
+        channels = result[1] // self.bank.columns
+        return 3 * self.bank.length * channels * len(self.bank.scales) * self.bank.parts
+
+    @property
+    def weight_count(self) -> int:
+        return self.bank.weight_count
+
+    def describe(self) -> str:
+        return f"sliding {self.bank.describe()}"
+
+
+@dataclass(frozen=True, eq=False)
+class SlidingLayer(Op):
+    """A bank of signed coefficients and the layer that reads them. A step updates the layer's sums instead."""
+
+    bank: WaveletBank
+    layer: Linear
+
+    def result_shape(self, *shapes: Shape) -> Shape:
+        return self.layer.result_shape(self.bank.result_shape(*shapes))
+
+    def evaluate(self, *values: Array) -> Array:
+        return self.layer.evaluate(self.bank.evaluate(*values))
+
+    def multiplies(self, result: Shape) -> int:
+        return self.layer.multiplies(result) + self.bank.multiplies((self.bank.length, self.layer.depth))
+
+    def describe(self) -> str:
+        return f"{self.bank.describe()}, into {self.layer.describe()}"

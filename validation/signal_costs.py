@@ -1,0 +1,165 @@
+"""What a chain gives up against training, apart from any rounding: for the fast CWT, and for causal filters."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from msgspec import structs
+
+from ..compiler.errors import InputError
+from ..compiler.graph import Graph
+from ..compiler.interface import Channel
+from ..compiler.ops import Array
+from ..compiler.ops.signal import Table, Taps, WaveletBank
+from ..compiler.program import Program
+from ..compiler.quantize.cases import Cases
+from ..compiler.signal.approximate import Approximation, errors_against, exact_bank
+from ..compiler.signal.chain import Chain, Cwt
+from ..targets.manifest import CwtReport, OutputCost, ScaleForm, ZeroPhaseReport, rounded
+from .data import Data, spread
+from .expected import outputs_of
+from .holdout import CHOOSING_SHARE, FEWEST_ROWS
+from .reference import OwnEvaluation
+from .schedule import Schedule
+from .search import Yardstick
+
+# Other data have other spectra, so a fit aims at only this share of the tolerance, or else the next.
+SHARES = (0.7, 0.5, 0.35, 0.2, 0.1, 0.03, 0.0)
+OUTPUT_SHARE = 0.7  # of the bound
+FITTED_SIGNALS, PROVED_VALUES = 4000, 2**23
+COMPARED_VALUES, LONGEST_TRIAL, EDGE = 2**18, 20_000, 0.1
+
+
+def fast_cwt(
+    program: Program, data: Data | None, checked: Callable[[], Array], progress: Callable[[str], object]
+) -> tuple[Program, CwtReport | None]:
+    """Fits on the first 70 % of the data. Proves on the rest, and on the `checked` windows of the bundle."""
+    chain, exact = program.interface.chain, exact_bank(program.windowed)
+    if not chain or not isinstance(link := chain.transform, Cwt) or not link.tolerance:
+        return program, None
+    if exact is None:
+        return program, CwtReport(
+            link.tolerance, tuple(ScaleForm(rounded(s), "sliding", 0, 0) for s in link.scales)
+        )
+    if data is None:
+        raise InputError(
+            f"{link.label}: a `tolerance` is met on data, and there are none.",
+            "Give a recording with --data or under [data], or set tolerance = 0.",
+        )
+    schedule = Schedule.of(data, program.interface)
+    if len(schedule.ends) < FEWEST_ROWS:
+        raise InputError(
+            f"{link.label}: {data.name} gives {len(schedule.ends)} windows, too few to meet a `tolerance` on.",
+            f"Give at least {FEWEST_ROWS}; better, a recording of many strides.",
+        )
+    earlier, later = np.split(np.arange(len(schedule.ends)), [int(len(schedule.ends) * CHOOSING_SHARE)])
+    (fitted,) = schedule.windows(spread(earlier, max(200, FITTED_SIGNALS // len(chain.windowed))))
+    (proving,) = schedule.windows(spread(later, min(200, max(16, PROVED_VALUES // exact.size))))
+    progress(f"Fitting the fast CWT on {len(fitted):,} windows from the first 70 % of {data.name}")
+    assert isinstance(exact.op, WaveletBank)
+    approximation = Approximation(exact.op, fitted)
+    proofs = [_Proof(program, link, windows) for windows in (proving, checked()) if len(windows)]
+    for share in SHARES:
+        graph = approximation.graph(program.windowed, share * link.tolerance) if share else program.windowed
+        if all(proof.holds(graph) for proof in proofs):
+            break
+    return program.on_graph(graph), proofs[0].report(graph, data.name)
+
+
+class _Proof:
+    def __init__(self, program: Program, link: Cwt, windows: Array) -> None:
+        self._program, self._link, self._cases = program, link, Cases([windows])
+        self._exact = self._scalograms(program.windowed)
+        self._outputs = None if program.max_error.rms else Yardstick(program, self._cases)
+
+    def holds(self, graph: Graph) -> bool:
+        if np.concatenate(self._errors(graph)).max() > 0.98 * self._link.tolerance:
+            return False
+        return not self._outputs or bool(
+            (self._outputs.errors(graph)[0] <= OUTPUT_SHARE * self._outputs.limits).all()
+        )
+
+    def report(self, graph: Graph, data: str) -> CwtReport:
+        bank, exact = (self._bank(own).outputs[0].op for own in (graph, self._program.windowed))
+        assert isinstance(bank, WaveletBank) and isinstance(exact, WaveletBank)
+        by_scale, by_channel = self._errors(graph)
+        forms = zip(self._link.scales, map(_form, bank.scales, exact.scales), by_scale, strict=True)
+        outputs: list[OutputCost] = []
+        if self._outputs and self._program.model.library != "none":
+            channels = self._program.interface.core.output_channels
+            outputs = list(map(_cost, channels, *self._outputs.errors(graph), self._outputs.ranges))
+        return CwtReport(
+            self._link.tolerance,
+            tuple(ScaleForm(rounded(scale), *form, rounded(error)) for scale, form, error in forms),
+            rounded(by_channel.max()),
+            tuple(outputs),
+            data,
+            len(self._cases),
+            self._bank(self._program.windowed).multiplies,
+            self._bank(graph).multiplies,
+        )
+
+    def _bank(self, graph: Graph) -> Graph:
+        bank = exact_bank(graph)
+        assert bank
+        return Graph(graph.inputs, (bank,))
+
+    def _scalograms(self, graph: Graph) -> Array:
+        return self._cases.results(self._bank(graph))[0]
+
+    def _errors(self, graph: Graph) -> tuple[Array, Array]:
+        channels = self._cases.inputs[0].shape[2]
+        return errors_against(self._exact, self._scalograms(graph), channels, len(self._link.scales))
+
+
+def _form(scale: Taps | Table, exact: Taps | Table) -> tuple[str, int]:
+    if isinstance(scale, Table):
+        return "projected", scale.rank
+    return "exact" if scale is exact else "cut", 2 * scale.reach + 1
+
+
+def _cost(channel: Channel, *figures: float) -> OutputCost:
+    return OutputCost(channel.name, channel.unit, *map(rounded, figures))
+
+
+def zero_phase_cost(program: Program, data: Data) -> ZeroPhaseReport | None:
+    """The model behind the device's filters against the model behind training's, both in float64."""
+    interface, chain = program.interface, program.interface.chain
+    if not chain or not chain.stand_ins:
+        return None
+    report = ZeroPhaseReport(tuple(link.label for link in chain.stand_ins), rounded(chain.added_delay_s))
+    if data.synthetic or not data.is_recording:
+        return report
+    longest = sorted(data.trials, key=len, reverse=True)[
+        : max(1, LONGEST_TRIAL * len(data.trials) // len(data))
+    ]
+    data = data.subset([trial[: LONGEST_TRIAL * chain.decimation] for trial in longest])
+    schedules = [
+        Schedule.of(data, interface),
+        *(Schedule.of(x, interface, True) for x in (data, _late(data, chain))),
+    ]
+    usable = np.all([schedules[0].fresh, *(schedule.live for schedule in schedules)], axis=0)
+    for trial in data.trials:  # a zero-phase filter is off near both ends of a recording
+        edge = int(EDGE * len(trial))
+        usable[trial.start : trial.start + edge] = usable[trial.stop - edge : trial.stop] = False
+    size = max(interface.output_size, sum(port.size for port in interface.windowed_ports))
+    if not len(rows := spread(np.flatnonzero(usable), min(2000, max(50, COMPARED_VALUES // size)))):
+        return report
+
+    def outputs(schedule: Schedule) -> list[Array]:
+        model, as_trained = OwnEvaluation(program.model.graph), schedule is not schedules[0]
+        return outputs_of(schedule, schedule.sources[rows], interface, model, as_trained=as_trained)
+
+    costs = []
+    for port, device, trained, late in zip(interface.outputs, *map(outputs, schedules), strict=True):
+        rms = [np.sqrt(np.mean((device - y) ** 2, axis=(0, 1))) for y in (trained, late)]
+        figures = np.abs(device - trained).max(axis=(0, 1)), rms[0], np.ptp(trained, axis=(0, 1)), rms[1]
+        costs += list(map(_cost, port.all_channels, *figures))
+    return structs.replace(report, outputs=tuple(costs), data=data.name, rows=len(rows))
+
+
+def _late(data: Data, chain: Chain) -> Data:
+    """Each trial as late as the filters make it."""
+    delay = round(chain.added_delay_s * (chain.rate_hz or 0))
+    rows = np.concatenate([np.maximum(np.array(trial) - delay, trial.start) for trial in data.trials])
+    return replace(data, inputs=[x[rows] for x in data.inputs])
