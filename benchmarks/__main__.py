@@ -15,10 +15,10 @@ import onbeat
 from onbeat.examples import DEMO, packaged_recipes
 from onbeat.profiles import host_cpu
 
-from . import arm, forests, machines, networks, quantized
+from . import arm, forests, machines, networks, quantized, wavelets
 from .contest import Contest, Row
 
-PEERS = ("onnxruntime", "ai-edge-litert", "tl2cgen", "scikit-learn", "emlearn")
+PEERS = ("onnxruntime", "ai-edge-litert", "tl2cgen", "scikit-learn", "emlearn", "pywavelets", "ssqueezepy")
 
 
 def commands(contest: Contest) -> Iterator[Row]:
@@ -51,6 +51,8 @@ BENCHMARKS = {
         machines.svr,
         machines.ensemble,
         networks.recurrent,
+        wavelets.cwt,
+        wavelets.cwt_bilstm,
         commands,
         arm.boards,
         arm.cycle_model,

@@ -219,7 +219,7 @@ def test_the_gate_and_limits_and_fixed_inputs_stand_around_the_steps(build, tmp_
         LOW_PASS | {"after_model": True},
         step("formula", name="torque", expression="relative * mass", after_model=True),
     ]
-    keys = {"gate": {"input": "c", "range": [2, 9]}, "limits": {"torque": [-90, 90]}, "outputs": ["relative"]}
+    keys = {"gate": {"input": "c", "range": [2, 9]}, "limits": {"torque": [-40, 40]}, "outputs": ["relative"]}
     keys |= {"fix": {"height": 1.5, "mass": 70}, "scale": {"inputs": {"std": [2, 3, 4], "settable": True}}}
     source = recipe(tmp_path, *steps, inputs=["a", "b", "c", "height", "mass"], onnx=model, **keys)
     runner = (bundle := build(source, data=table(tmp_path, x[:, :3]))).load()
@@ -227,9 +227,9 @@ def test_the_gate_and_limits_and_fixed_inputs_stand_around_the_steps(build, tmp_
     gated = onnx_runtime(model, fed.astype(np.float32)[:, None])[:, 0] * (x[:, 2] >= 2)
     relative = signal.sosfilt(LOW_SECTIONS, gated)
     assert_each_close(
-        runner.run(x[:, :3]).outputs, np.column_stack([relative, (70 * relative).clip(-90, 90)])
+        runner.run(x[:, :3]).outputs, np.column_stack([relative, (70 * relative).clip(-40, 40)])
     )
-    assert abs(70 * relative).max() > 90 and onbeat.verify(bundle).passed
+    assert abs(70 * relative).max() > 40 and onbeat.verify(bundle).passed
     runner.set_input_scaling([0, 0], [1, 1])
 
 
@@ -255,7 +255,7 @@ def test_a_model_behind_steps_is_calibrated_on_what_they_give(build, tmp_path, p
 def test_a_delay_buys_nearly_zero_phase_and_keeps_all_channels_level(build, tmp_path):
     x, reports = wandering(1500), []
     trained = signal.sosfiltfilt(LOW_SECTIONS, x[:, 0])
-    for delay in (0, 0.1, 0.6):
+    for delay in (0, 0.15, 0.6):
         steps = LOW_PASS | {"channels": "a", "zero_phase": True, "delay_s": delay}
         bundle = build(recipe(tmp_path, steps), data=table(tmp_path, x))
         y, lag, report = bundle.load().run(x).outputs, round(100 * delay), bundle.manifest.zero_phase

@@ -94,7 +94,7 @@ def test_a_sliding_bank_does_not_drift_over_ten_million_steps(build, tmp_path):
 def convolution(channels, length=41, size=3, **options):
     graph = OnnxGraph(x=(1, length, channels))
     x = graph.Div(graph.Sub("x", noise(channels, seed=1)), 2 + noise(channels, seed=2) ** 2)
-    x = graph.Conv(graph.Transpose(x, perm=[0, 2, 1]), noise(2, channels, size) / 3, noise(2), **options)
+    x = graph.Conv(graph.Transpose(x, perm=[0, 2, 1]), noise(8, channels, size) / 3, noise(8), **options)
     return graph.model(graph.Tanh(x))
 
 

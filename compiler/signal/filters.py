@@ -99,7 +99,7 @@ def _correction(forwards: Design, cut: Array) -> Array:
         weight = weight / (turn**2 + (0.1 / (1 + forwards.delay)) ** 2)
     missing = np.conj(once) * np.exp(-1j * turn * lag) - np.fft.rfft(cut, size)
     column, wanted = (np.fft.irfft(x)[: lag + 1] for x in (weight, weight * missing))
-    column[0] *= 1.001  # else the taps would grow large to reach into the stop band
+    column[0] *= 1.0001  # else the taps would grow large to reach into the stop band
     correction = linalg.solve_toeplitz(column, wanted)
     if forwards.passes_steady_signals:  # a level must come out as it does in training
         spread = linalg.solve_toeplitz(column, np.ones(lag + 1))

@@ -1,0 +1,180 @@
+"""The CWT and the whole CWT-BiLSTM at the paper's size, against PyWavelets, ssqueezepy and ONNX Runtime."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from tempfile import mkdtemp
+from typing import Any
+
+import numpy as np
+import pywt
+
+import onbeat
+from onbeat.compiler.ops import Array
+from onbeat.compiler.signal.approximate import errors_against
+from onbeat.examples.training import read_table
+
+from . import peers
+from .arm import JETSON
+from .contest import Contest, Row, c_pass, check_agreement, example_module, speed_row, windows_of
+from .timing import Pass, python_pass, race
+
+TABLE, RATE_HZ, WINDOW, WAVELET = "insole_imu_moments_walk.csv", 100, 303, "cmor2.0-1.114"
+SCALES = pywt.frequency2scale(WAVELET, np.geomspace(0.5, 5, 16) / RATE_HZ)
+SEGMENTS = ("foot", "shank", "thigh", "trunk")
+AXES = [f"{kind}_{axis}" for kind in ("acc", "gyro") for axis in "xyz"]
+FILTERS = """
+[[signal]]
+op = "moving_mean"
+window = 5
+channels = "*_acc_?"
+[[signal]]
+op = "butterworth"
+kind = "lowpass"
+order = 6
+cutoff_hz = 3.5
+channels = "*_gyro_?"
+"""
+FEATURES = """
+[[signal]]
+op = "ag_ratio"
+acc = "{0}_acc_?"
+gyro = "{0}_gyro_?"
+floor = 1
+name = "{0}_ratio"
+[[signal]]
+op = "a_dynamic"
+acc = "{0}_acc_?"
+gravity = 1
+name = "{0}_dynamic"
+"""
+CWT = f"""
+[[signal]]
+op = "cwt"
+wavelet = "{WAVELET}"
+window = {WINDOW}
+scales = {SCALES.tolist()}
+"""
+RAW = [f"{segment}_{axis}" for segment in SEGMENTS for axis in AXES]
+ALL_FEATURES = "".join(map(FEATURES.format, SEGMENTS))
+
+
+def four_imus(path: Path) -> Array:
+    """The recording has one IMU on each foot. Each stands for two, a third of the recording apart."""
+    table = read_table(path)
+    feet = [
+        np.column_stack([table[table["side"] == side][f"foot_{a}"] for a in AXES])
+        for side in ("right", "left")
+    ]
+    rows = 2 * min(map(len, feet)) // 3
+    return np.hstack([part for x in feet for part in (x[:rows], x[-rows:])]).astype(np.float32)
+
+
+def _recipe(contest: Contest, text: str, samples: Array, names: list[str] = RAW) -> Path:
+    folder = Path(mkdtemp(dir=contest.scratch))
+    np.savez(folder / "walk.npz", input_0=samples)
+    head = f'rate_hz = {RATE_HZ}\ninputs = {names}\ndata = {{ path = "walk.npz" }}\n'
+    (path := folder / "chain.toml").write_text(head + text)
+    return path
+
+
+def _scalogram(window: Array, method: str = "fft", output: Any = np.abs) -> Array:
+    coefficients = pywt.cwt(window, SCALES, WAVELET, method=method, axis=0)[0]
+    return output(coefficients).transpose(1, 2, 0).reshape(WINDOW, -1)
+
+
+def _peer_transforms(windows: Array) -> dict[str, Pass]:
+    """In float32, which is their faster type, on [channel, time], and with nothing done to the result."""
+    os.environ["SSQ_PARALLEL"] = "0"
+    import ssqueezepy
+
+    morlet = ssqueezepy.Wavelet(("morlet", {"mu": 7, "dtype": "float32"}))
+    signals, scales = list(np.ascontiguousarray(windows.swapaxes(1, 2))), np.sort(SCALES)
+    transforms = {
+        "PyWavelets by FFT": lambda x: pywt.cwt(x, SCALES, WAVELET, method="fft"),
+        "by convolution": lambda x: pywt.cwt(x, SCALES, WAVELET, method="conv"),
+        "ssqueezepy": lambda x: ssqueezepy.cwt(x, morlet, scales, padtype="zero", cache_wavelet=True),
+    }
+    transforms["ssqueezepy"](signals[0])  # compiles its kernels
+    return {name: python_pass(transform, signals) for name, transform in transforms.items()}
+
+
+def cwt(contest: Contest) -> Iterator[Row]:
+    """On unfiltered channels, whose wide spectrum is the harder case for the fast CWT."""
+    raw = [four_imus(folder / TABLE) for folder in (contest.data, contest.data / "test")]
+    features = contest.build(_recipe(contest, ALL_FEATURES, raw[0])).load()
+    (earlier, later), names = (features.run(x).outputs for x in raw), [f"c{i}" for i in range(32)]
+
+    def built(tolerance: float, stream: bool) -> onbeat.Runner:
+        text = f'{CWT}output = "magnitude"\ntolerance = {tolerance}'
+        return contest.build(_recipe(contest, text, earlier, names), stream=stream).load()
+
+    sliding, exact, fast = built(0, True), built(0, False), built(0.01, False)
+    windows = windows_of(later, WINDOW)[::25]
+    expected = np.array([_scalogram(window.astype(float)) for window in windows])
+    check_agreement("PyWavelets", sliding.run(later, every=25).outputs, expected)
+    check_agreement("PyWavelets", exact.steps(windows)[0], expected)
+    by_scale, by_channel = errors_against(expected, fast.steps(windows)[0].reshape(expected.shape), 32, 16)
+
+    ours = {
+        "sliding": c_pass(sliding, later[:500]),
+        "exact": c_pass(exact, windows),
+        "fast": c_pass(fast, windows),
+    }
+    times = race(ours | _peer_transforms(windows[:2]))
+    theirs = {name: times[name] for name in ("PyWavelets by FFT", "by convolution")}
+    other = {"ssqueezepy": times["ssqueezepy"]}
+    yield speed_row("CWT, streamed, one tick", times["sliding"], theirs, 100)
+    yield speed_row("the same", times["sliding"], other, None)
+    yield speed_row("CWT, a whole window, within 1 %", times["fast"], theirs, 20)
+    yield speed_row("the same", times["fast"], other, None)
+    errors = f"{100 * by_scale.max():.2f} %, {100 * by_channel.max():.2f} %"
+    is_within = max(by_scale.max(), by_channel.max()) <= 0.01
+    yield Row("its worst scale and channel, on a later recording", errors, "", "", "1 %", is_within)
+    yield speed_row("CWT, a whole window, exact", times["exact"], theirs, None)
+
+
+def full_size_recipes(contest: Contest, samples: Array) -> tuple[Any, dict[str, Path]]:
+    """The benchmark network with random weights, and its whole chain for each kind of coefficient."""
+    import keras
+
+    keras.utils.set_random_seed(0)
+    networks = example_module("cwt_bilstm/networks.py")
+    model = networks.model_of(lambda x: networks.cwt_bilstm(x / 200, banded=False), 512)
+    model.save(path := contest.scratch / "cwt_bilstm.keras")
+    text = f'stream = true\nmodel = {{ path = "{path}" }}\n{FILTERS}{ALL_FEATURES}{CWT}'
+    return model, {
+        name: _recipe(contest, f'{text}output = "{name}"', samples) for name in ("real", "magnitude")
+    }
+
+
+def cwt_bilstm(contest: Contest) -> Iterator[Row]:
+    """The peers get their channels ready filtered; onbeat's time includes the filters and features."""
+    raw = four_imus(contest.data / "test" / TABLE)
+    model, recipes = full_size_recipes(contest, raw)
+    filtered = contest.build(_recipe(contest, FILTERS + ALL_FEATURES, raw)).load().run(raw).outputs
+    windows, network = windows_of(filtered, WINDOW)[:400:100], peers.onnx_runtime(peers.to_onnx(model))
+    for title, name, output in (("signed", "real", np.real), ("magnitude", "magnitude", np.abs)):
+
+        def theirs(window: Array, output: Any = output) -> Array:
+            return network(_scalogram(window, output=output)[None])
+
+        runner = (bundle := contest.build(recipes[name])).load()
+        expected = np.array([theirs(window.astype(float)).copy() for window in windows])
+        check_agreement("PyWavelets with ONNX Runtime", runner.run(raw[:700], every=100).outputs, expected)
+        times = race({"ours": c_pass(runner, raw[700:800]), "theirs": python_pass(theirs, list(windows))})
+        both = {"PyWavelets with ONNX Runtime": times["theirs"]}
+        yield speed_row(f"raw samples to torque, {title}", times["ours"], both, 10)
+        paced = onbeat.profile(bundle, ticks=3000).paced
+        assert paced
+        slow = paced.response.p999_us / 1e3
+        missed = f"{paced.missed_deadlines} of {paced.ticks:,} deadlines missed"
+        yield Row(
+            "its 99.9th percentile, paced at 100 Hz", f"{slow:.2f} ms", "", missed, "under 10 ms", slow < 10
+        )
+        report = onbeat.profile(onbeat.build(recipes[name], JETSON, mkdtemp(dir=contest.scratch)))
+        estimate, margin = (
+            f"{report.worst_us / report.margin / 1e3:.2f} ms",
+            f"{report.worst_us / 1e3:.2f} ms with the margin",
+        )
+        yield Row(f"the same on `{JETSON}`, estimated", estimate, "", margin, "under 10 ms", report.passed)
