@@ -230,6 +230,7 @@ def verify(json_file: str | None, **options: Any) -> None:
 @click.option(
     "--ticks", type=int, metavar="N", help="To time. [default: 1000 paced ones, or 10 s if that is less]"
 )
+@click.option("--layers", is_flag=True, help="Also show where the time goes, from a build with marks.")
 @cc_option
 @json_option
 def profile(json_file: str | None, **options: Any) -> None:

@@ -214,13 +214,14 @@ def profile(
     on: str | None = None,
     results: PathLike | None = None,
     cc: str | None = None,
+    layers: bool = False,
 ) -> LatencyReport:
     """Time the shipped binary against a budget such as "5ms". The report's `passed` is the verdict."""
     opened = _open(bundle)
     job = Job.of(opened.manifest, _data(opened, data, columns), rate, budget, ticks)
     if exported := find_results(opened, on, _path(results), data is not None):
         return time_results(exported, job)
-    return time_bundle(opened, job, on, cc)
+    return time_bundle(opened, job, on, cc, layers)
 
 
 def firmware(bundle: PathLike, out: PathLike) -> str:

@@ -161,6 +161,22 @@ def show_latency(report: LatencyReport) -> None:
         _say(
             f"Mean step back to back, without the clock's own cost: {_duration(report.back_to_back_mean_us)}"
         )
+    if report.layers:
+        _say(f"By layer, {report.kind} on a build with marks:")
+        _table(
+            ("layer", "operation", ">time", ">share", ">instructions"),
+            [
+                (
+                    x.name[-48:],
+                    x.operation,
+                    _duration(x.time_us),
+                    f"{100 * x.share:.1f} %",
+                    _count(x.instructions or 0),
+                )
+                for x in report.layers
+                if x.share >= 0.001
+            ],
+        )
     _say(f"Delay added by the algorithm: {report.delay_s * 1e3:g} ms")
     _remarks("warning", report.warnings)
     if paced:

@@ -4,7 +4,7 @@ import ctypes
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -103,26 +103,29 @@ class Runner:
         if lacking := target.lacking_here:
             raise _wrong_cpu(manifest, ", ".join(lacking))
         self._library = load_library(library)
-        if not self._library[f"{manifest.name}_cpu_supported"]():
+        if not self.function("cpu_supported")():
             raise _wrong_cpu(manifest, f"some of {', '.join(target.cpu_features)}")
 
-        memory = np.zeros(self._library[f"{manifest.name}_state_size"]() + STATE_ALIGNMENT, np.uint8)
+        memory = np.zeros(self.function("state_size")() + STATE_ALIGNMENT, np.uint8)
         self._state = memory[-memory.ctypes.data % STATE_ALIGNMENT :]
         self._input = np.zeros(manifest.interface.input_size, np.float32)
         self._output = np.zeros(manifest.interface.output_size, np.float32)
         # Calls without `argtypes`, on pointers made once, are the cheapest that ctypes has.
-        self.step_function = self._library[f"{manifest.name}_step"]
+        self.step_function = self.function("step")
         self.state_pointer = pointer(self._state)
         self._arguments = self.state_pointer, pointer(self._input), pointer(self._output)
         self.reset()
 
+    def function(self, name: str) -> Any:
+        return self._library[f"{self.manifest.name}_{name}"]
+
     def reset(self) -> None:
-        self._library[f"{self.manifest.name}_reset"](self.state_pointer)
+        self.function("reset")(self.state_pointer)
         self.flags = 0
 
     def restart(self) -> None:
         """As `reset`, but keeps any scaling that was set."""
-        self._library[f"{self.manifest.name}_restart"](self.state_pointer)
+        self.function("restart")(self.state_pointer)
         self.flags = 0
 
     def set_input_scaling(self, mean: ArrayLike, std: ArrayLike) -> None:
@@ -138,7 +141,7 @@ class Runner:
             )
         count = len(getattr(self.manifest.interface.core, f"{side}_channels"))
         values = [np.array(given, np.float32).ravel() for given in (mean, std)]
-        setter = self._library[f"{self.manifest.name}_set_{side}_scaling"]
+        setter = self.function(f"set_{side}_scaling")
         if any(len(given) != count for given in values) or setter(self.state_pointer, *map(pointer, values)):
             raise InputError(
                 "that scaling cannot be used.", f"Give {count} finite means and positive deviations."

@@ -70,6 +70,14 @@ class Count(Struct, frozen=True):
         return cls(int(np.median(counts)), int(np.max(counts)))
 
 
+class LayerTime(Struct, frozen=True):
+    name: str
+    operation: str
+    time_us: float
+    share: float
+    instructions: int | None  # in the emulator
+
+
 class LatencyReport(Struct, frozen=True, kw_only=True):
     """`kind` is "measured" or "estimated". `worst_us` is what the verdict holds against the budget."""
 
@@ -99,6 +107,7 @@ class LatencyReport(Struct, frozen=True, kw_only=True):
     counter: str | None = None  # that the test firmware read
     counter_ticks: Count | None = None  # which are no cycles under QEMU
     warnings: list[str] = []
+    layers: list[LayerTime] = []  # with --layers
 
 
 @dataclass(frozen=True)

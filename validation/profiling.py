@@ -15,6 +15,7 @@ from .devices.serial_link import OVERFLOW, SerialBoard
 from .devices.ssh import LinuxBoard
 from .devices.trtexec import SCRIPT, Results
 from .latency import PACED_TICKS, Count, Job, LatencyReport, Machine, measure
+from .layer_times import check_can_mark, layer_times
 from .stopwatch import Stopwatch
 
 MAX_INSTRUCTIONS = 5e8  # a few seconds
@@ -34,8 +35,10 @@ def find_results(bundle: Bundle, where: str | None, path: Path | None, has_own_d
     return Results.at(path) if path else Results.over_ssh(bundle, host)
 
 
-def time_bundle(bundle: Bundle, job: Job, where: str | None, cc: str | None) -> LatencyReport:
+def time_bundle(bundle: Bundle, job: Job, where: str | None, cc: str | None, layers: bool) -> LatencyReport:
     manifest, target = bundle.manifest, bundle.manifest.target
+    if layers:
+        check_can_mark(manifest, where)
     if manifest.runtime == "tensorrt":
         raise CannotRunError(
             "only a Jetson can time a TensorRT engine.",
@@ -47,7 +50,8 @@ def time_bundle(bundle: Bundle, job: Job, where: str | None, cc: str | None) -> 
             "Run `onbeat profile --on host` on the board, or build with --target host.",
         )
     with open_device(manifest, bundle.library, where) as device:
-        return _time_on(device, job, bundle.library, cc)
+        report = _time_on(device, job, bundle.library, cc)
+    return replace(report, layers=layer_times(bundle, job, report, cc)) if layers else report
 
 
 def _time_on(device: Device, job: Job, library: bytes, cc: str | None) -> LatencyReport:

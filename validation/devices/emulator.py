@@ -1,5 +1,6 @@
 """Runs the shipped Arm code in unicorn, in just the RAM and stack that the bundle states."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -85,6 +86,15 @@ class Core:
         self.cpu.ctl_flush_tb()  # code that has run was translated without the hooks
         return counter
 
+    def on_call(self, function: str, notify: Callable[[int], None]) -> None:
+        """Tells the function's first argument."""
+        from unicorn import UC_HOOK_CODE
+
+        address = self._image.symbols[f"{self._name}_{function}"] & ~1
+        self.cpu.hook_add(
+            UC_HOOK_CODE, lambda *_: notify(self.cpu.reg_read(self._registers[2])), None, address, address
+        )
+
     def call(self, function: str, stack: int, *arguments: int) -> int:
         from unicorn import UcError
 
@@ -153,6 +163,24 @@ class Emulator:
         self._check_gaps()
         instructions, cycles, _ = np.array(counts).T
         return Counts(instructions.astype(np.int64), cycles, np.array(self._stalls))
+
+    def count_between_marks(self, rows: Array, marks: int, most_instructions: float) -> Array:
+        """For a build that calls NAME_mark: how often each came, and the instructions and cycles up to the next."""
+        totals, last = np.zeros((marks, 3)), 0
+
+        def note(mark: int) -> None:
+            nonlocal last
+            instructions, cycles, stalls = counter.take()
+            totals[last, 1:] += instructions, cycles + stalls
+            totals[last := mark, 0] += 1
+
+        self._core.on_call("mark", note)
+        counter = self._core.counter()
+        for i, row in enumerate(rows):
+            self._step(row)
+            if totals[:, 1].sum() >= most_instructions and i > 0:
+                break
+        return totals
 
     @property
     def stack_used(self) -> int:
