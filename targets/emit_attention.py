@@ -48,7 +48,7 @@ def emit_attention(code: Code, node: Node, op: Attention) -> None:
     code.call(
         "ob_attention",
         *(code.place(x).moving(x.size // heads) for x in (node, *node.inputs)),
-        code.shared_field("scores", "float", rows * band),
+        code.shared_field("room", "float", rows * band),
         code.table(node, "starts", "int32_t", starts),
         code.floats(node, "bias", bias).moving(bias[0].size * (len(bias) > 1)),
         band * (bias.shape[1] > 1),

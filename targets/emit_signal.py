@@ -1,10 +1,12 @@
 """Calls for filters, wavelet banks, and the ticks that decide what a step runs."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from ..compiler.graph import Node
 from ..compiler.ops import Array, Raise, Tick
-from ..compiler.ops.signal import Sections, SlidingBank, Table, WaveletBank
+from ..compiler.ops.signal import Sections, SlidingBank, Table, Taps, WaveletBank
 from .code import Code, constant_name
 
 
@@ -29,37 +31,86 @@ def emit_bank(code: Code, node: Node, op: WaveletBank) -> None:
     channels, unit = node.inputs[0].shape[1], code.unit
     vectors = min(-(-channels // unit.lanes), unit.registers // 8)
     rows = min(op.length, 6 // op.parts * (1 + (vectors == 1)))
+    plan = _plan(code, node, op, rows, vectors)
+    long = {i: s for i, s in enumerate(op.scales) if isinstance(s, Taps) and op.takes_fft(s)}
+    if long:
+        _emit_by_fft(code, node, op, long, plan)
+    if others := {i: scale for i, scale in enumerate(op.scales) if i not in long}:
+        _emit_by_sums(code, node, op, others, rows, plan)
+
+
+def _emit_by_sums(
+    code: Code, node: Node, op: WaveletBank, chosen: Mapping[int, Taps | Table], rows: int, plan: str
+) -> None:
     starts = [min(first, op.length - rows) for first in range(0, op.length, rows)]
     taps, tables, scales, row = list[Array](), list[Array](), list[int](), op.length
-    for scale in op.scales:
+    for index, scale in chosen.items():
         if isinstance(scale, Table):
-            scales += [scale.rank, row, 0]
-            tables.append(
-                np.array([scale.values[:, first : first + rows].transpose(2, 1, 0) for first in starts])
-            )
+            scales += [index, scale.rank, row, 0]
+            tables.append(np.array([scale.values[:, first : first + rows].T.ravel() for first in starts]))
             row += scale.rank
         else:
-            scales += [0, scale.reach, sum(map(np.size, taps))]
+            scales += [index, 0, scale.reach, sum(map(np.size, taps))]
             taps.append(scale.within(scale.reach + rows - 1).T)
-    packed = (
-        np.concatenate([table.reshape(len(starts), -1) for table in tables], 1) if tables else np.zeros(1)
-    )
     code.call(
         "ob_wavelet_bank",
         code.place(node),
         code.place(node.inputs[0]),
         code.floats(node, "taps", np.concatenate([*taps, np.zeros(1)], axis=None)),
-        code.floats(node, "tables", packed),
+        code.floats(node, "tables", np.hstack(tables) if tables else np.zeros(1)),
         code.table(node, "scales", "int32_t", scales, 12),
-        _plan(code, node, op, rows, vectors),
+        len(chosen),
+        plan,
     )
+
+
+def _emit_by_fft(code: Code, node: Node, op: WaveletBank, chosen: Mapping[int, Taps], plan: str) -> None:
+    code.include("wavelets_fft.h")
+    reach, fft = max(scale.reach for scale in chosen.values()), op.fft
+    digits, block, blocks, outputs, size = fft.digits, 4**fft.digits, fft.blocks, fft.outputs, fft.size
+    reversed_digits = np.arange(block).reshape([4] * digits).T.ravel()
+    order = (np.arange(blocks)[:, None] + blocks * reversed_digits).ravel()
+
+    lines = np.concatenate([scale.within(reach) for scale in chosen.values()])
+    lines = np.pad(lines, ((0, len(lines) % 2), (0, size - lines.shape[1])))
+    responses = np.fft.fft(np.roll(lines[::2] + 1j * lines[1::2], -reach, axis=1)) / size
+    targets = np.repeat(list(chosen), op.parts).tolist()
+    twiddles = [np.outer(range(4**i), [1, 2, 3]) / 4 ** (i + 1) for i in range(1, digits)]
+    times = (
+        np.arange(blocks + -blocks % outputs).reshape(-1, 1, 1, outputs) * block
+        + np.arange(block)[:, None, None]
+    )
+    turns = np.exp(2j * np.pi * times * np.arange(1, blocks)[:, None] / size)
+    code.call(
+        "ob_fft_bank",
+        code.place(node),
+        code.place(node.inputs[0]),
+        code.shared_field("room", "float", 4 * size * code.unit.lanes),
+        code.floats(node, "responses", _factors(responses[:, order])),
+        code.table(node, "targets", "int32_t", targets + targets[-1:]),
+        code.table(node, "order", "int32_t", order.tolist(), 16),
+        code.floats(
+            node, "twiddles", _factors(np.exp(2j * np.pi * np.concatenate([*twiddles, [0]], axis=None)))
+        ),
+        code.floats(node, "turns", np.append(np.stack([turns.real, turns.imag], axis=-1), 0)),
+        code.struct(
+            node, "fft", "ob_fft_plan", block=block, blocks=blocks, outputs=outputs, transforms=len(responses)
+        ),
+        plan,
+    )
+
+
+def _factors(values: Array) -> Array:
+    return np.stack([values.real, values.imag, -values.imag], axis=-1)
 
 
 def emit_sliding_bank(code: Code, node: Node, op: SlidingBank) -> None:
     code.include("wavelets.h")
     bank, channels, lanes = op.bank, node.inputs[0].shape[1], code.unit.lanes
     taps = np.pad(bank.taps, ((0, 0), (0, 0), (0, -len(bank.scales) % lanes)))
-    sums = code.shared_field("coefficients", "float", bank.length * channels * taps[0].size)
+    sums = code.shared_field(
+        "coefficients", "float", bank.length * channels * taps[0].size
+    )  # for its alignment
     code.call(
         "ob_slide_bank",
         code.place(node),

@@ -38,18 +38,16 @@ def relative(actual, expected, axis=None):
 @pytest.mark.parametrize("output", OUTPUTS)
 @pytest.mark.parametrize("target", [*TARGETS, "stm32h743", "jetson-orin-nano"])
 def test_whole_and_sliding_banks_equal_pywavelets_edges_included(build, tmp_path, target, output):
-    channels, count = {"real": (19, 5), "magnitude": (3, 17), "power": (1, 1), "complex": (8, 16)}[output]
-    x, scales, names = (
-        wandering(100, channels),
-        np.geomspace(1.5, 40, count),
-        [f"c{i}" for i in range(channels)],
-    )
-    expected = scalograms(cases := windows(x, 41)[::20], scales, output=output)
-    source = recipe(tmp_path, cwt(scales=scales, output=output), inputs=names)
-    np.savez(data := tmp_path / "cases.npz", input_0=cases)
+    sizes = {"real": (19, 6, 100), "magnitude": (3, 17, 303), "power": (1, 1, 41), "complex": (8, 16, 70)}
+    channels, count, length = sizes[output]  # the longer scales go by FFT
+    x, scales = wandering(length + 21, channels), np.geomspace(1.5, 40, count)
+    expected = scalograms(cases := windows(x, length)[::20], scales, output=output)
+    steps = cwt(scales=scales, output=output, window=length)
+    source = recipe(tmp_path, steps, inputs=[f"c{i}" for i in range(channels)])
+    np.savez(data := tmp_path / "cases.npz", input_0=cases[:1])
     whole, sliding = (build(source, target, stream=stream, data=data) for stream in (False, True))
     assert_close(outputs_of(whole, cases), expected, 1e-5)
-    assert_close(outputs_of(sliding, x)[40::20], expected, 1e-5)
+    assert_close(outputs_of(sliding, x)[length - 1 :: 20], expected, 1e-5)
     assert onbeat.verify(sliding).passed and "PyWavelets" in onbeat.verify(whole).reference
 
 

@@ -24,7 +24,7 @@ from .schedule import Schedule
 from .search import Yardstick
 
 # Other data have other spectra, so a fit aims at only this share of the tolerance, or else the next.
-SHARES = (0.7, 0.5, 0.35, 0.2, 0.1, 0.03, 0.0)
+SHARES = (0.85, 0.7, 0.5, 0.35, 0.2, 0.1, 0.03, 0.0)
 OUTPUT_SHARE = 0.7  # of the bound
 FITTED_SIGNALS, PROVED_VALUES = 4000, 2**23
 COMPARED_VALUES, LONGEST_TRIAL, EDGE = 2**18, 20_000, 0.1
@@ -46,7 +46,7 @@ def fast_cwt(
             f"{link.label}: a `tolerance` is met on data, and there are none.",
             "Give a recording with --data or under [data], or set tolerance = 0.",
         )
-    schedule = Schedule.of(data, program.interface)
+    schedule = Schedule.of(data, structs.replace(program.interface, chain=structs.replace(chain, hop=1)))
     if len(schedule.ends) < FEWEST_ROWS:
         raise InputError(
             f"{link.label}: {data.name} gives {len(schedule.ends)} windows, too few to meet a `tolerance` on.",

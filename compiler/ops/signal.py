@@ -8,6 +8,9 @@ from .base import Array, Op, Shape, ShapeError, format_shape
 from .sliding import Linear
 from .state import Clocked
 
+FFT_COST = 20  # for each point and part: the multiply-adds that take as long
+MOST_FFT_OUTPUTS = 6  # as in wavelets_fft.h
+
 
 @dataclass(frozen=True, eq=False)
 class Sections(Op):
@@ -83,7 +86,7 @@ class Taps:
         times = np.arange(length)
         return self.within(length - 1)[:, length - 1 + times[:, None] - times]
 
-    def multiplies(self, length: int) -> int:
+    def direct_multiplies(self, length: int) -> int:
         return len(self.values) * (length * (2 * self.reach + 1) - self.reach * (self.reach + 1))
 
 
@@ -97,8 +100,26 @@ class Table:
     def rank(self) -> int:
         return self.values.shape[2]
 
-    def multiplies(self, length: int) -> int:
+    def direct_multiplies(self, length: int) -> int:
         return self.values.size
+
+
+@dataclass(frozen=True)
+class Fft:
+    """The transform for a window and a reach: `blocks` of a power of 4, of which `outputs` hold the window."""
+
+    digits: int
+    blocks: int
+    outputs: int
+
+    @classmethod
+    def of(cls, length: int, reach: int) -> "Fft":
+        digits = next(n for n in range(1, 16) if length <= MOST_FFT_OUTPUTS * 4**n)
+        return cls(digits, -(-(length + reach) // 4**digits), -(-length // 4**digits))
+
+    @property
+    def size(self) -> int:
+        return self.blocks * 4**self.digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +141,19 @@ class WaveletBank(Op):
     def columns(self) -> int:
         """Of each channel."""
         return len(self.scales) * (2 if self.output == "complex" else 1)
+
+    @property
+    def fft(self) -> Fft:
+        """The scales that go by FFT share one size."""
+        return Fft.of(self.length, max((x.reach for x in self.scales if isinstance(x, Taps)), default=0))
+
+    @property
+    def fft_multiplies(self) -> int:
+        """Of one scale and channel."""
+        return FFT_COST * self.parts * self.fft.size
+
+    def takes_fft(self, scale: Taps | Table) -> bool:
+        return isinstance(scale, Taps) and scale.direct_multiplies(self.length) > self.fft_multiplies
 
     @property
     def taps(self) -> Array:
@@ -147,7 +181,11 @@ class WaveletBank(Op):
         return y.transpose(3, 2, 4, 0, 1).reshape(cases, self.length, -1)
 
     def multiplies(self, result: Shape) -> int:
-        return result[1] // self.columns * sum(scale.multiplies(self.length) for scale in self.scales)
+        each = (
+            self.fft_multiplies if self.takes_fft(x) else x.direct_multiplies(self.length)
+            for x in self.scales
+        )
+        return result[1] // self.columns * sum(each)
 
     @property
     def weight_count(self) -> int:

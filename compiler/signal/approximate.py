@@ -50,10 +50,17 @@ class Approximation:
 
     def graph(self, graph: Graph, tolerance: float) -> Graph:
         """With the bank in its cheapest form that keeps each scale within the tolerance on the windows."""
+        length, output = self._bank.length, self._bank.output
         scales, projections = zip(
             *(self._cheapest(i, tolerance) for i in range(len(self._exact))), strict=True
         )
-        fast, rows = WaveletBank(scales, self._bank.length, self._bank.output), np.concatenate(projections)
+        shortest = WaveletBank(scales, length, output)
+        # Those that go by FFT cost the same at any reach that its size holds.
+        kept = (
+            _cut(exact, shortest.fft.size - length) if shortest.takes_fft(scale) else scale
+            for scale, exact in zip(scales, self._exact, strict=True)
+        )
+        fast, rows = WaveletBank(tuple(kept), length, output), np.concatenate(projections)
 
         def rule(node: Node, shared: set[Node]) -> Node | None:
             if node.op is not self._bank:
@@ -90,33 +97,30 @@ class Approximation:
         """A scale's form, and the rows that project a window for it."""
         exact, length, energies = self._exact[index], self._bank.length, self._energies[:, [index]]
         # A channel may be off by more where it has little of its energy.
-        allowed = tolerance**2 * np.maximum(energies[:, 0], self._energies.mean(axis=1))
+        allowed = 3 * tolerance**2 * np.maximum(energies[:, 0], self._energies.mean(axis=1))
 
         def holds(errors: Array) -> bool:
             return bool(
                 relative_errors(errors[:, None], energies)[0][0] <= tolerance and (errors <= allowed).all()
             )
 
-        def cut(reach: int) -> Taps:
-            return Taps(exact.within(reach))
+        def cut_holds(reach: int) -> bool:
+            return holds(self._energy(matrix - self._matrix(_cut(exact, reach))).sum(axis=1))
 
-        matrix, table = self._matrix(exact), None
-        most = exact.multiplies(length)
+        matrix = self._matrix(exact)
+        cut = _cut(exact, _fewest(cut_holds, 0, exact.reach))
         if self._bases:
             basis, parts = self._bases[index]
             rank = _fewest(lambda count: holds(parts[:, count:].sum(axis=1)), 1, length)
-            if (cost := rank * (length + len(matrix))) < most:
-                table, most = basis[:, :rank], cost
-        reaches = [reach for reach in range(exact.reach) if cut(reach).multiplies(length) < most]
+            if rank * (length + len(matrix)) < min(cut.direct_multiplies(length), self._bank.fft_multiplies):
+                return Table(basis[:, :rank].reshape(self._bank.parts, length, -1)), basis[
+                    :, :rank
+                ].T @ matrix
+        return cut, matrix[:0]
 
-        def cut_holds(reach: int) -> bool:
-            return holds(self._energy(matrix - self._matrix(cut(reach))).sum(axis=1))
 
-        if reaches and cut_holds(reaches[-1]):
-            return cut(_fewest(cut_holds, 0, reaches[-1])), matrix[:0]
-        if table is None:
-            return exact, matrix[:0]
-        return Table(table.reshape(self._bank.parts, length, -1)), table.T @ matrix
+def _cut(taps: Taps, reach: int) -> Taps:
+    return taps if reach >= taps.reach else Taps(taps.within(reach))
 
 
 def _fewest(holds: Callable[[int], bool], low: int, high: int) -> int:

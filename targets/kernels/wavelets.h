@@ -74,11 +74,11 @@ OB_KERNEL void ob_bank_tile(float *out, const float *in, const float *weights, i
     }
 }
 
-/* `scales` has three numbers for each. One from a table has its rank and its first row of projections in `in`. The
- * tables are in the order of their use. Any other has 0, its reach, and where its taps start; those are padded with
- * zeros for a tile's further rows. The last tile overlaps the one before it. */
+/* `scales` has four numbers for each of `count`, its place first. One from a table then has its rank and its first
+ * row of projections in `in`. The tables are in the order of their use. Any other has 0, its reach, and where its taps
+ * start; those are padded with zeros for a tile's further rows. The last tile overlaps the one before it. */
 OB_KERNEL void ob_wavelet_bank(float *out, const float *in, const float *taps, const float *tables, const int32_t *scales,
-                               const ob_bank_plan *plan)
+                               int count, const ob_bank_plan *plan)
 {
     const int rows = plan->tile_rows, pair = plan->output == OB_AS_COMPLEX ? 2 : 1, columns = plan->scales * pair;
     const int panel = plan->tile_vectors * OB_LANES, in_panels = plan->channels - plan->channels % panel;
@@ -86,16 +86,16 @@ OB_KERNEL void ob_wavelet_bank(float *out, const float *in, const float *taps, c
     for (int done = 0; done < plan->length; done += rows) {
         const int time = ob_smaller(done, plan->length - rows);
         OB_NO_UNROLL
-        for (int s = 0; s < plan->scales; s++) {
-            int depth = scales[3 * s], first = scales[3 * s + 1], step = rows * plan->parts;
+        for (const int32_t *scale = scales; scale < scales + 4 * count; scale += 4) {
+            int depth = scale[1], first = scale[2], step = rows * plan->parts;
             const float *weights = tables;
-            float *const to = out + time * plan->channels * columns + s * pair;
+            float *const to = out + time * plan->channels * columns + scale[0] * pair;
             tables += depth * step;
             if (depth == 0) {
                 const int reach = first;
                 first = time - ob_smaller(time, reach);
                 depth = ob_smaller(plan->length, time + rows + reach) - first;
-                weights = taps + scales[3 * s + 2] + (reach + rows - 1 + time - first) * plan->parts;
+                weights = taps + scale[3] + (reach + rows - 1 + time - first) * plan->parts;
                 step = -plan->parts;
             }
             OB_NO_UNROLL
