@@ -24,6 +24,7 @@ from .emit_integer_linear import emit_integer_linear
 from .emit_machine import emit_machine
 from .emit_scan import emit_scan
 from .emit_sliding import emit_linear, emit_pool
+from .emit_winograd import Winograd, emit_winograd
 from .lower import lower
 from .settings import declare_settings, settings_text
 
@@ -69,6 +70,7 @@ EMITTERS: dict[type[ops.Op], Callable[[Code, Node, Any], None]] = {
     integer.Table: emit_integer.emit_table,
     narrow.NarrowForest: emit_forest,
     narrow.NarrowLinear: emit_linear,
+    Winograd: emit_winograd,
     signal.Sections: emit_signal.emit_sections,
     signal.SlidingBank: emit_signal.emit_sliding_bank,
     signal.WaveletBank: emit_signal.emit_bank,

@@ -9,7 +9,7 @@ from ..compiler.ops import Attention, Product, Softmax
 from .code import Code
 from .emit_sliding import product_plan
 
-QUERIES_IN_TILE = 8
+QUERIES_IN_TILE = 12  # as in attention.h
 
 
 def emit_softmax(code: Code, node: Node, op: Softmax) -> None:
@@ -17,7 +17,7 @@ def emit_softmax(code: Code, node: Node, op: Softmax) -> None:
     code.include("attention.h")
     width = node.shape[-1]
     places = (code.place(x).moving(width) for x in (node, *node.inputs))
-    code.call("ob_softmax", *places, "NULL", 1.0, width, repeat=(node.size // width,))
+    code.call("ob_softmax", *places, width, repeat=(node.size // width,))
 
 
 def emit_product(code: Code, node: Node, op: Product) -> None:

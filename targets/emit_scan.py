@@ -1,11 +1,12 @@
 """A loop in C around the calls of its body."""
 
+from dataclasses import replace
 from itertools import accumulate
 from math import prod
 
 from ..compiler import tensor as t
-from ..compiler.graph import Graph, Node, name_new_nodes
-from ..compiler.ops import Scan
+from ..compiler.graph import Graph, Node, name_new_nodes, rewrite
+from ..compiler.ops import Activation, Binary, Scan, Unary
 from ..compiler.ops.integer import Rescale
 from .code import Code, typed
 from .lower import lower
@@ -13,7 +14,8 @@ from .lower import lower
 
 def emit_scan(code: Code, node: Node, op: Scan) -> None:
     """The body reads its inputs where they lie. The carried values live in the result from the start."""
-    body = lower(Graph(op.body.inputs, tuple(map(_own_copy, op.body.outputs))), code.unit.lanes)
+    body = Graph(op.body.inputs, tuple(map(_own_copy, op.body.outputs)))
+    body = lower(body if op.label == Scan.label else rewrite(body, [_as_gate]), code.unit.lanes)
     code.allocate(body, node)
     copy, number_type = typed("ob_copy", node), node.number_type
     parts = [code.place(node) + start for start in accumulate(map(prod, op.part_shapes), initial=0)]
@@ -28,6 +30,13 @@ def emit_scan(code: Code, node: Node, op: Scan) -> None:
         for i, result in enumerate(body.outputs):
             part = parts[i] if i < op.carried else parts[i].at(step, result.size)
             code.call(copy, part, code.place(result, number_type), result.size)
+
+
+def _as_gate(node: Node, shared: set[Node]) -> Node | None:
+    """In a recurrent layer a sigmoid only scales other values, so a quicker form of it is as good."""
+    if isinstance(op := node.op, Unary | Binary) and op.activation.name == "sigmoid":
+        return Node(replace(op, activation=Activation("gate")), *node.inputs)
+    return None
 
 
 def _own_copy(result: Node) -> Node:

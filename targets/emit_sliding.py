@@ -1,5 +1,7 @@
 """Tiles, packed weights and calls for dense layers, convolutions and pooling."""
 
+from dataclasses import asdict, dataclass
+
 import numpy as np
 
 from ..compiler.graph import Node
@@ -9,6 +11,31 @@ from .code import Code, Pointer, VectorUnit, activation_arguments, constant_name
 
 SCALAR_PANEL = 16  # as in linear_scalar.h
 CACHED_WEIGHTS = 6000  # that stay in a first-level cache of 32 KiB from one pass of a loop to the next
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearPlan:
+    """`ob_linear_plan` in linear.h."""
+
+    rows: int
+    in_stride: int
+    out_stride: int
+    taps_y: int = 1
+    stride_y: int = 0
+    taps_x: int = 1
+    stride_x: int = 0
+    depth: int
+    width: int
+    narrow: int = 0
+    tile_rows: int
+    tile_vectors: int
+    activation: str = "OB_IDENTITY"
+    weight_stride: int = 0
+    weight_bytes: int = 4
+    adds: int = 0
+
+    def declare(self, code: Code, owner: Node) -> str:
+        return code.struct(owner, "plan", "ob_linear_plan", **asdict(self))
 
 
 def emit_pool(code: Code, node: Node, op: Pool) -> None:
@@ -32,18 +59,15 @@ def emit_linear(code: Code, node: Node, op: Linear) -> None:
         depth, taps_x = depth * taps_x, 1
     lanes = code.unit.lanes
     narrow = _narrow_outputs(code.unit, width, depth, taps_y * taps_x)
-    tile_rows, tile_vectors = _tile(code.unit, rows, width - narrow)
+    tile_rows, tile_vectors = tile(code.unit, rows, width - narrow)
     if lanes == 1:
         code.include("linear_scalar.h")
     groups = np.split(op.weights.reshape(-1, op.width), op.groups, axis=1)
-    packed = np.stack([_pack(matrix, narrow, tile_vectors * lanes, lanes) for matrix in groups])
-    packed = _pad_columns(packed, 4 // size)  # so that each group starts at a word
-    biases = _pad_columns(op.bias.reshape(op.groups, width), lanes)
+    packed = np.stack([pack(matrix, narrow, tile_vectors * lanes, lanes) for matrix in groups])
+    packed = pad_columns(packed, 4 // size)  # so that each group starts at a word
+    biases = pad_columns(op.bias.reshape(op.groups, width), lanes)
     activation, a, b = activation_arguments(op.activation)
-    plan = code.struct(
-        node,
-        "plan",
-        "ob_linear_plan",
+    plan = LinearPlan(
         rows=rows,
         in_stride=in_stride,
         out_stride=out_stride,
@@ -57,9 +81,8 @@ def emit_linear(code: Code, node: Node, op: Linear) -> None:
         tile_rows=tile_rows,
         tile_vectors=tile_vectors,
         activation=activation,
-        weight_stride=0,
         weight_bytes=size,
-    )
+    ).declare(code, node)
     fixed = [0] * len(outer)
     turns = code.counter and rows == 1 and packed.size > CACHED_WEIGHTS
     code.call(
@@ -78,12 +101,17 @@ def emit_linear(code: Code, node: Node, op: Linear) -> None:
 
 def product_plan(code: Code, node: Node, rows: int, depth: int, width: int, weight_stride: int) -> str:
     """For `ob_linear` on a computed matrix, whose rows lie `weight_stride` apart."""
-    tile_rows, tile_vectors = _tile(code.unit, rows, width)
-    strides = {"rows": rows, "in_stride": depth, "out_stride": width}
-    taps = {"taps_y": 1, "stride_y": 0, "taps_x": 1, "stride_x": 0, "depth": depth}
-    tiles = {"width": width, "narrow": 0, "tile_rows": tile_rows, "tile_vectors": tile_vectors}
-    rest: dict[str, int | str] = {"activation": "OB_IDENTITY", "weight_stride": weight_stride}
-    return code.struct(node, "plan", "ob_linear_plan", **strides, **taps, **tiles, **rest, weight_bytes=4)
+    tile_rows, tile_vectors = tile(code.unit, rows, width)
+    return LinearPlan(
+        rows=rows,
+        in_stride=depth,
+        out_stride=width,
+        depth=depth,
+        width=width,
+        tile_rows=tile_rows,
+        tile_vectors=tile_vectors,
+        weight_stride=weight_stride,
+    ).declare(code, node)
 
 
 def _emit_depthwise(code: Code, node: Node, op: Linear, size: int) -> None:
@@ -129,7 +157,7 @@ def _narrow_outputs(unit: VectorUnit, width: int, depth: int, taps: int) -> int:
     return left_over if dot_products < taps * depth + sum_across_lanes else 0
 
 
-def _tile(unit: VectorUnit, rows: int, width: int) -> tuple[int, int]:
+def tile(unit: VectorUnit, rows: int, width: int) -> tuple[int, int]:
     """The rows and vectors of sums that fit the registers, beside a row of weights and two inputs."""
     vectors = max(1, -(-width // unit.lanes))
     widest = unit.registers * 3 // 4 if rows == 1 else unit.registers // 8
@@ -138,15 +166,15 @@ def _tile(unit: VectorUnit, rows: int, width: int) -> tuple[int, int]:
     return -(-rows // -(-rows // most_rows)), tile_vectors
 
 
-def _pack(matrix: Array, narrow: int, panel: int, lanes: int) -> Array:
+def pack(matrix: Array, narrow: int, panel: int, lanes: int) -> Array:
     if lanes == 1:
         width = matrix.shape[1]
         sizes = [SCALAR_PANEL] * (width // SCALAR_PANEL) + [size for size in (8, 4, 2, 1) if width & size]
         return np.concatenate([part.ravel() for part in np.split(matrix, np.cumsum(sizes), axis=1)])
-    wide = _pad_columns(matrix[:, : matrix.shape[1] - narrow], lanes)
+    wide = pad_columns(matrix[:, : matrix.shape[1] - narrow], lanes)
     panels = [wide[:, start : start + panel].ravel() for start in range(0, wide.shape[1], panel)]
     return np.concatenate([*panels, matrix[:, matrix.shape[1] - narrow :].T.ravel()])
 
 
-def _pad_columns(matrix: Array, lanes: int) -> Array:
+def pad_columns(matrix: Array, lanes: int) -> Array:
     return np.pad(matrix, ((0, 0), (0, -matrix.shape[1] % lanes)))

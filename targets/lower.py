@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..compiler import tensor as t
-from ..compiler.graph import Graph, Node, rewrite
+from ..compiler.graph import Graph, Node, Rule, rewrite
 from ..compiler.ops import Attention, Product
 from ..compiler.passes import checked
 from ..compiler.passes.plain_forms import (
@@ -14,6 +14,7 @@ from ..compiler.passes.plain_forms import (
     split_padding,
     spread_depthwise_channels,
 )
+from .emit_winograd import use_winograd
 
 
 def lower(graph: Graph, lanes: int) -> Graph:
@@ -33,5 +34,12 @@ def lower(graph: Graph, lanes: int) -> Graph:
             return None
         return t.take(wider, -1, range(node.shape[-1]))
 
-    rules = [spread_depthwise_channels, split_padding, softmax_along_rows, spell_out_insert, fill_vectors]
+    rules: list[Rule] = [
+        spread_depthwise_channels,
+        split_padding,
+        softmax_along_rows,
+        spell_out_insert,
+        fill_vectors,
+    ]
+    rules = [use_winograd] * (lanes > 1) + rules
     return checked(lambda before: rewrite(before, rules), graph, "lower")

@@ -1,4 +1,4 @@
-/* Element-wise functions, with no call into a maths library. The polynomials are Taylor series,
+/* Element-wise functions, with no call into a maths library. Most polynomials are Taylor series,
  * cut where the next term falls below float32's rounding. Each function passes a NaN on. */
 
 OB_KERNEL ob_vec ob_abs(ob_vec x) { return ob_and(x, 0x7fffffffu); }
@@ -67,10 +67,21 @@ OB_KERNEL ob_vec ob_log(ob_vec x)
 
 OB_KERNEL ob_vec ob_sigmoid(ob_vec x) { return ob_div(ob_splat(1.0f), ob_add(ob_splat(1.0f), ob_exp(ob_negate(x)))); }
 
+/* A minimax ratio, within 2.2e-8 of its value before rounding. Past 9, tanh is 1 in float32. */
 OB_KERNEL ob_vec ob_tanh(ob_vec x)
 {
-    const ob_vec grown = ob_expm1(ob_add(x, x));
-    return ob_div(grown, ob_add(grown, ob_splat(2.0f)));
+    const float above[] = {1.3419613e-8f, 2.06611094e-5f, 3.49898683e-3f, 0.133839726f, 1.0f};
+    const float below[] = {7.80464291e-7f, 3.29102302e-4f, 2.58901715e-2f, 0.467172951f, 1.0f};
+    const ob_vec inside = ob_clip(x, -9.5f, 9.5f), square = ob_mul(inside, inside);
+    const ob_vec top = ob_mul(inside, ob_polynomial(square, above, 5));
+    return ob_clip(ob_div(top, ob_polynomial(square, below, 5)), -1.0f, 1.0f);
+}
+
+/* The sigmoid of a recurrent layer's gate, whose error counts against 1 and not against its own value. */
+OB_KERNEL ob_vec ob_gate(ob_vec x)
+{
+    const ob_vec half = ob_splat(0.5f);
+    return ob_fma(ob_tanh(ob_mul(x, half)), half, half);
 }
 
 OB_KERNEL ob_vec ob_softplus(ob_vec x)
@@ -127,7 +138,7 @@ OB_KERNEL ob_vec ob_atan(ob_vec x)
 
 enum {
     OB_IDENTITY, OB_RELU, OB_LEAKY_RELU, OB_CLIP, OB_ELU, OB_SIGMOID, OB_SILU, OB_GELU, OB_SOFTPLUS, OB_TANH,
-    OB_EXP, OB_LOG, OB_ERF, OB_SQRT, OB_ABS, OB_FLOOR, OB_TRUNCATE, OB_ROUND, OB_SIN, OB_COS, OB_ATAN
+    OB_EXP, OB_LOG, OB_ERF, OB_SQRT, OB_ABS, OB_FLOOR, OB_TRUNCATE, OB_ROUND, OB_SIN, OB_COS, OB_ATAN, OB_GATE
 };
 
 OB_KERNEL ob_vec ob_activate(ob_vec x, int activation, float a, float b)
@@ -138,6 +149,7 @@ OB_KERNEL ob_vec ob_activate(ob_vec x, int activation, float a, float b)
     case OB_CLIP: return ob_clip(x, a, b);
     case OB_ELU: return ob_if_negative(x, ob_mul(ob_expm1(x), ob_splat(a)), x);
     case OB_SIGMOID: return ob_sigmoid(x);
+    case OB_GATE: return ob_gate(x);
     case OB_SILU: return ob_mul(x, ob_sigmoid(x));
     case OB_GELU: return ob_gelu(x);
     case OB_SOFTPLUS: return ob_softplus(x);

@@ -13,6 +13,7 @@ typedef struct {
     int activation;
     int weight_stride; /* from one row to the next where the weights are a plain matrix, else 0 */
     int weight_bytes;
+    int adds; /* to what `out` holds, in place of the bias */
 } ob_linear_plan;
 
 enum { OB_MAX_SUMS = 28 };
@@ -68,8 +69,10 @@ OB_KERNEL void ob_tile(float *out, const float *in, const void *weights, const f
     const int chained = plan->depth - plan->depth % steps;
     ob_vec sums[OB_MAX_SUMS];
     OB_UNROLL
-    for (int i = 0; i < chains * tile; i++)
-        sums[i] = i < tile ? ob_load(bias + i % vectors * OB_LANES, OB_LANES) : ob_splat(0.0f);
+    for (int i = 0; i < chains * tile; i++) {
+        const float *const start = plan->adds ? out + i % tile / vectors * plan->out_stride : bias;
+        sums[i] = i < tile ? ob_load(start + i % vectors * OB_LANES, OB_LANES) : ob_splat(0.0f);
+    }
 
     OB_NO_UNROLL
     for (int tap = 0; tap < plan->taps_y * plan->taps_x; tap++, weights = ob_after(weights, plan->depth * step, bytes)) {

@@ -10,6 +10,18 @@ typedef struct {
     int tile_rows, tile_vectors;
 } ob_bank_plan;
 
+OB_KERNEL ob_vec ob_magnitude(ob_vec power)
+{
+#if defined(OB_NEON)
+    /* Two Newton steps from the estimate take half as long as the instruction. The floor keeps zero from being NaN. */
+    const ob_vec floored = ob_max(ob_splat(1e-36f), power), rough = vrsqrteq_f32(floored);
+    const ob_vec better = ob_mul(rough, vrsqrtsq_f32(ob_mul(floored, rough), rough)), root = ob_mul(power, better);
+    return ob_mul(root, vrsqrtsq_f32(root, better));
+#else
+    return ob_sqrt(power);
+#endif
+}
+
 /* From a coefficient's parts, for each output but the complex one. */
 OB_KERNEL ob_vec ob_coefficient(const ob_vec *parts, const ob_bank_plan *plan)
 {
@@ -19,7 +31,7 @@ OB_KERNEL ob_vec ob_coefficient(const ob_vec *parts, const ob_bank_plan *plan)
         return ob_abs(parts[0]);
     const ob_vec square = ob_mul(parts[0], parts[0]);
     const ob_vec power = plan->parts == 2 ? ob_fma(parts[1], parts[1], square) : square;
-    return plan->output == OB_AS_POWER ? power : ob_sqrt(power);
+    return plan->output == OB_AS_POWER ? power : ob_magnitude(power);
 }
 
 OB_KERNEL void ob_scatter(float *out, int step, ob_vec values, int count)
