@@ -13,6 +13,7 @@ from sklearn.gaussian_process.kernels import RBF, Matern
 import onbeat
 from onbeat.targets.toolchain import link_alone
 from onbeat.validation.devices.emulator import Emulator
+from onbeat.validation.devices.pipeline import PIPELINES, block_cycles
 
 from .support import (
     EXAMPLES,
@@ -184,3 +185,20 @@ def test_doctor_says_what_is_missing_and_how_to_get_it(monkeypatch, tmp_path):
     rows = {line.split()[0]: line for line in command("doctor").splitlines() if line.strip()}
     assert "ziglang" in rows["C"] and "missing" not in rows["XGBoost"]
     assert "missing" in rows["ssh"] and "apt install openssh-client" in rows["ssh"]
+
+
+def test_passes_of_a_loop_overlap_unless_one_needs_the_result_of_the_last():
+    import capstone
+
+    reader = capstone.Cs(capstone.CS_ARCH_ARM64, 0)
+    reader.detail = True
+    load, one, store = "2000c03d", "01f6034f", "2104813c"  # ldr q0, [x1]; fmov v1.4s, #1; str q1, [x1], #16
+    square_onto = "01cc204e"  # fmla v1.4s, v0.4s, v0.4s
+
+    def looping_cycles(*words):
+        decoded = list(reader.disasm(bytes.fromhex("".join(words)), 0))
+        assert [x.mnemonic for x in decoded if x.mnemonic != "fmov"] == ["ldr", *["fmla"] * 4, "str"]
+        return block_cycles(PIPELINES["cortex-a78ae"], decoded)[1]
+
+    assert looping_cycles(load, one, *[square_onto] * 4, store) == 2.5  # five operations on two pipes
+    assert looping_cycles(load, *[square_onto] * 4, store) == 16  # a chain of four, at 4 cycles each

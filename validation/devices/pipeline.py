@@ -136,7 +136,9 @@ def _passes(pipeline: Pipeline, block: list[_Instruction]) -> Iterator[float]:
                 issue = start + (busy if pipeline.width == 1 or instruction.words > 1 else 1 / pipeline.width)
             for register in instruction.writes:
                 is_address = instruction.kind in ("load", "store") and register in instruction.reads
-                ready[register] = start + (1 if is_address else latency)
+                # Out of order, the address moves on without waiting for the value that is stored.
+                moved = (ready[register] if pipeline.window else start) + 1
+                ready[register] = moved if is_address else start + latency
             end = max(end, start + latency) if pipeline.window else issue
         yield end
 
@@ -152,6 +154,11 @@ def _classify(decoded: Any) -> _Instruction:
         reads, writes = (
             [re.sub("^[wx]", "x", re.sub(r"^[bhsdq](?=\d)", "v", r)) for r in rs] for rs in (reads, writes)
         )
+        # Capstone takes the first operand of a comparison as written, and that of these moves as read.
+        if name in ("cmp", "cmn", "tst"):
+            reads, writes = reads + [r for r in writes if r != "nzcv"], ["nzcv"]
+        elif name in ("fmov", "movi", "mvni") and "#" in operands:
+            reads = []
     words = 1
     if kind in ("load", "store"):
         moved = re.search(r"\{.*\}|^[^\[]*", operands[max(0, operands.find("{")) :])
