@@ -18,7 +18,8 @@ LARGE_MODEL_CASES = 16  # a step of these takes the emulator up to a second
 def examples(data: Path, scratch: Path) -> dict[str, tuple[Any, Path | None]]:
     (members, rows), networks = trained_ensemble(data), example_module("cwt_bilstm/networks.py")
     np.savez(stances := scratch / "stances.npz", input_0=rows[:: len(rows) // LARGE_MODEL_CASES])
-    return {name: (recipe, None) for name, recipe in packaged_recipes().items()} | {
+    recipes = {name: path for name, path in packaged_recipes().items() if not name.endswith("_chain")}
+    return {name: (recipe, None) for name, recipe in recipes.items()} | {
         "gp_ensemble": (members, stances),
         "cwt_bilstm": (networks.model_of(lambda x: networks.cwt_bilstm(x, banded=True), 512), None),
     }

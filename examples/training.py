@@ -1,5 +1,6 @@
 """What the training scripts share: reading a table as a recipe names it, scores, and the stored walk."""
 
+import json
 import shutil
 import tomllib
 from collections.abc import Mapping
@@ -31,6 +32,32 @@ def scaled_columns(recipe: Path, table: Array, side: str) -> Array:
     """What the model sees. Training reads the scaling from the recipe, so the two cannot drift apart."""
     scaling = tomllib.loads(recipe.read_text())["scale"].get(side, {})
     return (raw_columns(recipe, table, side) - np.array(scaling.get("mean", 0.0))) / scaling.get("std", 1.0)
+
+
+def variant(recipe: Path, path: Path, **changes: Any) -> Path:
+    """Write the recipe again with other keys. None leaves one out."""
+    settings = tomllib.loads(recipe.read_text()) | {"name": path.stem} | changes
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text("".join(f"{key} = {_toml(v)}\n" for key, v in settings.items() if v is not None))
+    return path
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + " }"
+    if isinstance(value, list) and isinstance(value[0], dict):
+        return "[\n" + "".join(f"    {_toml(item)},\n" for item in value) + "]"
+    return json.dumps(value, ensure_ascii=False)
+
+
+def through_chain(recipe: Path, table: Array, every: int = 1) -> tuple[Array, Array]:
+    """What a recipe's compiled signal steps give on each side's recording, and the row of each result."""
+    with TemporaryDirectory() as folder:
+        chain, samples = onbeat.build(recipe, out=folder).load(), raw_columns(recipe, table, "inputs")
+    sides = [np.flatnonzero(table["side"] == side) for side in dict.fromkeys(table["side"])]
+    results = [chain.run(samples[rows], every) for rows in sides]
+    ends = [rows[result.rows] for rows, result in zip(sides, results, strict=True)]
+    return np.concatenate([result.outputs for result in results]), np.concatenate(ends)
 
 
 def store_walk(recipe: Path, walk: Mapping[str, Array]) -> None:
@@ -70,9 +97,9 @@ def report(recipe: Path, test_file: Path, rows: Array) -> None:
     show(recipe.stem, scores(recipe, test_file, rows))
 
 
-def require_parity(bundle: onbeat.Bundle, data: Path, source: object) -> None:
+def require_parity(bundle: onbeat.Bundle, data: Path, source: object = None) -> None:
     parity = onbeat.verify(bundle, data, source=source)
-    worst = max(output.max_error / output.range for output in parity.outputs)
+    worst = max(output.max_error / (output.range or 1) for output in parity.outputs)
     print(f"{parity.name} is within {100 * worst:.2g} % of {parity.reference}", *bundle.notes, sep="\n  ")
     if not parity.passed:
         raise SystemExit(1)

@@ -21,7 +21,8 @@ from onbeat.validation.devices import open_device
 
 ONBEAT = str(Path(sys.executable).with_name("onbeat"))
 SAVED = Path(__file__).with_name("saved")
-EXAMPLES = {name: path.resolve() for name, path in packaged_recipes().items()}
+RECIPES = {name: path.resolve() for name, path in packaged_recipes().items()}
+EXAMPLES = {name: path for name, path in RECIPES.items() if not name.endswith("_chain")}
 # Each kernel set that this machine can run.
 INTEGER_TARGETS = [name for name, p in onbeat.list_targets().items() if name == p.name and not p.lacking_here]
 TARGETS = [name for name in INTEGER_TARGETS if not name.endswith("vnni")]

@@ -9,6 +9,7 @@ from onbeat.compiler.importers.catalogue import catalogue
 from onbeat.compiler.importers.kernels import KERNELS
 from onbeat.compiler.importers.plain_file import FIELDS, KERNEL_FIELDS
 from onbeat.compiler.recipe import Recipe, load_recipe
+from onbeat.compiler.signal.steps import KINDS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("examples/*/README.md"))]
@@ -37,6 +38,17 @@ def test_the_recipe_page_has_a_valid_example_and_names_each_key(tmp_path):
     words = set(re.findall(r"\w+", (ROOT / "docs/recipes.md").read_text()))
     _, sections = msgspec.json.schema_components([Recipe])
     assert {key for section in sections.values() for key in section["properties"]} <= words
+
+
+def test_the_pages_on_signals_have_valid_examples_and_name_each_step_and_key(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for page in ("docs/cwt.md", "docs/signals.md"):
+        Path("chain.toml").write_text(blocks(page, "toml")[0])
+        assert onbeat.inspect("chain.toml").interface.chain
+    exec(blocks("docs/signals.md", "python")[0], names := {})
+    assert names["x"].shape == (200, 4) and list(names["rows"][:2]) == [0, 20]
+    words = set(re.findall(r"`(\w+)", "".join((ROOT / f"docs/{p}.md").read_text() for p in ("signals", "cwt"))))
+    assert {*KINDS, *(key for kind in KINDS.values() for key in kind.__struct_fields__)} <= words
 
 
 def test_the_table_of_what_is_supported_is_the_codes():

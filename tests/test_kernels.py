@@ -40,6 +40,21 @@ def test_convolutions_along_one_axis(build, target):
     check(build, target, graph, outputs)
 
 
+def test_long_convolutions_of_size_three(build, target):
+    graph = OnnxGraph(x=(1, 70, 175), y=(1, 25, 33))
+    outputs = [
+        graph.Relu(graph.Conv("x", noise(27, 70, 3), noise(27), pads=[1, 1])),
+        graph.Conv("y", noise(40, 25, 3), pads=[2, 0]),
+        graph.Conv("y", noise(24, 25, 3), noise(24), pads=[0, 7]),
+    ]
+    check(build, target, graph, outputs, cases=2)
+
+
+def test_softmax_from_flat_to_steep(build, target):
+    graph = OnnxGraph(x=(2, 37))
+    check(build, target, graph, [graph.Softmax(graph.Mul("x", gain)) for gain in (0.5, 3.0, 200.0)])
+
+
 def test_convolutions_and_pooling_along_two_axes(build, target):
     graph = OnnxGraph(x=(2, 18, 9, 7))
     outputs = [

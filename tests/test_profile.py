@@ -59,6 +59,18 @@ def test_no_tick_starts_before_it_is_due(bundle, nap):
     assert (starts >= np.arange(20) * 10**6).all()
 
 
+@pytest.mark.parametrize("target", ["host", "stm32f407"])
+def test_layers_share_out_the_time_of_a_step(build, target):
+    built = build(causal_model(window=40), target)
+    report = onbeat.profile(built, budget="60s", ticks=3, layers=True)
+    convolutions = [layer for layer in report.layers if "->" in layer.operation]
+    assert len(convolutions) == 2 and sum(layer.share for layer in report.layers) == pytest.approx(1)
+    if report.instructions:
+        counted = sum(layer.instructions or 0 for layer in report.layers)
+        assert counted == pytest.approx(report.instructions.typical, rel=0.15)
+    assert "By layer" in command("profile", built.path, "--layers", "--budget", "60s", "--ticks", 3)
+
+
 def test_budgets_carry_their_unit(bundle):
     assert [parse_duration(text) for text in ("5ms", "250 µs", "0.01s", "1e3us")] == [5e6, 25e4, 1e7, 1e6]
     for option, value in (

@@ -66,6 +66,6 @@ BASELINES: dict[str, Callable[[Any], Any]] = {
 }
 
 
-def model_of(network: Callable[[Any], Any], channels: int) -> Any:
+def model_of(network: Callable[[Any], Any], channels: int, outputs: int = JOINTS) -> Any:
     x = keras.Input((WINDOW, channels), name="window")
-    return keras.Model(x, layers.Dense(JOINTS, name="moments")(network(x)))
+    return keras.Model(x, layers.Dense(outputs, name="moments")(network(x)))

@@ -1,65 +1,101 @@
-"""Trains and builds the CWT-BiLSTM network: python examples/cwt_bilstm/train.py DATA_FOLDER OUT"""
+"""Trains and builds both forms of the CWT-BiLSTM: python examples/cwt_bilstm/train.py DATA_FOLDER OUT"""
 
 import sys
+import tomllib
 from pathlib import Path
 
 import keras
 import numpy as np
-import pywt
-from networks import WINDOW, cwt_bilstm, model_of
+from networks import cwt_bilstm, model_of
+from picture import draw
 
 import onbeat
-from onbeat.examples.training import Array, accuracy, read_table, require_parity, show
+from onbeat.examples.training import Array, accuracy, read_table, require_parity, show, through_chain, variant
 
-TABLE, RATE_HZ = "insole_imu_moments_walk.csv", 100
-MOMENTS = ("hip_moment", "knee_moment", "ankle_moment")
-WAVELET = "cmor2.0-1.114"
-SCALES = pywt.frequency2scale(WAVELET, np.geomspace(0.5, 5, 16) / RATE_HZ)
-EPOCHS, BATCH = 20, 32
-
-
-def channels(table: Array) -> Array:
-    """One IMU's six axes, and the paper's two features. The unit of acceleration is g."""
-    a, g = (np.column_stack([table[f"foot_{kind}_{axis}"] for axis in "xyz"]) for kind in ("acc", "gyro"))
-    ratio = np.linalg.norm(a, axis=1) / np.maximum(np.linalg.norm(g, axis=1), 1)
-    return np.column_stack([a, g, ratio, np.linalg.norm(a - 1, axis=1)])
+TABLE = "insole_imu_moments_walk.csv"
+SLIDING, STRIDE = (Path(__file__).with_name(f"{form}_chain.toml") for form in ("sliding", "stride"))
+MOMENTS = ["hip_moment", "knee_moment", "ankle_moment"]
+FEATURES = [f"foot_{name}" for name in "acc_x acc_y acc_z gyro_x gyro_y gyro_z ratio dynamic".split()]
+EVERY, TOLERANCE, BATCH = 5, 0.01, 32
 
 
-def scalograms(table: Array, every: int) -> tuple[Array, Array]:
-    """The signed coefficients of each window as [time, channel × scale], and the moments at its end."""
-    ends = np.arange(WINDOW - 1, len(table), every)
-    ends = ends[(table["side"][ends] == table["side"][ends + 1 - WINDOW]) & (table["clean"][ends] == 1)]
-    # The transform is linear, so that of each unit impulse gives it for all windows at once.
-    bank = pywt.cwt(np.eye(WINDOW), SCALES, WAVELET, method="fft")[0].real.astype(np.float32)
-    windows = channels(table)[ends[:, None] + np.arange(1 - WINDOW, 1)].astype(np.float32)
-    coefficients = np.einsum("nkc,skt->ntcs", windows, bank, optimize=True).reshape(len(ends), WINDOW, -1)
-    return coefficients, np.column_stack([table[name][ends] for name in MOMENTS])
+def train(x: Array, y: Array, epochs: int, path: Path) -> None:
+    """The saved model takes the scalogram as it is, and gives N·m."""
+    network, spread = model_of(cwt_bilstm, x.shape[2], y.shape[1]), x.std(axis=(0, 1))
+    rates = keras.optimizers.schedules.CosineDecay(1e-3, epochs * -(-len(x) // BATCH))
+    network.compile(keras.optimizers.Adam(rates), "mse")
+    network.fit(x / spread, (y - y.mean(0)) / y.std(0), batch_size=BATCH, epochs=epochs, verbose=0)
+    window = keras.Input(x.shape[1:], name="scalogram")
+    keras.Model(window, network(window / spread) * y.std(0) + y.mean(0)).save(path)
+
+
+def score(title: str, predicted: Array, truth: Array) -> None:
+    for joint, name in enumerate(MOMENTS):
+        show(f"{title}, {name}", accuracy(*(y.reshape(-1, 3)[:, joint] for y in (predicted, truth))))
+
+
+def verified(recipe: Path, data: Path, test: Path) -> onbeat.Bundle:
+    bundle = onbeat.build(recipe, out=recipe.with_suffix(""), data=data)
+    require_parity(bundle, test)
+    return bundle
+
+
+def sliding(files: list[Path], out: Path) -> None:
+    def windows(table: Array) -> tuple[Array, Array, Array]:
+        x, rows = through_chain(SLIDING, table, EVERY)
+        rows, x = rows[clean := table["clean"][rows] == 1], x[clean]
+        return x, np.column_stack([table[name][rows] for name in MOMENTS]).astype(np.float32), rows
+
+    tables, (*filters, cwt) = list(map(read_table, files)), tomllib.loads(SLIDING.read_text())["signal"]
+    (x, y, _), (test_x, test_y, rows) = map(windows, tables)
+    train(x, y, 20, out / "cwt_bilstm.keras")
+    np.savez(out / "test_inputs.npz", input_0=test_x)
+    model = {"model": {"path": "cwt_bilstm.keras"}, "outputs": MOMENTS, "targets": ["host", "jetson-orin-nano"]}
+    bundle = verified(variant(SLIDING, out / "sliding.toml", **model), *files)
+    score("sliding, exact CWT", onbeat.run(bundle, files[1]).outputs[0][rows], test_y)
+
+    # A sliding CWT is exact. The fast one is for whole windows, here of the channels that the filters give.
+    features, recordings = variant(SLIDING, out / "features.toml", signal=filters), []
+    for name, table in zip(("features", "test_features"), tables, strict=True):
+        recordings.append(out / f"{name}.npz")
+        np.savez(recordings[-1], input_0=through_chain(features, table)[0], trial=table["side"])
+    fast = {"inputs": FEATURES, "signal": [cwt | {"tolerance": TOLERANCE}], "stream": False}
+    bundle = verified(variant(SLIDING, out / "windowed.toml", **fast, **model), *recordings)
+    score("sliding, fast CWT", onbeat.run(bundle, recordings[1]).outputs[0][rows], test_y)
+
+    alone = verified(variant(SLIDING, out / "scalogram.toml", **fast), *recordings)
+    window = np.load(recordings[1])["input_0"][rows[0] + 1 - cwt["window"] : rows[0] + 1]
+    draw(window, alone, FEATURES.index("foot_gyro_y"), cwt["frequencies_hz"], out / "scalograms.png")
+
+
+def stride(files: list[Path], out: Path) -> None:
+    """The network gives the three moments over the stride that has just ended, at 101 points."""
+    *filters, cycles, cwt = tomllib.loads(STRIDE.read_text())["signal"]
+    last_cycle = [cycles | {"channels": [*MOMENTS, "clean"], "count": 1}]
+    inputs = [*MOMENTS, "clean", "insole_force"]
+    moments = variant(STRIDE, out / "moments.toml", inputs=inputs, units=None, signal=last_cycle)
+
+    def strides(table: Array) -> tuple[Array, Array, Array]:
+        (x, rows), (y, ends) = through_chain(STRIDE, table), through_chain(moments, table)
+        y = y[np.searchsorted(ends, rows)]
+        clean = (y[:, :, -1] > 0.5).all(axis=1)
+        return x[clean], y[clean, :, :-1].reshape(clean.sum(), -1), rows[clean]
+
+    (x, y, _), (_, test_y, rows) = (strides(read_table(file)) for file in files)
+    print(f"{len(y)} strides to train on, and {len(test_y)} to test")
+    train(x, y, 60, out / "stride.keras")
+    for title, tolerance in (("exact", 0), ("fast", TOLERANCE)):
+        keys = {"signal": [*filters, cycles, cwt | {"tolerance": tolerance}], "model": {"path": "stride.keras"}}
+        recipe = variant(STRIDE, out / f"stride_{title}.toml", **keys, targets=["host", "jetson-orin-nano"])
+        score(f"stride, {title} CWT", onbeat.run(verified(recipe, *files), files[1]).outputs[0][rows], test_y)
+    score("the mean stride", np.broadcast_to(y.mean(axis=0), test_y.shape), test_y)
 
 
 def main(data: Path, out: Path) -> None:
     keras.utils.set_random_seed(0)
-    (x, y), (test_x, test_y) = (
-        scalograms(read_table(data / TABLE), 5),
-        scalograms(read_table(data / "test" / TABLE), 5),
-    )
-    network = model_of(cwt_bilstm, x.shape[2])
-    network.compile(
-        keras.optimizers.Adam(keras.optimizers.schedules.CosineDecay(1e-3, EPOCHS * len(x) // BATCH)), "mse"
-    )
-    spread = x.std(axis=(0, 1))
-    network.fit(x / spread, (y - y.mean(0)) / y.std(0), batch_size=BATCH, epochs=EPOCHS, verbose=0)
-
-    window = keras.Input(x.shape[1:], name="scalogram")
-    model = keras.Model(
-        window, network(window / spread) * y.std(0).astype(np.float32) + y.mean(0).astype(np.float32)
-    )
     out.mkdir(parents=True, exist_ok=True)
-    model.save(out / "cwt_bilstm.keras")
-    np.savez(cases := out / "test_inputs.npz", input_0=test_x)
-    bundle = onbeat.build(out / "cwt_bilstm.keras", out=out / "cwt_bilstm")
-    require_parity(bundle, cases, model)
-    for name, predicted, truth in zip(MOMENTS, onbeat.run(bundle, cases).outputs[0].T, test_y.T, strict=True):
-        show(name, accuracy(predicted, truth))
+    for form in (sliding, stride):
+        form([data / TABLE, data / "test" / TABLE], out)
 
 
 if __name__ == "__main__":

@@ -8,41 +8,29 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import Matern, WhiteKernel
 from sklearn.linear_model import Lasso
 
-from onbeat.examples.training import Array, read_table
+from onbeat.examples.training import Array, read_table, through_chain
 
 TABLE = "insole_imu_moments_walk.csv"
-SENSORS = [
-    *(f"pressure_{i:02}" for i in range(1, 17, 2)),
-    "foot_acc_x",
-    "foot_acc_z",
-    "foot_gyro_x",
-    "foot_gyro_y",
-]
+CHAIN = Path(__file__).with_name("insole_chain.toml")
 MEMBERS, POINTS, TUNING_POINTS = 10, 2000, 400
-CONTACT_N, SHORTEST_STANCE = 60, 30
+SHORTEST_STANCE = 30
 
 
 def stances(path: Path) -> list[Array]:
-    """For each clean stance: the sensors, the side, the share of stance in percent, and the ankle moment."""
-    table, found = read_table(path), []
-    loaded = (table["insole_force"] > CONTACT_N) & (np.diff(table["time"], prepend=np.inf) > 0)
-    for rows in np.split(table, np.flatnonzero(np.diff(loaded)) + 1)[1:-1]:
-        if len(rows) >= SHORTEST_STANCE and rows["clean"].all() and rows["insole_force"].min() > CONTACT_N:
-            phase = np.linspace(0, 100, len(rows))
-            found.append(
-                np.column_stack(
-                    [*(rows[n] for n in SENSORS), rows["side"] == "left", phase, rows["ankle_moment"]]
-                )
-            )
-    return found
+    """For each clean stance: what the device's chain gives, with the phase last, and the ankle moment."""
+    features, rows = through_chain(CHAIN, table := read_table(path))
+    values, breaks = np.column_stack([features, table["ankle_moment"][rows]]), np.diff(features[:, -1] < 0)
+    parts = np.split(np.arange(len(rows)), np.flatnonzero(breaks | (np.diff(rows) > 1)) + 1)
+    return [
+        values[part]
+        for part in parts
+        if len(part) >= SHORTEST_STANCE and features[part[0], -1] == 0 and table["clean"][rows[part]].all()
+    ]
 
 
 def scaled_stances(data: Path) -> tuple[list[Array], Array]:
-    """The training stances and all test rows, with the inputs scaled to the training range."""
-    training, test = stances(data / TABLE), np.concatenate(stances(data / "test" / TABLE))
-    inputs = np.concatenate(training)[:, :-1]
-    low, span = np.append(inputs.min(axis=0), 0), np.append(np.ptp(inputs, axis=0), 1)
-    return [(stance - low) / span for stance in training], (test - low) / span
+    """The training stances, and all test rows."""
+    return stances(data / TABLE), np.concatenate(stances(data / "test" / TABLE))
 
 
 def ensemble(training: list[Array]) -> list[Any]:

@@ -4,10 +4,10 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from models import ensemble, lasso_bank, scaled_stances
+from models import CHAIN, TABLE, ensemble, lasso_bank, scaled_stances
 
 import onbeat
-from onbeat.examples.training import accuracy, require_parity, show
+from onbeat.examples.training import accuracy, require_parity, show, variant
 
 
 def main(data: Path, out: Path) -> None:
@@ -30,6 +30,9 @@ def main(data: Path, out: Path) -> None:
         bundle = onbeat.build(source, out=out / name, name=name)
         require_parity(bundle, rows, source)
         show(name, accuracy(onbeat.run(bundle, rows).outputs[0].ravel(), test[:, -1]))
+        around = {"outputs": ["ankle_moment"], "gate": {"input": "stance_phase", "range": [0, 1]}}
+        whole = variant(CHAIN, out / f"{name}_chain.toml", model={"path": f"{name}.npz"}, **around)
+        require_parity(onbeat.build(whole, out=out / whole.stem), data / "test" / TABLE)
 
 
 if __name__ == "__main__":
