@@ -21,6 +21,7 @@ __all__ = [
     "Runner",
     "UnsupportedError",
     "build",
+    "check",
     "demo",
     "doctor",
     "firmware",

@@ -69,7 +69,10 @@ model_options = _options(
     pickle_option,
 )
 columns_option = click.option(
-    "--columns", default="", metavar="A,B", help="The table's columns, in the model's order."
+    "--columns",
+    default="",
+    metavar="A,B",
+    help="The table's columns by name or number, in the model's order.",
 )
 bundle_options = _options(
     click.argument("bundle"),
@@ -92,6 +95,15 @@ cc_option = click.option("--cc", metavar="COMMAND", help="GCC or clang, in place
 max_error_option = click.option(
     "--max-error", metavar="1%|0.02", help="A share of each output's range, or its units."
 )
+truth_option = click.option(
+    "--truth",
+    default="",
+    metavar="A,B",
+    help="The columns of the measured outputs. [default: by their names]",
+)
+stress_option = click.option(
+    "--stress", is_flag=True, help="Also under noise, offset, a turned sensor, drop-outs, saturation and NaN."
+)
 python_option = click.option(
     "--reference-python", metavar="PATH", help="A Python that has the training library."
 )
@@ -106,6 +118,7 @@ class _Commands(click.Group):
             sys.exit(128 + signal.SIGINT)
         except Exception as error:
             from .compiler.errors import OnbeatError
+            from .validation.wording import printable
 
             if isinstance(error, click.ClickException | click.exceptions.Exit | BrokenPipeError):
                 raise
@@ -113,7 +126,7 @@ class _Commands(click.Group):
                 # Exit 1 would read as a failed check.
                 sys.excepthook(type(error), error, error.__traceback__)
                 sys.exit(3)
-            click.echo("error: " + str(error).replace("\n", "\n       "), err=True)
+            click.echo("error: " + "\n       ".join(map(printable, str(error).split("\n"))), err=True)
             sys.exit(error.exit_code)
 
 
@@ -203,6 +216,9 @@ def run(**options: Any) -> None:
 @results_option
 @click.option("--source", metavar="SOURCE", help="The model or recipe, if it has moved.")
 @max_error_option
+@truth_option
+@stress_option
+@click.option("--save-case", metavar="FILE.npz", help="For a failing case. [default: BUNDLE/failed_case.npz]")
 @click.option(
     "--allow-self-reference", is_flag=True, help="Without the library, use onbeat's own evaluation."
 )
@@ -214,7 +230,7 @@ def verify(json_file: str | None, **options: Any) -> None:
     from . import commands, display
 
     report = commands.verify(**options)
-    display.show_parity(report)
+    display.show_parity(report, options["bundle"])
     _write_json(json_file, report, options["bundle"], options["data"], options["source"])
     sys.exit(0 if report.passed else 1)
 
@@ -241,6 +257,38 @@ def profile(json_file: str | None, **options: Any) -> None:
     display.show_latency(report)
     _write_json(json_file, report, options["bundle"], options["data"])
     sys.exit(0 if report.passed else 1)
+
+
+@cli.command()
+@click.argument("recipes", nargs=-1, required=True)
+@click.option("--target", multiple=True, metavar="PROFILE", help="Only these of the recipes' targets.")
+@click.option("--baseline", metavar="FILE", help="An earlier --json. Growth against it fails.")
+@click.option("--allow-growth", default="0%", metavar="2%", show_default=True, help="Against the baseline.")
+@click.option("--out", metavar="DIR", help="For the bundles, and so the cache. [default: build/check]")
+@click.option(
+    "--cache/--no-cache", default=True, help="Keep bundles whose inputs are unchanged. [default: yes]"
+)
+@click.option("--jobs", "-j", type=int, metavar="N", help="Builds at a time. [default: one for each core]")
+@click.option("--data", metavar="FILE", help="In place of each recipe's own.")
+@columns_option
+@truth_option
+@stress_option
+@click.option("--on", multiple=True, metavar="TARGET=WHERE", help="A board: serial:PORT or ssh:HOST.")
+@click.option("--ticks", type=int, metavar="N", help="Of each measured run. [default: as in profile]")
+@click.option("--json", metavar="FILE", help="Write the report as JSON, which can be a baseline.")
+@click.option("--junit", metavar="FILE", help="Write it as JUnit XML.")
+@click.option("--markdown", metavar="FILE", help="Write it as Markdown, for a job's summary.")
+@click.option("--html", metavar="FILE", help="Write it as one page with charts.")
+@pickle_option
+@python_option
+def check(on: tuple[str, ...], **options: Any) -> None:
+    """Build, verify and time recipes on each of their targets, and give one verdict."""
+    from . import commands, display
+
+    places = {target: where for target, _, where in (place.rpartition("=") for place in on)}
+    report = commands.check(**options, on=places, progress=display.show_progress)
+    display.show_check(report)
+    sys.exit(report.exit_code)
 
 
 @cli.command()
@@ -288,9 +336,8 @@ def demo(out: str | None, ticks: int | None) -> None:
 
 
 def _write_json(path: str | None, report: object, bundle: str | None, *inputs: str | None) -> None:
-    import msgspec
-
     from . import commands
+    from .validation.reports import as_json
 
     if path:
-        commands.save(path, msgspec.json.format(msgspec.json.encode(report)) + b"\n", bundle, *inputs)
+        commands.save(path, as_json(report), bundle, *inputs)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import wraps
 from pathlib import Path
@@ -23,10 +23,10 @@ from .compiler.recipe import Precision
 from .examples import DEMO, packaged_recipes
 from .profiles import HOST, Profile, builtin_profiles
 from .targets import find_profile
-from .targets.manifest import GOLDEN, Runtime
+from .targets.manifest import Runtime
 from .targets.package import qemu_firmware
 from .targets.store import write_file
-from .validation.arrays import encode_npz, read_arrays
+from .validation.arrays import encode_npz
 from .validation.assemble import BuildOptions, assemble
 from .validation.bundle import BAD_INPUT as BAD_INPUT
 from .validation.bundle import HELD as HELD
@@ -39,13 +39,18 @@ from .validation.data import Data
 from .validation.devices import open_device, split_place
 from .validation.devices.trtexec import time_results, verify_results
 from .validation.doctor import Finding, examine
+from .validation.gate import files_of, run_gate
+from .validation.gate.report import CheckReport
+from .validation.gate.task import Options
 from .validation.inspection import Inspection, inspect_program
 from .validation.latency import DEFAULT_RATE_HZ, Job, LatencyReport
-from .validation.parity import ParityReport, compare
+from .validation.parity import ParityReport
 from .validation.playback import Playback, play
 from .validation.profiling import find_results, time_bundle
-from .validation.read_data import read_data
-from .validation.sources import ensure_expected
+from .validation.read_data import read_data, split_part
+from .validation.reports import FORMS
+from .validation.sources import Libraries, Origin
+from .validation.verification import FAILED_CASE, Verification
 
 PathLike = str | os.PathLike[str]
 Arguments = ParamSpec("Arguments")
@@ -123,7 +128,9 @@ def build(
         options, name=name, rate_hz=rate, columns=_names(columns), max_error=max_error, precision=precision
     )
     program = compile_source(_source(source), overrides)
-    chosen = chosen or find_profile(next(iter(program.recipe.targets), HOST))
+    chosen = chosen or find_profile(
+        next(iter(program.recipe.targets), HOST), (program.recipe_path or Path()).parent
+    )
     folder = Path("build", program.name) if out is None else Path(out)
     free = [column for column in _names(columns) if column not in program.recipe.fix]
     return assemble(
@@ -187,19 +194,31 @@ def verify(
     allow_self_reference: bool = False,
     allow_pickle: bool = False,
     reference_python: PathLike | None = None,
+    truth: Sequence[str] = (),
+    stress: bool = False,
+    save_case: PathLike | None = None,
 ) -> ParityReport:
-    """Compare the shipped binary with the training library. The report's `passed` is the verdict."""
+    """Compare the shipped binary with the training library. The report's `passed` is the verdict.
+
+    A failing case goes to `save_case`, by default `failed_case.npz` in the bundle's folder.
+    """
     opened = _open(bundle)
     split_place(opened.manifest, on)
     bound = opened.manifest.max_error if max_error is None else ErrorBound.parse(max_error)
-    cases = _data(opened, data, columns)
-    cases = ensure_expected(
-        opened, cases, _source(source), allow_self_reference, allow_pickle, _path(reference_python)
-    )
-    if exported := find_results(opened, on, _path(results), data is not None):
-        return verify_results(opened, exported, cases, bound)
-    with open_device(opened.manifest, opened.library, on) as device:
-        return compare(device, cases, bound)
+    cases = _data(opened, data, columns, _names(truth))
+    if truth and not cases.truth:
+        raise InputError(f"--truth names columns, and {cases.name} has none.", "Give a table with --data.")
+    if save_case is not None:
+        refuse_own_input(save_case, bundle, data)
+    with closing(Libraries()) as libraries:
+        origin = Origin(
+            opened, libraries, _source(source), allow_self_reference, allow_pickle, _path(reference_python)
+        )
+        if exported := find_results(opened, on, _path(results), data is not None or stress):
+            return verify_results(opened, exported, origin.expected(cases), bound)
+        with open_device(opened.manifest, opened.library, on) as device:
+            case_file = Path(save_case or opened.path / FAILED_CASE)
+            return Verification(origin, device, bound, case_file).run(cases, stress)[0]
 
 
 @_with_usual_float_errors
@@ -222,6 +241,62 @@ def profile(
     if exported := find_results(opened, on, _path(results), data is not None):
         return time_results(exported, job)
     return time_bundle(opened, job, on, cc, layers)
+
+
+def check(
+    recipes: PathLike | Sequence[PathLike],
+    *,
+    target: str | Sequence[str] = (),
+    baseline: PathLike | None = None,
+    allow_growth: str = "0%",
+    out: PathLike | None = None,
+    data: PathLike | None = None,
+    columns: Sequence[str] = (),
+    truth: Sequence[str] = (),
+    on: str | Mapping[str, str] | None = None,
+    ticks: int | None = None,
+    stress: bool = False,
+    jobs: int | None = None,
+    cache: bool = True,
+    json: PathLike | None = None,
+    junit: PathLike | None = None,
+    markdown: PathLike | None = None,
+    html: PathLike | None = None,
+    allow_pickle: bool = False,
+    reference_python: PathLike | None = None,
+    progress: Callable[[str], object] = str,
+) -> CheckReport:
+    """Build, verify and time each recipe on each of its targets. The report's `passed` is the verdict.
+
+    A bundle's folder in place of a recipe is checked as it is. What goes wrong with one build is in the
+    report, and raises nothing. `on` maps a target to the place where it runs.
+    """
+    sources = [Path(recipes)] if isinstance(recipes, str | os.PathLike) else list(map(Path, recipes))
+    if not (growth := ErrorBound.parse(allow_growth)).percent and growth.value:
+        raise InputError(f"{allow_growth!r} is not a percentage.", "Write it as 2%.")
+    if jobs is not None and jobs < 1:
+        raise InputError(f"cannot run {jobs} jobs.", "Give --jobs 1 or more.")
+    wanted = [(path, form) for path, form in zip((json, junit, markdown, html), FORMS, strict=True) if path]
+    inputs = [own for path in sources for own in files_of(path)]
+    for i, (path, _) in enumerate(wanted):
+        refuse_own_input(path, None, baseline, data, *inputs, *(other for other, _ in wanted[:i]))
+    options = Options(
+        out=Path(out or Options.out),
+        data=_path(data),
+        columns=_names(columns),
+        truth=_names(truth),
+        places={"": on} if isinstance(on, str) else dict(on or {}),
+        ticks=ticks,
+        stress=stress,
+        layers=bool(html),
+        use_cache=cache,
+        allow_pickle=allow_pickle,
+        reference_python=_path(reference_python),
+    )
+    evidence = run_gate(sources, _names(target), options, _path(baseline), growth.value / 100, jobs, progress)
+    for path, form in wanted:
+        write_file(Path(path), form(evidence))
+    return evidence.report
 
 
 def firmware(bundle: PathLike, out: PathLike) -> str:
@@ -270,11 +345,15 @@ def demo(
 
 def save(path: PathLike, content: bytes, bundle: PathLike | None, *inputs: PathLike | None) -> None:
     """Write a result, but never over a file that it came from."""
-    protected = [Path(given) for given in inputs if given]
+    refuse_own_input(path, bundle, *inputs)
+    write_file(Path(path), content)
+
+
+def refuse_own_input(path: PathLike, bundle: PathLike | None, *inputs: PathLike | None) -> None:
+    protected = [split_part(Path(given))[0] for given in inputs if given]
     protected += Bundle(Path(bundle)).own_and_source_files() if bundle else []
     if Path(path).resolve() in map(Path.resolve, protected):
         raise InputError(f"{path} is one of this command's own inputs.", "Write the result to another file.")
-    write_file(Path(path), content)
 
 
 def _open(bundle: PathLike) -> Bundle:
@@ -283,10 +362,12 @@ def _open(bundle: PathLike) -> Bundle:
     return opened
 
 
-def _data(bundle: Bundle, path: PathLike | None, columns: Sequence[str]) -> Data:
+def _data(
+    bundle: Bundle, path: PathLike | None, columns: Sequence[str], truth: Sequence[str] | None = None
+) -> Data:
     if path is None:
-        return read_arrays(bundle.path / GOLDEN, bundle.read(GOLDEN), bundle.manifest.interface)
-    return read_data(Path(path), bundle.manifest.interface, _names(columns))
+        return bundle.golden()
+    return read_data(Path(path), bundle.manifest.interface, _names(columns), truth)
 
 
 def _require(option: str, given: str, choices: Sequence[str]) -> None:

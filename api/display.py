@@ -1,26 +1,27 @@
 """Prints reports to the terminal."""
 
-import re
 import shlex
-from collections.abc import Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 
-from rich import box
 from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
 from .compiler.interface import Interface
 from .compiler.ops import format_shape
 from .compiler.passes.stream import Streaming
 from .profiles import Profile
 from .targets.manifest import CwtReport, OutputCost, PrecisionReport, ZeroPhaseReport
+from .terminal import conclude, remarks, say, show_table, styled, verdict
 from .validation.boards import BoardFit
 from .validation.bundle import Bundle, Cost
 from .validation.doctor import Finding
+from .validation.gate.report import CheckReport
 from .validation.inspection import Inspection
 from .validation.latency import LatencyReport, Spread
 from .validation.parity import OutputError, ParityReport
 from .validation.playback import Playback
+from .validation.reports import summary
+from .validation.wording import data_label, duration, size
 
 MAX_ROWS = 12
 _STREAMING = {
@@ -31,7 +32,7 @@ _STREAMING = {
 
 
 def show_inspection(report: Inspection) -> None:
-    _say(f"{report.name}: {report.source}" + f", {report.weights:,} weights" * bool(report.weights), "bold")
+    say(f"{report.name}: {report.source}" + f", {report.weights:,} weights" * bool(report.weights), "bold")
     _show_interface(report.interface)
     rows = [
         (
@@ -43,9 +44,9 @@ def show_inspection(report: Inspection) -> None:
         )
         for layer in report.layers
     ]
-    _table(("layer", "operation", "result", ">weights", ">MACs"), rows)
+    show_table(("layer", "operation", "result", ">weights", ">MACs"), rows)
     costs = f"{report.multiplies_as_saved:,} as saved, {report.multiplies_windowed:,} once simplified"
-    _say(
+    say(
         f"MACs or tree levels in a step: {costs}"
         + f", {report.multiplies_streamed:,} streamed" * bool(report.streaming)
     )
@@ -54,8 +55,8 @@ def show_inspection(report: Inspection) -> None:
             report.streaming, "Streaming is" if report.interface.stream else "With --stream it would be"
         )
     else:
-        _say("No input has a known time axis, so a step takes the whole input.")
-    _remarks("note", report.notes)
+        say("No input has a known time axis, so a step takes the whole input.")
+    remarks("note", report.notes)
     if report.boards:
         _show_boards(report.boards)
 
@@ -65,42 +66,59 @@ def show_bundle(bundle: Bundle) -> None:
     how = (
         f"{target.kernels} kernels" if manifest.runtime == "c" else f"{manifest.runtime}; {manifest.compiler}"
     )
-    _say(f"Built {manifest.name} for {target.name} ({how}) in {bundle.path}", "bold")
+    say(f"Built {manifest.name} for {target.name} ({how}) in {bundle.path}", "bold")
     _show_interface(manifest.interface)
     if manifest.streaming:
         _show_streaming(manifest.streaming, "Streaming is")
     if manifest.tensors:
         states = f"{len(manifest.tensors.states)} states of {manifest.ram_bytes:,} B in all"
-        _say(f"{manifest.library_file}: {manifest.flash_bytes:,} B, with {states}")
+        say(f"{manifest.library_file}: {manifest.flash_bytes:,} B, with {states}")
     else:
-        _say(
+        say(
             f"Flash {manifest.flash_bytes:,} B, RAM {manifest.ram_bytes:,} B, "
             f"stack at most {manifest.stack_bytes:,} B"
         )
     if manifest.static_ram_bytes:
-        _say(f"The board also copies {manifest.static_ram_bytes:,} B of code and constants to RAM.")
+        say(f"The board also copies {manifest.static_ram_bytes:,} B of code and constants to RAM.")
     _show_signal_costs(manifest.zero_phase, manifest.cwt)
     if manifest.quantization:
         _show_precision(manifest.quantization, bundle.costs)
-    _remarks("note", bundle.notes)
+    remarks("note", bundle.notes)
 
 
 def show_progress(line: str) -> None:
-    Console(stderr=True).print(_text(line, "dim"), soft_wrap=True)
+    Console(stderr=True).print(styled(line, "dim"), soft_wrap=True)
 
 
 def show_playback(playback: Playback, out: str) -> None:
-    _say(f"Wrote {len(playback.flags):,} rows to {out}{_flag_summary(playback.flag_counts)}")
+    say(f"Wrote {len(playback.flags):,} rows to {out}{_flag_summary(playback.flag_counts)}")
+    remarks("warning", playback.notes)
 
 
-def show_parity(report: ParityReport) -> None:
-    data = _data_label(report.data, report.synthetic)
-    _say(f"{report.name} on {report.target} against {report.reference}", "bold")
-    _say(f"{report.rows_compared:,} rows of {data}{_flag_summary(report.flags)}; run on {report.ran_on}")
+def show_check(report: CheckReport) -> None:
+    show_table(*summary.overview(report))
+    notes = defaultdict[tuple[str, str], list[str]](list)
+    for result in report.results:
+        for text in summary.remarks(result):
+            notes[result.name, text].append(result.target)
+    remarks("note", (f"{name} on {', '.join(targets)}: {text}" for (name, text), targets in notes.items()))
+    for result in report.results:
+        for own in (own for own in result.verdicts if not own.passed):
+            say(f"{result.title}, {own.check}: {own.status.upper()}", "bold red")
+            for line in own.message.split("\n"):
+                say(f"  {line}")
+    cached = sum(result.cached for result in report.results)
+    conclude(report.passed, report.outcome + f"; {cached} came from the cache" * bool(cached))
+
+
+def show_parity(report: ParityReport, bundle: str) -> None:
+    data = data_label(report.data, report.synthetic)
+    say(f"{report.name} on {report.target} against {report.reference}", "bold")
+    say(f"{report.rows_compared:,} rows of {data}{_flag_summary(report.flags)}; run on {report.ran_on}")
     shown = report.outputs
     if len(shown) > MAX_ROWS:
         shown = sorted(shown, key=lambda o: (o.passed, -o.max_error / (o.bound or 1e-300)))[:MAX_ROWS]
-        _say(f"The {MAX_ROWS} of {len(report.outputs)} outputs that are nearest their bound or over it:")
+        say(f"The {MAX_ROWS} of {len(report.outputs)} outputs that are nearest their bound or over it:")
     rows = [
         (
             o.name,
@@ -110,42 +128,51 @@ def show_parity(report: ParityReport) -> None:
             f"{o.rms_error:.3g}",
             f"{o.bound:.3g}",
             o.worst_place,
-            _verdict(o.passed),
+            verdict(o.passed),
         )
         for o in shown
     ]
-    _table(("output", "unit", ">largest error", ">of range", ">RMS error", ">bound", "worst at", ""), rows)
+    show_table(
+        ("output", "unit", ">largest error", ">of range", ">RMS error", ">bound", "worst at", ""), rows
+    )
     for output in shown:
         if not output.passed:
             values = f"{output.actual_there:.9g}, but should be {output.expected_there:.9g}"
-            _say(f"{output.name} at {output.worst_place} is {values}")
+            say(f"{output.name} at {output.worst_place} is {values}")
+    for line in report.divergence.lines(bundle) if report.divergence else ():
+        say(line)
+    if report.stress:
+        show_table(*summary.stress_table(report.stress))
+    if report.accuracy:
+        say("Against the truth, with 95 % intervals:")
+        show_table(*summary.accuracy_table(report.accuracy, MAX_ROWS))
     if report.zero_phase:
-        _say("That is against the filters that the device runs. Apart from it:")
+        say("That is against the filters that the device runs. Apart from it:")
         _show_signal_costs(report.zero_phase, None)
     own = ["This compares onbeat with itself, so it cannot show a mistake in reading the model."]
-    _remarks("warning", report.warnings + own * report.self_reference)
-    _conclude(report.passed, f"the bound is {report.bound}")
+    remarks("warning", report.warnings + own * report.self_reference)
+    conclude(report.passed, f"the bound is {report.bound}")
 
 
 def show_latency(report: LatencyReport) -> None:
-    paced, machine, data = report.paced, report.machine, _data_label(report.data, report.synthetic)
-    _say(f"{report.name} on {report.target}, {report.kind} on {report.cpu}", "bold")
+    paced, machine, data = report.paced, report.machine, data_label(report.data, report.synthetic)
+    say(f"{report.name} on {report.target}, {report.kind} on {report.cpu}", "bold")
     if machine and (machine.governor or machine.clock_mhz):
         clock = f"{machine.clock_mhz:.0f} MHz" if machine.clock_mhz else "unknown"
-        _say(f"Clock: {clock}; governor: {machine.governor or 'none'}")
+        say(f"Clock: {clock}; governor: {machine.governor or 'none'}")
     spreads = {"back to back: compute": report.back_to_back}
     if paced:
         priority = "real-time" if report.real_time_priority else "normal"
-        _say(f"{paced.ticks:,} ticks at {report.rate_hz:g} Hz and {priority} priority over {data}")
+        say(f"{paced.ticks:,} ticks at {report.rate_hz:g} Hz and {priority} priority over {data}")
         spreads |= {
             "paced: compute": paced.compute,
             "paced: wake-up delay": paced.wake_up,
             "paced: due until done": paced.response,
         }
     else:
-        _say(f"{report.back_to_back_ticks:,} ticks over {data}")
+        say(f"{report.back_to_back_ticks:,} ticks over {data}")
         spreads = {f"compute, {report.kind}": report.back_to_back}
-    _table(
+    show_table(
         ("", ">median", ">99 %", ">99.9 %", ">maximum"), [(name, *_times(s)) for name, s in spreads.items()]
     )
     for title, count in (
@@ -154,22 +181,20 @@ def show_latency(report: LatencyReport) -> None:
         (f"Ticks of {report.counter}", report.counter_ticks if report.kind == "estimated" else None),
     ):
         if count:
-            _say(f"{title}: {count.typical:,} in a typical tick, {count.worst:,} in the worst")
+            say(f"{title}: {count.typical:,} in a typical tick, {count.worst:,} in the worst")
     if report.bad_input_instructions:
-        _say(f"Instructions in a tick whose inputs are all NaN: {report.bad_input_instructions:,}")
+        say(f"Instructions in a tick whose inputs are all NaN: {report.bad_input_instructions:,}")
     if paced:
-        _say(
-            f"Mean step back to back, without the clock's own cost: {_duration(report.back_to_back_mean_us)}"
-        )
+        say(f"Mean step back to back, without the clock's own cost: {duration(report.back_to_back_mean_us)}")
     if report.layers:
-        _say(f"By layer, {report.kind} on a build with marks:")
-        _table(
+        say(f"By layer, {report.kind} on a build with marks:")
+        show_table(
             ("layer", "operation", ">time", ">share", ">instructions"),
             [
                 (
                     x.name[-48:],
                     x.operation,
-                    _duration(x.time_us),
+                    duration(x.time_us),
                     f"{100 * x.share:.1f} %",
                     _count(x.instructions or 0),
                 )
@@ -177,16 +202,16 @@ def show_latency(report: LatencyReport) -> None:
                 if x.share >= 0.001
             ],
         )
-    _say(f"Delay added by the algorithm: {report.delay_s * 1e3:g} ms")
-    _remarks("warning", report.warnings)
+    say(f"Delay added by the algorithm: {report.delay_s * 1e3:g} ms")
+    remarks("warning", report.warnings)
     if paced:
         outcome = f"{paced.missed_deadlines:,} of {paced.ticks:,} deadlines missed"
     elif report.kind == "estimated":
         margin = f"a margin of {report.margin:g}× included"
-        outcome = f"the worst tick is estimated at {_duration(report.worst_us)}, {margin}"
+        outcome = f"the worst tick is estimated at {duration(report.worst_us)}, {margin}"
     else:
-        outcome = f"the worst tick took {_duration(report.worst_us)}"
-    _conclude(report.passed, f"{outcome}, with a budget of {_duration(report.budget_us)}")
+        outcome = f"the worst tick took {duration(report.worst_us)}"
+    conclude(report.passed, f"{outcome}, with a budget of {duration(report.budget_us)}")
 
 
 def show_targets(profiles: Mapping[str, Profile]) -> None:
@@ -199,24 +224,24 @@ def show_targets(profiles: Mapping[str, Profile]) -> None:
         board = [
             profile.core,
             f"{profile.clock_mhz:g} MHz",
-            _size(profile.flash_bytes),
-            _size(profile.ram_bytes),
+            size(profile.flash_bytes),
+            size(profile.ram_bytes),
         ]
         about = profile.description if name == profile.name else f"This machine: the same as {profile.name}"
         facts = board if profile.core else [""] * 4
         rows.append((name, profile.kernels, "emulated" if is_emulated else lacking, *facts, about))
-    _table(("target", "kernels", "runs here", "core", ">clock", ">flash", ">RAM", ""), rows)
+    show_table(("target", "kernels", "runs here", "core", ">clock", ">flash", ">RAM", ""), rows)
 
 
 def show_firmware(machine: str, out: str) -> None:
-    _say(f"Wrote {out}. Start it, and give the port that QEMU names to --on serial:PORT:")
+    say(f"Wrote {out}. Start it, and give the port that QEMU names to --on serial:PORT:")
     options = "-display none -monitor none -nic none -icount shift=7 -serial pty"
-    _say(f"qemu-system-arm -M {machine} {options} -kernel {shlex.quote(out)}")
+    say(f"qemu-system-arm -M {machine} {options} -kernel {shlex.quote(out)}")
 
 
 def show_findings(findings: Sequence[Finding]) -> None:
     rows = [(f.name, f.found or "missing", f.needed_for, "" if f.found else f.remedy) for f in findings]
-    _table(("tool or library", "found", "needed for", "to install"), rows)
+    show_table(("tool or library", "found", "needed for", "to install"), rows)
 
 
 def show_demo(results: Sequence[tuple[ParityReport, LatencyReport]]) -> None:
@@ -225,7 +250,7 @@ def show_demo(results: Sequence[tuple[ParityReport, LatencyReport]]) -> None:
         assert latency.paced
         compute = _times(latency.paced.compute)
         worst = max(parity.outputs, key=lambda output: output.max_error)
-        verdict = _verdict(parity.passed and latency.passed)
+        outcome = verdict(parity.passed and latency.passed)
         rows.append(
             (
                 parity.name,
@@ -234,34 +259,32 @@ def show_demo(results: Sequence[tuple[ParityReport, LatencyReport]]) -> None:
                 compute[0],
                 compute[-1],
                 str(latency.paced.missed_deadlines),
-                verdict,
+                outcome,
             )
         )
-    _table(("model", "compared with", ">error of range", ">median step", ">slowest", ">missed", ""), rows)
+    show_table(("model", "compared with", ">error of range", ">median step", ">slowest", ">missed", ""), rows)
     latency = results[0][1]
-    _say(f"Data: {_data_label(latency.data, latency.synthetic)}, with stored outputs of each library.")
-    _say(f"Times: {latency.kind} at {latency.rate_hz:g} Hz on {latency.cpu} ({latency.target}).")
-    _remarks(
+    say(f"Data: {data_label(latency.data, latency.synthetic)}, with stored outputs of each library.")
+    say(f"Times: {latency.kind} at {latency.rate_hz:g} Hz on {latency.cpu} ({latency.target}).")
+    remarks(
         "warning",
         [f"{report.name}: {text}" for pair in results for report in pair for text in report.warnings],
     )
     passed = all(report.passed for pair in results for report in pair)
-    _conclude(passed, f"the bound is {results[0][0].bound}, and the budget {_duration(latency.budget_us)}")
+    conclude(passed, f"the bound is {results[0][0].bound}, and the budget {duration(latency.budget_us)}")
 
 
 def _show_signal_costs(zero_phase: ZeroPhaseReport | None, cwt: CwtReport | None) -> None:
     if zero_phase:
-        delay = _duration(zero_phase.delay_s * 1e6)
-        _say(
-            f"Training ran {', '.join(zero_phase.steps)} zero-phase. The device's filters are {delay} later."
-        )
+        delay = duration(zero_phase.delay_s * 1e6)
+        say(f"Training ran {', '.join(zero_phase.steps)} zero-phase. The device's filters are {delay} later.")
         if zero_phase.outputs:
-            _say(
+            say(
                 f"What that costs against training's output, on {zero_phase.rows:,} rows of {zero_phase.data}:"
             )
             _show_costs(zero_phase.outputs)
         else:
-            _remarks("warning", ["What that costs is not measured. Build it with --data and a recording."])
+            remarks("warning", ["What that costs is not measured. Build it with --data and a recording."])
     if cwt:
         sizes = {"projected": "rank {}", "sliding": "exact"}
         rows = [
@@ -272,17 +295,17 @@ def _show_signal_costs(zero_phase: ZeroPhaseReport | None, cwt: CwtReport | None
             )
             for s in cwt.scales
         ]
-        _table((">scale", "form", ">relative RMS error"), rows)
+        show_table((">scale", "form", ">relative RMS error"), rows)
         if not cwt.windows:
-            _say("Sliding the exact CWT is cheaper than an approximation, so it adds no error to any output.")
+            say("Sliding the exact CWT is cheaper than an approximation, so it adds no error to any output.")
             return
-        _say(
+        say(
             f"The fast CWT takes {cwt.multiplies:,} of the exact one's {cwt.exact_multiplies:,} MACs. Its errors "
             f"are on {cwt.windows:,} later windows of {cwt.data}. The worst channel's is "
             f"{100 * cwt.worst_channel_error:.2g} %, and the tolerance {100 * cwt.tolerance:g} %."
         )
         if cwt.outputs:
-            _say("What it costs at the model's output:")
+            say("What it costs at the model's output:")
             _show_costs(cwt.outputs)
 
 
@@ -293,7 +316,7 @@ def _show_costs(costs: Sequence[OutputCost]) -> None:
         share = f"{100 * cost.rms_error / cost.range:.2g} %" if cost.range else "-"
         late = [] if cost.rms_error_past_delay is None else [f"{cost.rms_error_past_delay:.3g}"]
         rows.append([cost.name, cost.unit, f"{cost.max_error:.3g}", f"{cost.rms_error:.3g}", share, *late])
-    _table([*titles, ">RMS error past the delay"][: len(rows[0])], rows)
+    show_table([*titles, ">RMS error past the delay"][: len(rows[0])], rows)
 
 
 def _show_precision(report: PrecisionReport, costs: Sequence[Cost]) -> None:
@@ -308,34 +331,34 @@ def _show_precision(report: PrecisionReport, costs: Sequence[Cost]) -> None:
         )
         for layer in report.layers
     ]
-    _table(("layer", "operation", "format", ">bytes before", ">after", ">share of error"), layers)
+    show_table(("layer", "operation", "format", ">bytes before", ">after", ">share of error"), layers)
     rows = [
         (
             title,
             f"{c.flash_bytes:,} B",
             f"{c.ram_bytes:,} B",
-            _duration(c.step_us) if c.step_us else "-",
+            duration(c.step_us) if c.step_us else "-",
             c.kind,
         )
         for title, c in zip(("before", "after"), costs, strict=False)
     ]
-    _table(("", ">flash", ">RAM", ">typical step", ""), rows)
-    data = _data_label(report.data, report.synthetic)
-    _say(f"Chosen on {report.choosing_rows:,} rows of {data}; proved on {report.proving_rows:,} later ones:")
-    _say(f"{report.outcome}. Its RMS error is {report.rms_error:.3g}.")
+    show_table(("", ">flash", ">RAM", ">typical step", ""), rows)
+    data = data_label(report.data, report.synthetic)
+    say(f"Chosen on {report.choosing_rows:,} rows of {data}; proved on {report.proving_rows:,} later ones:")
+    say(f"{report.outcome}. Its RMS error is {report.rms_error:.3g}.")
 
 
 def _show_boards(boards: Sequence[BoardFit]) -> None:
-    _say(f"Estimated in the emulator on synthetic inputs, with a budget of {_duration(boards[0].budget_us)}:")
+    say(f"Estimated in the emulator on synthetic inputs, with a budget of {duration(boards[0].budget_us)}:")
     rows = []
     for fit in boards:
-        times = [_duration(us) if us else "" for us in (fit.typical_us, fit.worst_us)]
-        verdict = (
+        times = [duration(us) if us else "" for us in (fit.typical_us, fit.worst_us)]
+        timing = (
             "" if fit.lacks else "on time" if fit.on_time else "too slow" if fit.worst_us else "far too slow"
         )
         fits = f"no: {' and '.join(fit.lacks)}" if fit.lacks else "yes"
-        rows.append((fit.board, fits, _size(fit.flash_bytes), _size(fit.ram_bytes), *times, verdict))
-    _table(("board", "fits", ">flash", ">RAM", ">typical tick", ">worst, with margin", ""), rows)
+        rows.append((fit.board, fits, size(fit.flash_bytes), size(fit.ram_bytes), *times, timing))
+    show_table(("board", "fits", ">flash", ">RAM", ">typical tick", ">worst, with margin", ""), rows)
 
 
 def _show_interface(interface: Interface) -> None:
@@ -344,74 +367,25 @@ def _show_interface(interface: Interface) -> None:
             window = f", a window of {port.window} samples" * (port.window > 1)
             names = [c.name + f" [{c.unit}]" * bool(c.unit) for c in port.channels]
             listed = ", ".join(names[:MAX_ROWS] + ["..."] * (len(names) > MAX_ROWS))
-            _say(f"{side} {port.name}: {format_shape(port.shape)}{window}" + f" ({listed})" * bool(listed))
+            say(f"{side} {port.name}: {format_shape(port.shape)}{window}" + f" ({listed})" * bool(listed))
     if fixed := [f"{f.channel.name} = {f.value:g}" for port in interface.inputs for f in port.fixed]:
-        _say(f"Fixed: {', '.join(fixed)}")
+        say(f"Fixed: {', '.join(fixed)}")
     if interface.stateful:
-        _say("The model carries its state from each step to the next.")
+        say("The model carries its state from each step to the next.")
     if chain := interface.chain:
         if chain.holds:
             due = "a stride" if chain.cycles else f"{chain.period} steps"
-            _say(f"A new result comes once in {due}. Between them it is held.")
-        if delays := [f"{_duration(s * 1e6)} by {cause}" for cause, s in chain.delays_s.items()]:
-            _say(f"Delay added by the algorithm, at most: {', and '.join(delays)}")
+            say(f"A new result comes once in {due}. Between them it is held.")
+        if delays := [f"{duration(s * 1e6)} by {cause}" for cause, s in chain.delays_s.items()]:
+            say(f"Delay added by the algorithm, at most: {', and '.join(delays)}")
     if gate := interface.gate:
-        _say(f"The output is zero unless {gate.input} is from {gate.range[0]:g} to {gate.range[1]:g}.")
+        say(f"The output is zero unless {gate.input} is from {gate.range[0]:g} to {gate.range[1]:g}.")
 
 
 def _show_streaming(streaming: Streaming, lead: str) -> None:
-    _say(f"{lead} {_STREAMING[streaming.mode]}.")
+    say(f"{lead} {_STREAMING[streaming.mode]}.")
     for reason in streaming.reasons[:3]:
-        _say(f"  because {reason}")
-
-
-def _console() -> Console:
-    console = Console(highlight=False)
-    return console if console.is_terminal else Console(highlight=False, width=200)
-
-
-def _text(text: str, style: str = "") -> Text:
-    """Names from users' files must not reach the terminal as markup or control codes."""
-    encoding = _console().encoding
-    if "utf" not in encoding:
-        text = text.replace("×", "x").replace("µ", "u").encode(encoding, "replace").decode(encoding)
-    return Text(re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", " ", text), style)
-
-
-def _say(text: str, style: str = "") -> None:
-    _console().print(_text(text, style), soft_wrap=True)
-
-
-def _table(titles: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """A title that starts with > is aligned to the right."""
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    for title in titles:
-        table.add_column(
-            title.lstrip(">"), justify="right" if title.startswith(">") else "left", overflow="fold"
-        )
-    for row in rows:
-        table.add_row(*(_text(cell, {"pass": "green", "FAIL": "bold red"}.get(cell, "")) for cell in row))
-    _console().print(table)
-
-
-def _remarks(kind: str, texts: Iterable[str]) -> None:
-    for text in texts:
-        _say(f"{kind}: {text}", "yellow")
-
-
-def _conclude(passed: bool, detail: str) -> None:
-    _say(f"{_verdict(passed).upper()}: {detail}", "bold green" if passed else "bold red")
-
-
-def _verdict(passed: bool) -> str:
-    return "pass" if passed else "FAIL"
-
-
-def _size(count: int) -> str:
-    for unit, size in (("GiB", 2**30), ("MiB", 2**20), ("KiB", 2**10)):
-        if count >= size:
-            return f"{count / size:.1f}".removesuffix(".0") + f" {unit}"
-    return f"{count} B"
+        say(f"  because {reason}")
 
 
 def _count(value: int) -> str:
@@ -422,17 +396,9 @@ def _share(output: OutputError) -> str:
     return f"{100 * output.max_error / output.range:.2g} %" if output.range else "-"
 
 
-def _data_label(name: str, synthetic: bool) -> str:
-    return name + " (synthetic)" * synthetic
-
-
 def _flag_summary(counts: Mapping[str, int]) -> str:
     return "; flags: " * bool(counts) + ", ".join(f"{count:,} {name}" for name, count in counts.items())
 
 
 def _times(spread: Spread) -> list[str]:
-    return [_duration(value) for value in (spread.median_us, spread.p99_us, spread.p999_us, spread.max_us)]
-
-
-def _duration(microseconds: float) -> str:
-    return f"{microseconds / 1e3:.4g} ms" if microseconds >= 999.5 else f"{microseconds:.3g} µs"
+    return [duration(value) for value in (spread.median_us, spread.p99_us, spread.p999_us, spread.max_us)]

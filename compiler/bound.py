@@ -1,6 +1,7 @@
-"""The largest error that a user accepts."""
+"""The largest error, time and size that a user accepts."""
 
-from math import isfinite
+import re
+from math import ceil, isfinite
 
 import numpy as np
 from msgspec import Struct
@@ -13,6 +14,8 @@ ROUNDING_FLOOR = 16 * float(np.finfo(np.float32).eps)
 
 # A quantised source rounds after each layer, and a value near a tie may fall the other way here.
 QUANTIZED_PERCENT, QUANTIZED_STEPS = 1.0, 3
+
+_NANOSECONDS = {"s": 1e9, "ms": 1e6, "us": 1e3, "µs": 1e3, "μs": 1e3, "ns": 1.0}
 
 
 class ErrorBound(Struct, frozen=True):
@@ -64,3 +67,18 @@ class ErrorBound(Struct, frozen=True):
         return (
             f"{self.value:g} % of each output's range" if self.percent else f"{self.value:g} in output units"
         )
+
+
+def parse_duration(text: str) -> float:
+    """In nanoseconds."""
+    found = re.fullmatch(rf"\s*(\d+\.?\d*|\.\d+)(e-?\d\d?)?\s*({'|'.join(_NANOSECONDS)})\s*", str(text))
+    if not found or float(found[1]) == 0:
+        raise InputError(f"{text!r} is not a budget.", "Give a time with its unit, such as 5ms or 250us.")
+    return float(found[1] + (found[2] or "")) * _NANOSECONDS[found[3]]
+
+
+def parse_bytes(given: int | str) -> int:
+    found = re.fullmatch(r"\s*(\d{1,15}(?:\.\d*)?)\s*(?:([kKMG])(i?)B|B)?\s*", str(given))
+    if not found or float(found[1]) == 0:
+        raise InputError(f"{given!r} is not a size.", 'Give bytes, or a text such as "256 KiB" or "1.5 MB".')
+    return ceil(float(found[1]) * (1024 if found[3] else 1000) ** " KMG".index((found[2] or " ").upper()))

@@ -5,6 +5,10 @@ from contextlib import contextmanager
 from difflib import get_close_matches
 from pathlib import Path
 
+from .limits import MAX_MODEL_BYTES, LimitError
+
+PAST_A_LIMIT = "docs/safety.md lists the limits."
+
 
 class OnbeatError(Exception):
     """A cause and, where there is one, the way out."""
@@ -51,7 +55,7 @@ def closest(word: str, choices: Iterable[str]) -> str:
     """A hint to append to a message about an unknown name."""
     by_lower_case = {choice.lower(): choice for choice in choices}
     longer = [choice for choice in by_lower_case if choice.startswith(f"{word.lower()}_")]
-    matches = longer or get_close_matches(word.lower(), by_lower_case, n=1, cutoff=0.5)
+    matches = longer or get_close_matches(word.lower()[:100], by_lower_case, n=1, cutoff=0.5)
     return f" (the closest is {by_lower_case[matches[0]]!r})" if matches else ""
 
 
@@ -60,9 +64,18 @@ def first_line(error: BaseException) -> str:
     return lines[0][:300] if lines else type(error).__name__
 
 
-def read_file(path: Path) -> bytes:
+def read_file(path: Path, most_bytes: int = MAX_MODEL_BYTES, may_be_pipe: bool = False) -> bytes:
+    """A pipe or a device that another's file names could make a read wait for ever."""
     try:
-        content = path.read_bytes()
+        if not (path.is_file() or path.is_dir() or (may_be_pipe and path.is_fifo())) and path.exists():
+            raise InputError(f"{path} is a pipe or a device.", "Give the path of a file.")
+        with path.open("rb") as file:
+            is_large = path.stat().st_size > most_bytes
+            content = b"" if is_large else file.read()
+        if is_large or len(content) > most_bytes:
+            raise InputError(f"{path} is larger than {most_bytes:,} B.", PAST_A_LIMIT)
+    except ValueError:
+        raise InputError(f"{str(path)!r} is not a path.", "Correct it.") from None
     except FileNotFoundError:
         siblings = (other.name for other in path.parent.glob("*"))
         raise InputError(f"{path} does not exist{closest(path.name, siblings)}.", "Check the path.") from None
@@ -93,6 +106,9 @@ def parsing(path: Path, kind: str) -> Iterator[None]:
         yield
     except OnbeatError:
         raise
+    except (LimitError, RecursionError, MemoryError) as error:
+        cause = {RecursionError: "its parts are nested too deeply", MemoryError: "it does not fit in memory"}
+        raise InputError(f"{path} is refused: {cause.get(type(error), error)}.", PAST_A_LIMIT) from None
     except Exception as error:
         detail = f"{error} is missing" if isinstance(error, KeyError) else first_line(error)
         raise InputError(

@@ -8,6 +8,7 @@ from math import prod
 
 import numpy as np
 
+from .limits import MAX_ELEMENTS
 from .ops import (
     Array,
     Carry,
@@ -23,8 +24,6 @@ from .ops import (
     Tick,
     format_shape,
 )
-
-MAX_ELEMENTS = 2**28  # kernels index with int
 
 
 class Node:

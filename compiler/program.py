@@ -1,5 +1,6 @@
 """The front end as one call: a source and options in, an optimised graph with its interface out."""
 
+import os
 import re
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -105,8 +106,11 @@ class Program:
 
     @property
     def data_path(self) -> Path | None:
-        path = self.recipe.data.path
-        return self.recipe_path.parent / path if self.recipe_path and path else None
+        if not (self.recipe_path and self.recipe.data.path):
+            return None
+        if os.path.exists(path := self.recipe_path.parent / self.recipe.data.path) and path.is_fifo():
+            raise InputError(f"{path} is a pipe.", "Give it with --data.")
+        return path
 
 
 def is_recipe(path: Path) -> bool:
@@ -117,7 +121,7 @@ def compile_source(source: Path | object, overrides: Overrides) -> Program:
     """`source` is a recipe, a model file, or a live model."""
     recipe_path = source if isinstance(source, Path) and is_recipe(source) else None
     recipe = overrides.applied_to(load_recipe(recipe_path) if recipe_path else Recipe())
-    name = _c_name(recipe.name, source)
+    name = c_name(recipe.name, source)
     check_rate(recipe.rate_hz)
     max_error = ErrorBound.parse(recipe.max_error)
 
@@ -209,7 +213,7 @@ def check_rate(rate_hz: float | None) -> None:
         )
 
 
-def _c_name(given: str | None, source: object) -> str:
+def c_name(given: str | None, source: object) -> str:
     if given is None:
         stem = re.sub(r"\W+", "_", source.stem if isinstance(source, Path) else "", flags=re.ASCII).strip("_")
         return stem[:64] if _is_c_name(stem[:64]) else f"model_{stem[:58]}".rstrip("_")

@@ -1,12 +1,14 @@
 """The recipe file: a model, what surrounds it, and how to build it."""
 
+from collections import Counter
 from math import isfinite, isnan, nan
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct, field
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
+from .bound import ErrorBound, parse_bytes, parse_duration
 from .errors import InputError, closest, within
 from .interface import DEFAULT_HOLD_LIMIT, Channel, Gate
 from .text import read_toml
@@ -55,6 +57,31 @@ class DataSection(Section, frozen=True):
     path: str | None = None
     columns: dict[str, str] = {}
     labels: dict[str, dict[str, float]] = {}
+    truth: dict[str, str] = {}
+
+
+class Demands(Section, frozen=True):
+    """What `check` holds a build to."""
+
+    budget: str | None = None
+    measured: bool | None = None
+    ticks: Positive | None = None
+    max_flash: Positive | str | None = None
+    max_ram: Positive | str | None = None
+    max_error: str | float | None = None
+    precision: Precision | None = None
+    stress: bool | None = None
+    max_rmse: float | None = None
+    max_nrmse: float | None = None
+    min_r2: float | None = None
+
+
+class CheckSection(Demands, frozen=True):
+    targets: dict[str, Demands] = {}
+
+    def on(self, target: str) -> Demands:
+        own = {key: v for key, v in asdict(self.targets.get(target, Demands())).items() if v is not None}
+        return replace(self, **own)
 
 
 class Recipe(Section, frozen=True):
@@ -77,6 +104,7 @@ class Recipe(Section, frozen=True):
     precision: Precision = "f32"
     signal: tuple[dict[str, Any], ...] = ()  # each is checked on its own, so that an error names its step
     hop: Annotated[int, Meta(gt=0, le=2**20)] = 1
+    check: CheckSection = field(default_factory=CheckSection)
 
     @property
     def has_chain(self) -> bool:
@@ -103,6 +131,10 @@ class Recipe(Section, frozen=True):
     def limits_of(self, name: str) -> tuple[float, float] | None:
         return _finite_limits(self.limits[name]) if name in self.limits else None
 
+    def column_of(self, name: str, side: str) -> str | None:
+        """An output's column is its measured truth."""
+        return (self.data.truth if side == "outputs" else self.data.columns).get(name)
+
     def channels(self, side: str) -> list[Channel]:
         """The named `inputs` or `outputs`, with all that the recipe says about each."""
         names: tuple[str, ...] = getattr(self, side)
@@ -114,7 +146,7 @@ class Recipe(Section, frozen=True):
                 mean,
                 std,
                 self.limits_of(name) if side == "outputs" else None,
-                self.data.columns.get(name),
+                self.column_of(name, side),
                 self.data.labels.get(name, {}),
             )
             for name, mean, std in zip(names, means, stds, strict=True)
@@ -139,7 +171,7 @@ def _check(recipe: Recipe) -> None:
         )
     for side in ("inputs", "outputs"):
         names = getattr(recipe, side)
-        if repeated := [name for name in names if names.count(name) > 1]:
+        if repeated := [name for name, count in Counter(names).items() if count > 1]:
             raise InputError(f"`{side}` lists {repeated[0]!r} twice.", "Give each channel its own name.")
         if not recipe.signal:  # else the steps decide what the model's channels are
             recipe.channels(side)
@@ -150,9 +182,11 @@ def _check(recipe: Recipe) -> None:
         ("limits", list(recipe.limits), "outputs", recipe.outputs),
         ("gate", list(gates), "inputs", recipe.inputs),
         ("data.columns", list(recipe.data.columns), "inputs", recipe.inputs),
+        ("data.truth", list(recipe.data.truth), "outputs", recipe.outputs),
+        ("check.targets", list(recipe.check.targets), "targets", recipe.targets or ("host",)),
         ("data.labels", list(recipe.data.labels), "inputs", recipe.inputs),
     ):
-        is_about_steps = recipe.signal and not section.startswith("data")
+        is_about_steps = recipe.signal and not section.startswith(("data", "check"))
         if not is_about_steps and (unknown := [name for name in used if name not in known]):
             raise InputError(
                 f"[{section}] names {unknown[0]!r}, which is not in `{side}`{closest(unknown[0], known)}.",
@@ -161,6 +195,14 @@ def _check(recipe: Recipe) -> None:
     for name, (low, high) in [*recipe.limits.items(), *gates.items()]:
         if isnan(low) or isnan(high) or low > high:
             raise InputError(f"the range [{low}, {high}] of {name!r} is empty.", "Write it as [low, high].")
+    for demands in (recipe.check, *recipe.check.targets.values()):
+        with within("[check]"):
+            ErrorBound.parse(demands.max_error)
+            parse_duration("1s" if demands.budget is None else demands.budget)
+            for size in (demands.max_flash, demands.max_ram):
+                parse_bytes(1 if size is None else size)
+            if any(isnan(limit or 0) for limit in (demands.max_rmse, demands.max_nrmse, demands.min_r2)):
+                raise InputError("a limit on the accuracy is NaN.", "Give a number.")
 
 
 def _finite_limits(limits: tuple[float, float]) -> tuple[float, float]:

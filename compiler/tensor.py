@@ -7,7 +7,8 @@ from types import EllipsisType
 
 import numpy as np
 
-from .graph import MAX_ELEMENTS, Node
+from .graph import Node
+from .limits import MAX_ELEMENTS
 from .ops import (
     Activation,
     Array,

@@ -1,5 +1,6 @@
 """From a graph to a bundle: C emission, kernels, toolchains and packaging."""
 
+import os
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -9,9 +10,9 @@ from ..compiler.text import read_toml
 from ..profiles import Profile, builtin_profiles
 
 
-def find_profile(target: str | Path) -> Profile:
-    """A built-in profile by its name, or a user's own by its path."""
-    known, path = builtin_profiles(), Path(target)
+def find_profile(target: str | Path, folder: Path = Path()) -> Profile:
+    """A built-in profile by its name, or a user's own by its path from a recipe's folder or from here."""
+    known, path = builtin_profiles(), folder / target if os.path.exists(folder / target) else Path(target)
     if str(target) in known:
         return known[str(target)]
     if path.suffix.lower() == ".toml":

@@ -205,7 +205,9 @@ def _emit_hold(code: Code, owner: Node, count: int) -> None:
 def _emit_nodes(code: Code, graph: Graph) -> None:
     for node in graph.nodes:
         if node.inputs and node.op.view_offset(*node.input_shapes) is None:
-            code.comment(f"{node.name}: {node.op.describe()}; gives {ops.format_shape(node.shape)}")
+            place = code.places.get(node) if not isinstance(node.op, ops.Effect) else None
+            at = f" at {place.array} + {place.offset}" if place else ""
+            code.comment(f"{node.name}: {node.op.describe()}; gives {ops.format_shape(node.shape)}{at}")
             EMITTERS[type(node.op)](code, node, node.op)
 
 
@@ -237,10 +239,8 @@ def _emit_input(
 
 def _describe(program: Program) -> str:
     interface = program.interface
-    lines = [
-        f"{program.name}: compiled by onbeat from {'a model of ' * (program.model.library != 'none')}{program.model.description}.",
-        "",
-    ]
+    source = "a model of " * (program.model.library != "none") + program.model.description
+    lines = [f"{program.name}: compiled by onbeat from {source}.", ""]
     if chain := interface.chain:
         lines += [f"It includes {len(program.recipe.signal)} signal steps."] * bool(program.recipe.signal)
         due = "stride" if chain.cycles else f"{chain.period} steps"

@@ -47,7 +47,9 @@ def test_the_pages_on_signals_have_valid_examples_and_name_each_step_and_key(tmp
         assert onbeat.inspect("chain.toml").interface.chain
     exec(blocks("docs/signals.md", "python")[0], names := {})
     assert names["x"].shape == (200, 4) and list(names["rows"][:2]) == [0, 20]
-    words = set(re.findall(r"`(\w+)", "".join((ROOT / f"docs/{p}.md").read_text() for p in ("signals", "cwt"))))
+    words = set(
+        re.findall(r"`(\w+)", "".join((ROOT / f"docs/{p}.md").read_text() for p in ("signals", "cwt")))
+    )
     assert {*KINDS, *(key for kind in KINDS.values() for key in kind.__struct_fields__)} <= words
 
 

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import onbeat
-from onbeat.validation.latency import parse_duration, summarize
+from onbeat.compiler.bound import parse_duration
+from onbeat.validation.latency import summarize
 from onbeat.validation.stopwatch import Stopwatch
 
 from .support import causal_model, command, refusal

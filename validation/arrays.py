@@ -9,19 +9,27 @@ import numpy as np
 
 from ..compiler.errors import InputError, parsing
 from ..compiler.interface import Interface, Port, by_time, from_time
+from ..compiler.limits import load_npz
 from ..compiler.ops import Array, Shape, format_shape
 from .data import Data
+from .tables.trials import LABELS
 
 FORMAT_VERSION = 1
 
 
 def read_arrays(path: Path, content: bytes, interface: Interface) -> Data:
     with parsing(path, "an .npz file"):
-        if not content.startswith(b"PK"):
-            raise ValueError("it is not a zip archive")
-        arrays = dict(np.load(BytesIO(content), allow_pickle=False))
-        if "onbeat_format" in arrays and int(arrays["onbeat_format"]) > FORMAT_VERSION:
-            raise InputError(f"{path} is from a newer onbeat.", "Upgrade onbeat.")
+        return from_arrays(path, load_npz(content), interface)
+
+
+def holds_inputs(arrays: Mapping[str, Array], interface: Interface) -> bool:
+    return "input_0" in arrays or all(port.name in arrays for port in interface.inputs)
+
+
+def from_arrays(path: Path, arrays: Mapping[str, Array], interface: Interface) -> Data:
+    if "onbeat_format" in arrays and int(arrays["onbeat_format"]) > FORMAT_VERSION:
+        raise InputError(f"{path} is from a newer onbeat.", "Upgrade onbeat.")
+    _check_order(path, arrays.get("channels", np.zeros(0)).ravel().tolist(), interface)
     given = _pick(path, arrays, "input", interface.inputs)
     ports = list(zip(given, interface.inputs, strict=True))
     # Data for the model as it was trained also serve a build with fixed inputs.
@@ -34,9 +42,8 @@ def read_arrays(path: Path, content: bytes, interface: Interface) -> Data:
         inputs = [x[:, 0] for x in inputs] if interface.window == 1 else inputs
 
     expected = None
-    if "output_0" in arrays or interface.outputs[0].name in arrays.keys() - {
-        p.name for p in interface.inputs
-    }:
+    others = arrays.keys() - {port.name for port in interface.inputs}
+    if "output_0" in arrays or interface.outputs[0].name in others:
         outputs = zip(_pick(path, arrays, "output", interface.outputs), interface.outputs, strict=True)
         expected = [_as_cases(path, y, port) for y, port in outputs]
     # Cases are apart from each other, so a model with state starts anew for each unless `trial` joins them.
@@ -52,17 +59,41 @@ def read_arrays(path: Path, content: bytes, interface: Interface) -> Data:
     with np.errstate(over="ignore"):
         inputs = [x.astype(np.float32) for x in inputs]
     times = arrays.get("time", np.zeros(()))
+    labels = {key: arrays[key] for key in LABELS if key in arrays and arrays[key].shape == trial.shape}
+    changes = np.any([x[1:] != x[:-1] for x in (trial, *labels.values())], axis=0)
+    starts = (0, *(np.flatnonzero(changes) + 1).tolist())
+    names = {c.name: c.column or c.name for c in interface.output_channels}
+    truth = {
+        name: arrays[key].ravel()
+        for name, key in names.items()
+        if key in others - {p.name for p in interface.outputs}
+    }
+    spans = [arrays.get(f"range_{i}", np.zeros(())) for i in range(len(interface.outputs))]
     return Data(
         str(arrays.get("name", path.name)),
         inputs,
-        (0, *(np.flatnonzero(trial[1:] != trial[:-1]) + 1).tolist()),
+        starts,
         bool(np.all(arrays.get("synthetic", False))),
         expected,
         str(arrays.get("computed_by", f"the outputs in {path.name}")),
         str(arrays.get("made_for", "")),
         times=times if times.shape == trial.shape and times.dtype.kind in "fiu" else None,
         kept=kept,
+        spans=spans if [x.shape for x in spans] == [(2, port.width) for port in interface.outputs] else None,
+        layers=dict(arrays.get("layers", np.zeros((0, 2))).astype(str).tolist()),
+        truth={name: y for name, y in truth.items() if y.shape == trial.shape and y.dtype.kind in "fiu"},
+        trial_labels=tuple({key: str(x[start]) for key, x in labels.items()} for start in starts if labels),
     )
+
+
+def _check_order(path: Path, stored: list[str], interface: Interface) -> None:
+    names = [channel.name for channel in interface.input_channels]
+    if stored != names and sorted(map(str, stored)) == sorted(names):
+        own, other = next(pair for pair in zip(names, stored, strict=True) if pair[0] != pair[1])
+        raise InputError(
+            f"the columns {own!r} and {other!r} are swapped: {path} holds {', '.join(stored[:12])}.",
+            "List `inputs` in the order that the model was trained on.",
+        )
 
 
 def _kept_rows(path: Path, rows: Array, inputs: list[Array], expected: list[Array] | None) -> Array:
@@ -130,6 +161,11 @@ def encode_data(data: Data, interface: Interface) -> bytes:
         arrays[f"output_{i}"] = from_time(y, port.shape, port.time_axis).astype(np.float32)
     if data.kept is not None:
         arrays["output_rows"] = data.kept
+    arrays |= {f"range_{i}": span for i, span in enumerate(data.spans or ())}
+    if data.layers:
+        arrays["layers"] = np.array(list(data.layers.items()))
+    if all(port.channels for port in interface.inputs):
+        arrays["channels"] = np.array([channel.name for channel in interface.input_channels])
     if data.is_recording:
         arrays["trial"] = np.repeat(np.arange(len(data.trials), dtype=np.int32), list(map(len, data.trials)))
     facts = {key: np.array(getattr(data, key)) for key in ("name", "synthetic", "computed_by", "made_for")}

@@ -1,7 +1,7 @@
 """Makes a bundle: the compiled code, with the evidence that lets it be verified anywhere."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from hashlib import sha256
 from importlib.metadata import version
@@ -14,7 +14,6 @@ from ..compiler.errors import CannotRunError, CompilerBugError, InputError
 from ..compiler.interface import Interface
 from ..compiler.ops import Array, KernelMachine
 from ..compiler.program import Program
-from ..compiler.signal.chain import Chain
 from ..profiles import Profile
 from ..targets.manifest import (
     FORMAT_VERSION,
@@ -35,19 +34,19 @@ from .data import SELF_REFERENCE, Data
 from .devices import open_device
 from .devices.emulator import Emulator, rough_instructions
 from .devices.trtexec import board_files
+from .digests import fingerprint, layer_digests
 from .expected import kept_rows, with_expected
+from .golden import MAX_GOLDEN_VALUES, golden_part
 from .holdout import Split, as_sequences
 from .parity import ParityReport, comparable_rows, compare
 from .precision import Reducer, check_precision
 from .read_data import read_data
-from .reference import NoReferenceError, OwnEvaluation, training_library
-from .schedule import Schedule, no_strides
+from .reference import NoReferenceError, OwnEvaluation
+from .schedule import Schedule
 from .signal_costs import fast_cwt, zero_phase_cost
+from .sources import Libraries
 from .synthetic import synthetic_data
 
-MAX_GOLDEN_ROWS = 4000
-MAX_GOLDEN_STEPS = 20_000  # where results are held between
-MAX_GOLDEN_VALUES = 1_000_000
 FEW_ROWS = 100
 EMULATED_INSTRUCTIONS = 1e8  # about a second
 
@@ -60,6 +59,7 @@ class BuildOptions:
     cc: str | None = None
     reference_python: Path | None = None
     progress: Callable[[str], object] = str
+    libraries: Libraries | None = None  # that other builds of this model share
 
 
 def assemble(program: Program, profile: Profile, out: Path, options: BuildOptions) -> Bundle:
@@ -95,7 +95,7 @@ def assemble(program: Program, profile: Profile, out: Path, options: BuildOption
         sources = schedule.sources if kept is None else schedule.sources[kept]
         return schedule.windows(np.unique(sources[sources >= 0]))[0]
 
-    golden = _golden_part(split.proving if split else data, interface)
+    golden = golden_part(split.proving if split else data, interface)
     with _reference(program, golden, options) as add_expected:  # all this runs while the library starts
         zero_phase = zero_phase_cost(program, data)
         program, cwt = fast_cwt(program, data if data_path else None, golden_windows, options.progress)
@@ -115,7 +115,9 @@ def assemble(program: Program, profile: Profile, out: Path, options: BuildOption
         look(program, built)
 
     manifest, files = describe(program, profile, built, out, runtime, report), dict(built.files)
-    files[GOLDEN] = encode_data(replace(golden, made_for=fingerprint(program) or "a live model"), interface)
+    digests = golden.layers or layer_digests(program.model.graph, interface)
+    golden = replace(golden, made_for=fingerprint(program) or "a live model", layers=digests)
+    files[GOLDEN] = encode_data(golden, interface)
     if runtime == "tensorrt":
         files |= board_files(manifest, files[manifest.library_file], golden)
     manifest = msgspec.structs.replace(
@@ -126,7 +128,9 @@ def assemble(program: Program, profile: Profile, out: Path, options: BuildOption
         files={file: sha256(content).hexdigest() for file, content in files.items()},
     )
     kept = write_bundle(out, files | {MANIFEST: manifest.encode()})
-    return Bundle(out, (*program.model.notes, *data_notes, *notes, *remarks, *kept), tuple(costs))
+    return Bundle(
+        out, (*program.model.notes, *data.notes, *data_notes, *notes, *remarks, *kept), tuple(costs)
+    )
 
 
 @contextmanager
@@ -142,15 +146,15 @@ def _reference(
 
     def add_expected() -> tuple[Data, list[str]]:
         try:
-            return with_expected(golden, interface, library, MAX_GOLDEN_VALUES), []
+            return expect(golden, MAX_GOLDEN_VALUES), []
         except NoReferenceError as error:
             own = with_expected(golden, interface, OwnEvaluation(model.graph), MAX_GOLDEN_VALUES)
             return own, [f"Not verified: {error.cause} {error.remedy}"]
 
     source, python = model.path or model.live, options.reference_python
-    with training_library(
-        model.library, source, model.settings, interface, python, model.companions
-    ) as library:
+    with closing(Libraries()) as own:
+        libraries = options.libraries or own
+        expect = libraries.start(model.library, source, model.settings, interface, python, model.companions)
         yield add_expected
 
 
@@ -196,53 +200,6 @@ def describe(
     )
 
 
-def fingerprint(program: Program) -> str | None:
-    """Changes with all that decides the expected outputs, so stored ones never serve another model."""
-    model, interface = program.model, program.interface
-    ports = [
-        (port.window, port.width, [(c.mean, c.std, c.limits) for c in port.channels], *port.fixed)
-        for port in interface.inputs + interface.outputs
-    ]
-    facts: list[object] = [model.sha256, model.settings, ports, interface.gate, interface.scale_in_float32]
-    facts += [interface.chain, interface.model] * bool(interface.chain)
-    weights = [path.read_bytes() for path in model.companions]
-    return sha256(b"".join([msgspec.json.encode(facts), *weights])).hexdigest() if model.sha256 else None
-
-
-def _golden_part(data: Data, interface: Interface) -> Data:
-    """The start of evenly spread trials, to keep the bundle small."""
-    if interface.chain and data.is_recording:
-        return _first_results(data, interface, interface.chain)
-    row_size = sum(x[0].size for x in data.inputs) + interface.output_size
-    rows = min(MAX_GOLDEN_ROWS, max(16, MAX_GOLDEN_VALUES // row_size))
-    warm_up = interface.window - 1 if data.is_recording else 0
-    trials = [trial for trial in data.trials if len(trial) > warm_up]
-    every = sum(min(len(trial) - warm_up, rows) for trial in trials) // rows
-    chosen = trials[:: max(1, min(every, len(trials) // 8))][:rows]
-    return data.subset([trial[: warm_up + rows // len(chosen)] for trial in chosen])
-
-
-def _first_results(data: Data, interface: Interface, chain: Chain) -> Data:
-    """The start of the longest trials. A transform's reference takes long, so it gets fewer windows."""
-    fresh = Schedule.of(data, interface).fresh
-    trials = [(trial, np.flatnonzero(fresh[trial.start : trial.stop])) for trial in data.trials]
-    if not (trials := sorted((x for x in trials if len(x[1])), key=lambda x: -len(x[1]))):
-        if chain.contacts and not data.synthetic:
-            raise no_strides(data, chain)
-        return data.subset([max(data.trials, key=len)[:MAX_GOLDEN_STEPS]])
-    size = sum(port.size for port in interface.windowed_ports)
-    results = min(
-        MAX_GOLDEN_ROWS, max(16, MAX_GOLDEN_VALUES // size), 200 if chain.transform else MAX_GOLDEN_ROWS
-    )
-    parts, steps = [], MAX_GOLDEN_STEPS
-    for trial, rows in trials:
-        if results > 0 and steps > 0:
-            rows = rows[rows <= rows[0] + steps][:results]
-            parts.append(trial[: rows[-1] + chain.period])
-            results, steps = results - len(rows), steps - len(parts[-1])
-    return data.subset(parts)
-
-
 def _first_look(manifest: Manifest, library: bytes, golden: Data) -> tuple[str, list[str]]:
     """How the binary misses its bound, if it does, and remarks. A float build passes no verdict."""
     try:
@@ -282,7 +239,7 @@ def _verdict(report: ParityReport, is_quantized: bool) -> tuple[str, list[str]]:
         return "", [f"SATURATED is raised on {saturated:,} rows that it was not calibrated on."] * bool(
             saturated and is_quantized
         )
-    worst = max(report.outputs, key=lambda output: output.max_error / (output.bound or 1e-300))
+    worst = report.worst
     miss = f"{worst.name} is off by up to {worst.max_error:.3g} from {report.reference}"
     return f"{miss}, with a bound of {worst.bound:.3g}", [
         f"The binary misses its error bound against {report.reference}. Run `onbeat verify` for the figures."

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from ..compiler.errors import CannotRunError, InputError, first_line
 from ..compiler.ops import Array
 from ..targets.emit import STATE_ALIGNMENT
-from ..targets.manifest import MANIFEST, Manifest, read_checked, read_manifest
+from ..targets.manifest import GOLDEN, MANIFEST, Manifest, read_checked, read_manifest
+from .arrays import read_arrays
 from .data import Data, in_chunks
 
 WARMING_UP, HELD, BAD_INPUT, STALE, SATURATED = 1, 2, 4, 8, 16
@@ -74,6 +75,9 @@ class Bundle:
     @property
     def library(self) -> bytes:
         return self.read(self.manifest.library_file)
+
+    def golden(self) -> Data:
+        return read_arrays(self.path / GOLDEN, self.read(GOLDEN), self.manifest.interface)
 
     def check_files(self) -> None:
         for name in self.manifest.files:

@@ -1,6 +1,6 @@
 """Inputs for a bundle, with expected outputs where they are known."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
@@ -29,6 +29,11 @@ class Data:
     lines: Array | None = None  # of the rows, in a text file
     times: Array | None = None
     kept: Array | None = None  # the rows that `expected` is for, if not all
+    spans: list[Array] | None = None  # of each output in all the data, where these are a part of them
+    layers: dict[str, str] = field(default_factory=dict)  # the digests of the model that `expected` is from
+    truth: dict[str, Array] = field(default_factory=dict)  # measured, by the name of an output channel
+    trial_labels: tuple[dict[str, str], ...] = ()  # such as the subject of each trial
+    notes: tuple[str, ...] = ()  # on the file
 
     def __len__(self) -> int:
         return len(self.inputs[0])
@@ -52,13 +57,13 @@ class Data:
         return f"{'row' if self.is_recording else 'case'} {row}"
 
     def other_period(self, rate_hz: float, tolerance: float) -> float | None:
-        """The step of the time column, unless it fits this rate in seconds, milliseconds or microseconds."""
+        """The step of the time column, unless it fits this rate in any unit from s to ns."""
         if self.times is None or len(longest := max(self.trials, key=len)) < 2:
             return None
         steps = np.diff(self.times[longest.start : longest.stop].astype(np.float64))
         # Gaps in the recording move the mean, and rounded times move the median.
         periods = np.array([np.median(steps), np.mean(steps)])
-        fits = np.abs(periods[:, None] * rate_hz / np.array([1, 1e3, 1e6]) - 1) < tolerance
+        fits = np.abs(periods[:, None] * rate_hz / np.array([1, 1e3, 1e6, 1e9]) - 1) < tolerance
         return None if fits.any() or not periods.max() > 0 else float(periods[0] or periods[1])
 
     def subset(self, parts: list[range]) -> "Data":
@@ -73,6 +78,8 @@ class Data:
             trial_starts=tuple(starts.tolist()),
             expected=self.expected and [y[places] for y in self.expected],
             kept=kept,
+            truth={name: y[rows] for name, y in self.truth.items()},
+            trial_labels=(),
             lines=None,
             times=None,
         )

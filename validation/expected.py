@@ -17,9 +17,7 @@ from .reference import Reference
 from .schedule import Schedule
 from .signals import Trial, library_names, transformed
 
-MOST_VALUES = (
-    2**25
-)  # of a chain's expected outputs; a scalogram for each row of a recording would fill memory
+MOST_VALUES = 2**25  # of a chain's expected outputs; a scalogram for each row would fill memory
 NUDGE = 2e-5  # of a channel's size: more than float32 leaves between a signal step and SciPy
 
 
@@ -37,7 +35,7 @@ def with_expected(data: Data, interface: Interface, reference: Reference, most: 
     names = [*(library_names(chain) if chain else ()), *filter(None, [reference.name])]
     listed = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
     name = SELF_REFERENCE if reference.name == SELF_REFERENCE else listed
-    return replace(data, expected=expected, kept=kept, computed_by=name)
+    return replace(data, expected=expected, kept=kept, computed_by=name, layers={})
 
 
 def kept_rows(schedule: Schedule, interface: Interface, most: int) -> Array | None:

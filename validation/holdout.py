@@ -36,6 +36,8 @@ class Split:
         after = [
             range(max(trial.start, cut - warm_up), trial.stop) for trial in data.trials if trial.stop > cut
         ]
+        if interface.stateful or interface.chain:  # a state that starts at the cut gives other outputs
+            data = replace(data, expected=None, kept=None)
         return cls(data.subset(before), data.subset(after))
 
     @property

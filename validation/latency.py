@@ -1,6 +1,5 @@
 """The report on latency, and timing under Linux: back to back, and at the control rate."""
 
-import re
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
+from ..compiler.bound import parse_duration
 from ..compiler.errors import CannotRunError, InputError
 from ..compiler.ops import Array
 from ..compiler.program import check_rate
@@ -27,7 +27,6 @@ MAX_RUN_NS = 10e9
 MAX_ATTEMPTS = 3
 NAP_NS = 50_000  # too short for a core to go into deep idle, or a hypervisor to take it away
 MAX_INPUT_VALUES = 2**24
-_NANOSECONDS = {"s": 1e9, "ms": 1e6, "us": 1e3, "µs": 1e3, "μs": 1e3, "ns": 1.0}
 
 
 class Spread(Struct, frozen=True):
@@ -51,6 +50,19 @@ class PacedRun(Struct, frozen=True):
     missed_deadlines: int
     missed_by_compute: int  # ticks whose compute time alone was over the budget
     kept_awake: bool = False
+    busy_tick_us: float = 0.0  # the median compute time of the ticks that run the model
+
+
+class Histogram(Struct, frozen=True):
+    edges_us: list[float]
+    counts: list[int]
+
+    @classmethod
+    def of(cls, nanoseconds: Array) -> "Histogram":
+        """In 20 bins to a factor of ten."""
+        bins = np.floor(20 * np.log10(np.maximum(nanoseconds, 1) / 1e3)).astype(int)
+        edges = 10 ** (np.arange(bins.min(), bins.max() + 2) / 20)
+        return cls([float(f"{edge:.4g}") for edge in edges], np.bincount(bins - bins.min()).tolist())
 
 
 class Machine(Struct, frozen=True):
@@ -108,6 +120,8 @@ class LatencyReport(Struct, frozen=True, kw_only=True):
     counter_ticks: Count | None = None  # which are no cycles under QEMU
     warnings: list[str] = []
     layers: list[LayerTime] = []  # with --layers
+    histogram: Histogram | None = None  # of a paced run's response, else of the compute time
+    disturbed: bool = False  # deadlines were missed, but the machine stalled and the model had room
 
 
 @dataclass(frozen=True)
@@ -176,7 +190,9 @@ class Job:
         defaults: dict[str, Any] = {
             "passed": bool(worst <= self.budget),
             "back_to_back_mean_us": float(np.mean(times)) / 1e3,
+            "histogram": Histogram.of(times),
         }
+        facts["warnings"] = [*facts.get("warnings", ()), *self.data.notes]
         return LatencyReport(
             name=self.manifest.name,
             target=self.manifest.target.name,
@@ -207,7 +223,7 @@ class Timer(Protocol):
 
 
 def measure(job: Job, timer: Timer, warnings: Sequence[str] = ()) -> LatencyReport:
-    interface, period, allowed = job.manifest.interface, job.period, job.budget
+    interface, period = job.manifest.interface, job.period
     timer.ticks(max(job.lead_in + 1, interface.window) if interface.stream else 1)
     estimate = max(1.0, timer.mean(10))
     count = max(
@@ -218,19 +234,24 @@ def measure(job: Job, timer: Timer, warnings: Sequence[str] = ()) -> LatencyRepo
 
     ticks = max(job.ticks or min(PACED_TICKS, max(5, ceil(MAX_RUN_NS / max(period, mean)))), job.fewest_ticks)
     with timer.real_time_priority() as real_time:
-        runs = [_paced(timer, ticks, period, allowed)]
-        while len(runs) < MAX_ATTEMPTS and _was_disturbed(runs[-1], allowed):
-            runs.append(_paced(timer, ticks, period, allowed, NAP_NS))
-    paced, machine = runs.pop(), timer.machine()
+        runs = [_paced(timer, ticks, job)]
+        while len(runs) < MAX_ATTEMPTS and was_disturbed(runs[-1][0], job):
+            runs.append(_paced(timer, ticks, job, NAP_NS))
+    (paced, histogram), machine = runs.pop(), timer.machine()
 
     warnings = list(warnings)
     if runs:
-        missed = " and ".join(str(run.missed_deadlines) for run in runs)
+        missed = " and ".join(str(run.missed_deadlines) for run, _ in runs)
         warnings.append(
             f"The paced run was repeated with the core kept out of deep idle, as stalls of this machine had "
             f"cost it {missed} deadlines. A control loop here must keep its core awake too."
         )
-    if paced.missed_deadlines and not paced.missed_by_compute:
+    if was_disturbed(paced, job):
+        warnings.append(
+            "This machine disturbed the paced run: the model's own tick has room to spare. "
+            "Use an idle machine, real-time priority or a real-time kernel."
+        )
+    elif paced.missed_deadlines and not paced.missed_by_compute:
         warnings.append(
             "No step took longer than the budget: the loop woke up late or could not keep the rate. "
             "Use an idle machine, real-time priority or a real-time kernel."
@@ -246,18 +267,12 @@ def measure(job: Job, timer: Timer, warnings: Sequence[str] = ()) -> LatencyRepo
         real_time_priority=real_time,
         back_to_back_mean_us=mean / 1e3,
         paced=paced,
-        disturbed_runs=runs,
+        disturbed_runs=[run for run, _ in runs],
+        disturbed=was_disturbed(paced, job),
+        histogram=histogram,
         machine=machine,
         warnings=warnings,
     )
-
-
-def parse_duration(text: str) -> float:
-    """In nanoseconds."""
-    found = re.fullmatch(rf"\s*(\d+\.?\d*|\.\d+)(e-?\d\d?)?\s*({'|'.join(_NANOSECONDS)})\s*", str(text))
-    if not found or float(found[1]) == 0:
-        raise InputError(f"{text!r} is not a budget.", "Give a time with its unit, such as 5ms or 250us.")
-    return float(found[1] + (found[2] or "")) * _NANOSECONDS[found[3]]
 
 
 def summarize(starts: Array, ends: Array, period: int, budget: float) -> PacedRun:
@@ -275,13 +290,18 @@ def summarize(starts: Array, ends: Array, period: int, budget: float) -> PacedRu
     )
 
 
-def _paced(timer: Timer, ticks: int, period: int, budget: float, nap: int = 0) -> PacedRun:
-    starts, ends = timer.ticks(ticks, period, nap)
+def _paced(timer: Timer, ticks: int, job: Job, nap: int = 0) -> tuple[PacedRun, Histogram]:
+    starts, ends = timer.ticks(ticks, job.period, nap)
     if len(starts) < ticks:
         raise CannotRunError("a signal interrupted the paced run.", "Run it again.")
-    return replace(summarize(starts, ends, period, budget), kept_awake=nap > 0)
+    busy = np.quantile(ends - starts, 1 - 0.5 / job.fewest_ticks, method="higher") / 1e3
+    run = replace(
+        summarize(starts, ends, job.period, job.budget), kept_awake=nap > 0, busy_tick_us=float(busy)
+    )
+    return run, Histogram.of(ends - np.arange(ticks) * job.period)
 
 
-def _was_disturbed(run: PacedRun, budget: float) -> bool:
+def was_disturbed(run: PacedRun, job: Job) -> bool:
     """Misses in a run whose usual tick has room to spare. A slow step of the model's own would recur."""
-    return run.missed_deadlines > 0 and 2 * (run.compute.p99_us + run.wake_up.median_us) < budget / 1e3
+    has_room = 2e3 * (run.busy_tick_us + run.wake_up.median_us) < job.budget
+    return run.missed_deadlines > 0 and has_room and 2e3 * run.compute.median_us < job.period

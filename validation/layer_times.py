@@ -3,13 +3,9 @@
 Marks keep the compiler from mixing neighbouring layers, so no verdict rests on this build.
 """
 
-import re
-from math import prod
-
 import numpy as np
 from msgspec import structs
 
-from ..compiler.errors import InputError
 from ..compiler.ops import Array
 from ..targets.manifest import Manifest
 from ..targets.toolchain import Compiler
@@ -17,10 +13,10 @@ from .bundle import Bundle, Runner, pointer
 from .devices import EMULATOR, split_place
 from .devices.emulator import Emulator
 from .latency import Job, LatencyReport, LayerTime
+from .listing import lines_of, split_step
 
 SMALL = 64  # values in a result; such operations of one layer share a mark
 EMULATED_INSTRUCTIONS, TIMED_US = 1e6, 3e5
-_COMMENT = re.compile(r"( *)/\* (.*?)(?:: ([^:]*); gives ([\dx]+))? \*/")
 _MARK = """
 #if defined(OB_COUNT_TIME)
 static uint64_t ob_marked[{count}][2], ob_marked_at;
@@ -53,9 +49,8 @@ static void ob_mark(int layer) __attribute__((alias("{name}_mark")));
 """
 
 
-def check_can_mark(manifest: Manifest, where: str | None) -> None:
-    if manifest.runtime != "c" or split_place(manifest, where)[0] not in ("host", EMULATOR):
-        raise InputError("--layers is for a C bundle on the host or in the emulator.", "Leave it out.")
+def can_mark(manifest: Manifest, where: str | None) -> bool:
+    return manifest.runtime == "c" and split_place(manifest, where)[0] in ("host", EMULATOR)
 
 
 def layer_times(bundle: Bundle, job: Job, report: LatencyReport, cc: str | None) -> list[LayerTime]:
@@ -72,15 +67,12 @@ def layer_times(bundle: Bundle, job: Job, report: LatencyReport, cc: str | None)
         emulator = Emulator(own, library)
         emulator.steps(job.rows[: job.lead_in])
         rows = job.rows_from(job.lead_in, 200)
-        runs, instructions, cycles = emulator.count_between_marks(rows, count + 2, EMULATED_INSTRUCTIONS)[
-            2:
-        ].T
+        totals = emulator.count_between_marks(rows, count + 2, EMULATED_INSTRUCTIONS)
+        runs, instructions, cycles = totals[2:].T
         times = cycles / np.maximum(runs, 1) / manifest.target.clock_mhz
     else:
-        (runs, times), instructions = (
-            _on_this_machine(Runner(own, library), job, report, count),
-            np.zeros(count),
-        )
+        runs, times = _on_this_machine(Runner(own, library), job, report, count)
+        instructions = np.zeros(count)
     shares, each = times / (times.sum() or 1), np.round(instructions / np.maximum(runs, 1)).astype(int)
     figures = zip(layers, times.tolist(), shares.tolist(), each.tolist(), strict=True)
     return [LayerTime(*layer, time, share, counted or None) for layer, time, share, counted in figures]
@@ -104,22 +96,18 @@ def _on_this_machine(runner: Runner, job: Job, report: LatencyReport, count: int
 
 def _with_marks(source: str, name: str) -> tuple[str, list[tuple[str, str]]]:
     """Mark 0 is outside the step, mark 1 is empty and so shows a mark's own cost, and the layers follow."""
-    head, start, body = source.rpartition(f"int {name}_step(")
-    lines, layers, loop, was_small = list[str](), list[tuple[str, str]](), "", False
-    for line in body.split("\n"):
-        if loop or line.lstrip().startswith("for (int step"):  # a recurrent layer counts as one
-            loop = "" if line == loop else loop or line[: -len(line.lstrip())] + "}"
-        elif found := _COMMENT.fullmatch(line):
-            is_small = (
-                bool(found[4]) and prod(map(int, found[4].split("x"))) <= SMALL and "->" not in found[3]
-            )
-            if is_small and was_small and layers[-1][0] == found[2]:
-                layers[-1] = found[2], layers[-1][1].removesuffix(" and more") + " and more"
+    head, step = split_step(source, name)
+    lines, layers, was_small = list[str](), list[tuple[str, str]](), False
+    for line, layer, _ in lines_of(step):
+        if layer:
+            is_small = 0 < layer.size <= SMALL and "->" not in layer.operation
+            if is_small and was_small and layers[-1][0] == layer.name:
+                layers[-1] = layer.name, layers[-1][1].removesuffix(" and more") + " and more"
             else:
-                layers.append((found[2], found[3] or ""))
+                layers.append((layer.name, layer.operation))
                 lines.append("ob_mark(1); " * (len(layers) == 1) + f"ob_mark({len(layers) + 1});")
             was_small = is_small
         elif line.lstrip().startswith("return ob_finish"):
             line = line.replace("return", "flags =") + " ob_mark(0); return flags;"
         lines.append(line)
-    return head + _MARK.format(name=name, count=len(layers) + 2) + start + "\n".join(lines), layers
+    return head + _MARK.format(name=name, count=len(layers) + 2) + "\n".join(lines), layers

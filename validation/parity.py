@@ -1,5 +1,7 @@
 """Compares the shipped binary's outputs with the expected ones."""
 
+import shlex
+
 import numpy as np
 from msgspec import Struct, structs
 
@@ -10,10 +12,12 @@ from ..compiler.ops import Array
 from ..compiler.signal.approximate import relative_errors
 from ..compiler.signal.chain import Chain, Cwt
 from ..targets.manifest import CwtReport, Manifest, ZeroPhaseReport
+from .accuracy import Accuracy
 from .bundle import Device
 from .data import SELF_REFERENCE, Data
 from .playback import Playback, play
 from .schedule import Schedule, no_strides
+from .swaps import swapped_by_scale
 
 FORMAT_VERSION = 1
 
@@ -33,6 +37,42 @@ class OutputError(Struct, frozen=True):
     actual_there: float
     passed: bool
 
+    @property
+    def outcome(self) -> str:
+        error = f"{self.max_error:.3g} {self.unit}".rstrip()
+        return f"{self.name} is off by up to {error} with a bound of {self.bound:.3g}"
+
+
+class Divergence(Struct, frozen=True):
+    """Why parity fails. `inputs` are the newest sample at `place`, as text, since one may be NaN."""
+
+    layer: str | None
+    cause: str
+    output: str
+    place: str
+    inputs: dict[str, str]
+    data: str = ""
+    case_file: str | None = None
+
+    def lines(self, bundle: str) -> list[str]:
+        replay = shlex.join(["onbeat", "verify", bundle, "--data", self.case_file or ""])
+        return [
+            f"The first layer that diverges is {self.layer!r}. " * bool(self.layer) + self.cause,
+            f"It shows at {self.place} of {self.data}: " + ", ".join(map(" = ".join, self.inputs.items())),
+            *[f"To replay that case: {replay}"] * bool(self.case_file),
+        ]
+
+
+class StressResult(Struct, frozen=True):
+    """`passed` is None for a fault that could not be tried."""
+
+    name: str
+    passed: bool | None
+    rows_compared: int = 0
+    worst: OutputError | None = None
+    flags: dict[str, int] = {}
+    note: str = ""
+
 
 class ParityReport(Struct, frozen=True):
     format: int
@@ -51,6 +91,14 @@ class ParityReport(Struct, frozen=True):
     ran_on: str = "this machine"
     zero_phase: ZeroPhaseReport | None = None  # from the build, as is `cwt`
     cwt: CwtReport | None = None
+    divergence: Divergence | None = None
+    accuracy: list[Accuracy] = []
+    stress: list[StressResult] = []
+
+    @property
+    def worst(self) -> OutputError:
+        """The output that is furthest past its bound, or nearest to it."""
+        return max(self.outputs, key=lambda own: (not own.passed, own.max_error / (own.bound or 1e-300)))
 
 
 def compare(device: Device, data: Data, bound: ErrorBound, whole: Data | None = None) -> ParityReport:
@@ -93,7 +141,7 @@ def judge(
     if skipped := np.count_nonzero(live & ~defined):
         near = ", or jumps within the signal steps' rounding" * bool(chain and chain.near_jumps)
         warnings.append(f"{skipped} rows are left out, because the reference is NaN or infinite there{near}.")
-    if data.kept is not None:
+    if data.kept is not None and not data.spans:
         warnings.append(f"The outputs are large, so all {len(data):,} rows ran but only some are compared.")
     if all(output.range == 0 for output in outputs):
         warnings.append("The expected outputs do not vary on these data, so they prove little.")
@@ -127,6 +175,8 @@ def comparable_rows(data: Data, interface: Interface) -> tuple[Array, Array]:
 
 def output_spans(data: Data, interface: Interface) -> list[Array]:
     """For each output, the lowest and the highest expected value of each channel."""
+    if data.spans:
+        return data.spans
     rows = np.logical_and(*comparable_rows(data, interface))
     return [
         np.array([y[rows].min(axis=(0, 1)), y[rows].max(axis=(0, 1))], float) for y in data.expected or ()
@@ -164,7 +214,7 @@ def _errors(
 def _by_scale_and_channel(
     columns: list[OutputError], expected: Array, chain: Chain, bound: ErrorBound
 ) -> list[OutputError]:
-    """A fast CWT is held to its tolerance. Each figure is then a share of the RMS of that scale or channel."""
+    """A fast CWT is held to its tolerance. Each figure is a share of the RMS of that scale or channel."""
     assert isinstance(chain.transform, Cwt)
     places = np.arange(len(columns)).reshape(len(chain.windowed), len(chain.transform.scales), -1)
     squares = np.array([column.rms_error for column in columns]) ** 2
@@ -204,4 +254,4 @@ def data_warnings(manifest: Manifest, data: Data) -> list[str]:
         and (period := data.other_period(manifest.rate_hz, 0.05))
     ):
         warnings.append(f"Time steps by {period:.4g}, but the model's window is for {manifest.rate_hz:g} Hz.")
-    return warnings
+    return [*data.notes, *filter(None, [swapped_by_scale(manifest, data)]), *warnings]

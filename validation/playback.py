@@ -12,6 +12,7 @@ from ..compiler.ops import Array
 from .arrays import encode_npz
 from .bundle import FLAG_NAMES, WARMING_UP, Device
 from .data import Data, in_chunks
+from .wording import printable
 
 MOST_VALUES = 2**29
 
@@ -23,6 +24,7 @@ class Playback:
     interface: Interface
     outputs: list[Array]
     flags: Array
+    notes: tuple[str, ...] = ()  # on the data
 
     @property
     def flag_counts(self) -> dict[str, int]:
@@ -47,7 +49,7 @@ class Playback:
         ]
         text = StringIO()
         # A spreadsheet would run a title that starts like a formula.
-        safe = ["'" * title.startswith(tuple("=+-@")) + title for title in titles]
+        safe = ["'" * title.lstrip().startswith(tuple("=+-@")) + printable(title) for title in titles]
         csv.writer(text, lineterminator="\n").writerow([*safe, "flags"])
         columns = [y.reshape(len(y), -1) for y in (*self.by_time(), self.flags)]
         np.savetxt(text, np.concatenate(columns, axis=1), "%.9g", ",")
@@ -73,4 +75,4 @@ def play(runner: Device, data: Data, kept: Array | None = None) -> Playback:
             flat[places], flags[rows] = results[-len(rows) :][kept[places] - rows[0]], raised[-len(rows) :]
     parts = np.split(flat, np.cumsum([port.size for port in interface.outputs])[:-1], axis=1)
     outputs = [y.reshape(len(kept), *port.shape) for y, port in zip(parts, interface.outputs, strict=True)]
-    return Playback(interface, outputs, flags)
+    return Playback(interface, outputs, flags, data.notes)

@@ -15,7 +15,7 @@ from .devices.serial_link import OVERFLOW, SerialBoard
 from .devices.ssh import LinuxBoard
 from .devices.trtexec import SCRIPT, Results
 from .latency import PACED_TICKS, Count, Job, LatencyReport, Machine, measure
-from .layer_times import check_can_mark, layer_times
+from .layer_times import can_mark, layer_times
 from .stopwatch import Stopwatch
 
 MAX_INSTRUCTIONS = 5e8  # a few seconds
@@ -37,8 +37,8 @@ def find_results(bundle: Bundle, where: str | None, path: Path | None, has_own_d
 
 def time_bundle(bundle: Bundle, job: Job, where: str | None, cc: str | None, layers: bool) -> LatencyReport:
     manifest, target = bundle.manifest, bundle.manifest.target
-    if layers:
-        check_can_mark(manifest, where)
+    if layers and not can_mark(manifest, where):
+        raise InputError("--layers is for a C bundle on the host or in the emulator.", "Leave it out.")
     if manifest.runtime == "tensorrt":
         raise CannotRunError(
             "only a Jetson can time a TensorRT engine.",

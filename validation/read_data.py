@@ -1,26 +1,58 @@
 """Reads a --data file for a bundle."""
 
+import os
+import re
 from collections.abc import Sequence
+from dataclasses import replace
+from io import BytesIO
 from pathlib import Path
 
 import numpy as np
+from msgspec import structs
 
-from ..compiler.errors import InputError, read_file
+from ..compiler.errors import InputError, parsing, read_file
 from ..compiler.interface import Channel, Interface
-from .arrays import read_arrays
+from ..compiler.limits import MAX_DATA_BYTES, load_npz
+from ..compiler.ops import Array
+from .arrays import from_arrays, holds_inputs
 from .data import Data
-from .table import read_table
+from .tables import read_table
+from .tables.columnar import matlab_arrays, read_parquet, sheet_of_arrays
+from .tables.sheet import Sheet, matches
+from .tables.text import read_text_sheet
+from .tables.trials import gap_note
+from .tables.workbook import read_workbook
 
 RATE_TOLERANCE = 0.02
+# By their content, and failing that by their name, so that a damaged file is called damaged.
+_KINDS = {
+    "an .xlsx file": (rb"PK.*xl/workbook", (".xlsx", ".xlsm")),
+    "an .npz file": (rb"PK\x03\x04", (".npz",)),
+    "an .npy file": (rb"\x93NUMPY", (".npy",)),
+    "a .mat file": (rb"MATLAB \d\.\d MAT-file", (".mat",)),
+    "a Parquet file": (rb"PAR1", (".parquet", ".pq")),
+}
 
 
-def read_data(path: Path, interface: Interface, columns: Sequence[str] = ()) -> Data:
-    if path.suffix.lower() == ".npz":
-        if columns:
-            raise InputError(f"{path} holds arrays, which have no columns.", "Leave out --columns.")
-        data = read_arrays(path, read_file(path), interface)
-    else:
-        data = _read_recording(path, interface, columns)
+def split_part(path: Path) -> tuple[Path, str]:
+    """FILE#PART names a workbook's sheet, or a variable."""
+    name, mark, part = str(path).rpartition("#")
+    return (Path(name), part) if mark and not os.path.exists(path) and os.path.isfile(name) else (path, "")
+
+
+def read_data(
+    path: Path, interface: Interface, columns: Sequence[str] = (), truth: Sequence[str] | None = None
+) -> Data:
+    """`truth` names a column for each output. Left empty, the recipe's are read; with None, none is."""
+    path, part = split_part(path)
+    content = read_file(path, MAX_DATA_BYTES, may_be_pipe=True)
+    by_content = (kind for kind, (start, _) in _KINDS.items() if re.match(start, content, re.DOTALL))
+    by_name = (kind for kind, (_, suffixes) in _KINDS.items() if path.suffix.lower() in suffixes)
+    kind = next(by_content, None) or next(by_name, "a table")
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is an old .xls file, or has a password.", "Save it as .xlsx or CSV.")
+    with parsing(path, kind):
+        data = _read(path, part, content, kind, interface, columns, _truth_channels(interface, truth))
     rate = interface.chain and interface.chain.rate_hz
     if rate and data.is_recording and (period := data.other_period(rate, RATE_TOLERANCE)):
         raise InputError(
@@ -37,7 +69,94 @@ def read_data(path: Path, interface: Interface, columns: Sequence[str] = ()) -> 
     return data
 
 
-def _read_recording(path: Path, interface: Interface, columns: Sequence[str]) -> Data:
+def _read(
+    path: Path,
+    part: str,
+    content: bytes,
+    kind: str,
+    interface: Interface,
+    columns: Sequence[str],
+    truths: Sequence[Channel],
+) -> Data:
+    arrays = _arrays(content, kind)
+    if arrays is not None and not part and not columns:
+        if kind == "an .npy file" and not arrays[""].dtype.names:
+            note = f"{path.name} has no names, so its columns are taken in the model's order."
+            return replace(from_arrays(path, {"input_0": arrays[""]}, interface), notes=(note,))
+        is_named = kind == "an .npz file" and _has_a_column(path, arrays, interface)
+        if holds_inputs(arrays, interface) or (kind == "an .npz file" and not is_named):
+            data = from_arrays(path, arrays, interface)
+            gaps = [] if data.times is None else gap_note(data.times, data.trial_starts, data.place)
+            return replace(data, notes=tuple(gaps))
+    channels = _input_channels(path, interface, columns)
+    if arrays is not None:
+        sheet = sheet_of_arrays(path, arrays, channels, part)
+    elif kind == "an .xlsx file":
+        sheet = read_workbook(path, content, channels, part)
+    elif part:
+        raise InputError(f"{path} has no sheets or variables.", f"Leave out #{part}.")
+    else:
+        sheet = (
+            read_parquet(path, content)
+            if kind == "a Parquet file"
+            else read_text_sheet(path, content, channels)
+        )
+    return _recording(path, sheet, interface, channels, truths)
+
+
+def _arrays(content: bytes, kind: str) -> dict[str, Array] | None:
+    if kind == "an .npy file":
+        return {"": np.lib.format.read_array(BytesIO(content), allow_pickle=False)}
+    return (
+        matlab_arrays(content)
+        if kind == "a .mat file"
+        else load_npz(content)
+        if kind == "an .npz file"
+        else None
+    )
+
+
+def _has_a_column(path: Path, arrays: dict[str, Array], interface: Interface) -> bool:
+    try:
+        columns = sheet_of_arrays(path, arrays, (), "").columns
+    except InputError:
+        return False
+    return any(matches(columns, c.column or c.name) for port in interface.inputs for c in port.channels)
+
+
+def _recording(
+    path: Path, sheet: Sheet, interface: Interface, channels: Sequence[Channel], truths: Sequence[Channel]
+) -> Data:
+    table, edges = (
+        read_table(sheet, channels, truths),
+        np.cumsum([port.width for port in interface.inputs])[:-1],
+    )
+    data = Data(
+        path.name,
+        np.split(table.values, edges, axis=1),
+        table.trial_starts,
+        lines=table.lines,
+        times=table.times,
+        truth=table.truth,
+        trial_labels=table.trial_labels,
+    )
+    gaps = [] if table.ticks is None else gap_note(table.ticks, data.trial_starts, data.place)
+    return replace(data, notes=(*table.notes, *gaps))
+
+
+def _truth_channels(interface: Interface, columns: Sequence[str] | None) -> list[Channel]:
+    outputs = interface.output_channels
+    if not columns:
+        return [c for port in interface.outputs for c in port.channels[:64] if columns is not None]
+    if len(columns) != len(outputs):
+        raise InputError(
+            f"--truth names {len(columns)} columns, but the model has {len(outputs)} outputs.",
+            "Name one for each, in their order. Leave a name empty for an output that has none.",
+        )
+    return [structs.replace(c, column=column) for c, column in zip(outputs, columns, strict=True) if column]
+
+
+def _input_channels(path: Path, interface: Interface, columns: Sequence[str]) -> list[Channel]:
     channels, named = interface.input_channels, all(port.channels for port in interface.inputs)
     if not columns and not named:
         raise InputError(
@@ -54,12 +173,4 @@ def _read_recording(path: Path, interface: Interface, columns: Sequence[str]) ->
             )
         pairs = zip(channels, columns, strict=True)
         channels = [Channel(c.name, c.unit, column=column, labels=c.labels) for c, column in pairs]
-    table = read_table(path, channels)
-    edges = np.cumsum([port.width for port in interface.inputs])[:-1]
-    return Data(
-        path.name,
-        np.split(table.values, edges, axis=1),
-        table.trial_starts,
-        lines=table.lines,
-        times=table.times,
-    )
+    return channels

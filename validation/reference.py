@@ -65,8 +65,10 @@ class OwnEvaluation:
     graph: Graph
     name: str = SELF_REFERENCE
     state: dict[Op, Array] = field(default_factory=dict)
+    given: list[Sequence[Array]] = field(default_factory=list)  # the last inputs
 
     def predict(self, inputs: Sequence[Array]) -> Sequence[Array]:
+        self.given[:] = [inputs]
         if len(inputs) == len(self.graph.inputs):
             return self.graph.evaluate(inputs)
         return in_steps(inputs, lambda case: self.graph.evaluate(case, self.state), self.state.clear)

@@ -1,74 +1,158 @@
 """Finds the model that a bundle was built from, and gets expected outputs from it."""
 
 import os
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from hashlib import sha256
 from pathlib import Path
+from threading import RLock
+from typing import Any
+
+import msgspec
+import numpy as np
 
 from ..compiler.errors import InputError, read_file
-from ..compiler.importers import ImportOptions, import_model, model_file, refusal_to_run
+from ..compiler.graph import Graph, Node
+from ..compiler.importers import ImportOptions, Library, import_model, model_file, refusal_to_run
+from ..compiler.interface import Interface
+from ..compiler.ops import Array, Input
+from ..compiler.passes.simplify import simplify
 from ..compiler.program import is_recipe
 from ..compiler.recipe import load_recipe
 from ..targets.manifest import FileRecord, Source
 from .bundle import Bundle
 from .data import SELF_REFERENCE, Data
-from .expected import with_expected
-from .reference import NoReferenceError, OwnEvaluation, training_library
+from .expected import MOST_VALUES, with_expected
+from .reference import NoReferenceError, OwnEvaluation, Reference, training_library
+
+Expect = Callable[[Data, int], Data]  # as `with_expected`
 
 
-def ensure_expected(
-    bundle: Bundle,
-    data: Data,
-    source: Path | object | None,
-    allow_self_reference: bool,
-    allow_pickle: bool,
-    python: Path | None,
-) -> Data:
-    """Keep the outputs that the data bring, unless they are onbeat's own or a source is named."""
-    stored = data.expected is not None
-    if stored and data.computed_by != SELF_REFERENCE and source is None:
-        return data
-    record, interface = bundle.manifest.source, bundle.manifest.interface
-    try:
-        model = _find_model(bundle, source)
-    except InputError as error:
-        if not stored or source is not None:
-            raise
-        if allow_self_reference:
-            return data
-        raise NoReferenceError(
-            f"the bundle was built without its training library, and {error.cause}",
-            f"Build it again with onbeat's `{record.library}` extra installed, or give --source. "
-            "--allow-self-reference accepts onbeat's own evaluation.",
-        ) from None
-    settings = record.settings
-    if (
-        isinstance(model, Path)
-        and not allow_pickle
-        and (settings.get("pickled") or settings.get("runs_code"))
-    ):
-        raise refusal_to_run(f"{model} holds a pickle or custom layers")
-    companions = [_beside(model, record, other) for other in record.companions if isinstance(model, Path)]
-    try:
-        with training_library(record.library, model, settings, interface, python, companions) as reference:
-            return with_expected(data, interface, reference)
-    except NoReferenceError as error:
-        if not allow_self_reference:
-            fallback = (
-                "--allow-self-reference accepts onbeat's own evaluation, which hides an import's faults."
+class Libraries:
+    """Keeps the training library of one model running, for each build and check that asks it."""
+
+    def __init__(self) -> None:
+        self._lock, self._running = RLock(), ExitStack()
+        self._reference: Reference | None = None
+        self._known: dict[bytes, Data] = {}
+
+    def start(
+        self,
+        library: Library,
+        model: Path | object,
+        settings: dict[str, Any],
+        interface: Interface,
+        python: Path | None,
+        companions: Sequence[Path],
+    ) -> Expect:
+        with self._lock:
+            opened = training_library(library, model, settings, interface, python, companions)
+            self._reference = reference = self._reference or self._running.enter_context(opened)
+
+        def expect(data: Data, most: int) -> Data:
+            digest = sha256(msgspec.json.encode([data.trial_starts, most, interface]))
+            for x in data.inputs:
+                digest.update(np.ascontiguousarray(x).data)
+            with self._lock:
+                if not (known := self._known.get(digest.digest())):
+                    self._known[digest.digest()] = known = with_expected(data, interface, reference, most)
+            return replace(
+                data, expected=known.expected, kept=known.kept, computed_by=known.computed_by, layers={}
             )
-            raise NoReferenceError(error.cause, f"{error.remedy}\n{fallback}") from None
-    wiring = settings.get("wiring", {})
-    options = ImportOptions(
-        shapes=wiring.get("inputs") or {port.name: port.source_shape for port in interface.core.inputs},
-        all_trees="rounds" not in settings,
-        missing=settings.get("missing"),
-        std=settings.get("std", False),
-        allow_pickle=allow_pickle,
-        custom_layers=companions[0] if settings.get("custom_layers") else None,
-        fixed=wiring.get("fixed", {}),
-        state=wiring.get("state", {}),
-    )
-    return with_expected(data, interface, OwnEvaluation(import_model(model, options).graph))
+
+        return expect
+
+    def close(self) -> None:
+        self._running.close()
+        self._reference, self._known = None, {}
+
+
+@dataclass(frozen=True)
+class Origin:
+    """A bundle's source model, which is looked for only when it is needed."""
+
+    bundle: Bundle
+    libraries: Libraries
+    source: Path | object | None
+    allow_self_reference: bool
+    allow_pickle: bool
+    python: Path | None
+
+    def expected(self, data: Data) -> Data:
+        """Keep the outputs that the data bring, unless they are onbeat's own or a source is named."""
+        stored = data.expected is not None
+        if stored and data.computed_by != SELF_REFERENCE and self.source is None:
+            return data
+        record, interface = self.bundle.manifest.source, self.bundle.manifest.interface
+        try:
+            _find_model(self.bundle, self.source)
+        except InputError as error:
+            if not stored or self.source is not None:
+                raise
+            if self.allow_self_reference:
+                return data
+            raise NoReferenceError(
+                f"the bundle was built without its training library, and {error.cause}",
+                f"Build it again with onbeat's `{record.library}` extra installed, or give --source. "
+                "--allow-self-reference accepts onbeat's own evaluation.",
+            ) from None
+        model, companions = self._files()
+        try:
+            expect = self.libraries.start(
+                record.library, model, record.settings, interface, self.python, companions
+            )
+            return expect(data, MOST_VALUES)
+        except NoReferenceError as error:
+            if not self.allow_self_reference:
+                fallback = (
+                    "--allow-self-reference accepts onbeat's own evaluation, which hides an import's faults."
+                )
+                raise NoReferenceError(error.cause, f"{error.remedy}\n{fallback}") from None
+        return with_expected(data, interface, OwnEvaluation(self.model_graph()))
+
+    def model_graph(self, simplified: bool = True) -> Graph:
+        record, inputs = self.bundle.manifest.source, self.bundle.manifest.interface.core.inputs
+        if record.library == "none":
+            return Graph(signals := (Node(Input(inputs[0].source_shape), name="signal"),), signals)
+        (model, companions), settings = self._files(), record.settings
+        wiring = settings.get("wiring", {})
+        options = ImportOptions(
+            shapes=wiring.get("inputs") or {port.name: port.source_shape for port in inputs},
+            all_trees="rounds" not in settings,
+            missing=settings.get("missing"),
+            std=settings.get("std", False),
+            allow_pickle=self.allow_pickle,
+            custom_layers=companions[0] if settings.get("custom_layers") else None,
+            fixed=wiring.get("fixed", {}),
+            state=wiring.get("state", {}),
+            limits=settings.get("limits"),
+        )
+        graph = import_model(model, options).graph
+        return simplify(graph) if simplified else graph
+
+    def layer_values(self, names: Sequence[str], inputs: Sequence[Array]) -> dict[str, Array]:
+        """What Keras or ONNX Runtime computes in those of these layers that it knows."""
+        record, interface = self.bundle.manifest.source, self.bundle.manifest.interface
+        if record.library not in ("keras", "onnx") or "wiring" in record.settings:
+            return {}
+        (model, companions), settings = self._files(), record.settings | {"layers": list(names)}
+        try:
+            with training_library(
+                record.library, model, settings, interface, self.python, companions
+            ) as library:
+                values = library.predict(inputs)
+        except NoReferenceError:
+            return {}
+        return {name: y for name, y in zip(names, values, strict=True) if y.size}
+
+    def _files(self) -> tuple[Path | object, list[Path]]:
+        model, record = _find_model(self.bundle, self.source), self.bundle.manifest.source
+        if not isinstance(model, Path):
+            return model, []
+        if not self.allow_pickle and (record.settings.get("pickled") or record.settings.get("runs_code")):
+            raise refusal_to_run(f"{model} holds a pickle or custom layers")
+        return model, [_beside(model, record, other) for other in record.companions]
 
 
 def _find_model(bundle: Bundle, given: Path | object | None) -> Path | object:

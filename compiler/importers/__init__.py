@@ -8,6 +8,9 @@ from importlib import import_module
 from pathlib import Path
 
 from ..errors import InputError, parsing, read_file
+from ..graph import Graph
+from ..limits import MAX_WEIGHTS, MAX_WORK, LimitError, check_nodes
+from ..ops import Scan
 from .model import ImportOptions, Library, Model
 from .rewire import rewire
 
@@ -73,7 +76,32 @@ def import_file(path: Path, options: ImportOptions) -> Model:
     module, function = kind.importer.split(".")
     importer = getattr(import_module(f".{module}", __package__), function)
     with parsing(path, kind.title):
-        return replace(importer(path, content, options), path=path, sha256=sha256(content).hexdigest())
+        model = importer(path, content, options)
+        _check_size(model.graph)
+    return replace(model, path=path, sha256=sha256(content).hexdigest())
+
+
+def _check_size(graph: Graph) -> None:
+    nodes = graph.all_nodes
+    check_nodes(len(nodes))
+    weights = sum(node.op.weight_count for node in nodes if not isinstance(node.op, Scan))
+    constants = sum(node.size for node in nodes if node.constant is not None)
+    for what, count, most in (
+        ("weights", weights + constants, MAX_WEIGHTS),
+        ("inputs and outputs", sum(node.size for node in (*graph.inputs, *graph.outputs)), MAX_WEIGHTS),
+        ("operations in a step", _work(graph), MAX_WORK),
+    ):
+        if count > most:
+            raise LimitError(f"it has {count:,} {what}, and the limit is {most:,}")
+
+
+def _work(graph: Graph) -> int:
+    return sum(
+        node.op.length * (1000 + _work(node.op.body))
+        if isinstance(node.op, Scan)
+        else max(node.size, node.op.multiplies(node.shape))
+        for node in graph.nodes
+    )
 
 
 def refusal_to_run(what: str) -> InputError:

@@ -13,9 +13,9 @@ import h5py
 import numpy as np
 
 from ..errors import InputError
+from ..limits import MAX_MODEL_BYTES, MAX_WEIGHTS, LimitError, check_archive
+from ..matlab import read_dataset
 from ..ops import Array
-
-MAX_WEIGHT_BYTES = 2**31
 
 
 @dataclass(frozen=True)
@@ -72,9 +72,8 @@ class KerasFile:
 def open_keras(path: Path, content: bytes) -> KerasFile:
     if content.startswith(b"\x89HDF"):
         return _open_h5(path, content)
+    check_archive(content, MAX_MODEL_BYTES)
     with zipfile.ZipFile(BytesIO(content)) as archive:
-        if sum(member.file_size for member in archive.infolist()) > MAX_WEIGHT_BYTES:
-            raise ValueError("it unpacks to more than 2 GiB")
         version = json.loads(archive.read("metadata.json"))["keras_version"]
         config = json.loads(archive.read("config.json"))
         store = BytesIO(archive.read("model.weights.h5"))
@@ -84,9 +83,10 @@ def open_keras(path: Path, content: bytes) -> KerasFile:
         if isinstance(item, h5py.Dataset) and not name.startswith("optimizer"):
             # Keras 2 wrote backslashes on Windows, and up to 2.13 another name for the list of layers.
             name = name.replace("_layer_checkpoint_dependencies", "layers")
-            arrays.append((tuple(re.split(r"[/\\]", name)), _read(item)))
+            arrays.append((tuple(re.split(r"[/\\]", name)), reader.read(item)))
 
     with h5py.File(store) as file:
+        reader = _Arrays(file)
         file.visititems(collect)
     return KerasFile(version, config, Weights(tuple(arrays), by_class=True), {})
 
@@ -98,12 +98,13 @@ def _open_h5(path: Path, content: bytes) -> KerasFile:
                 f"{path} is an HDF5 file, but does not describe a Keras model.",
                 "Save it with model.save(); save_weights() leaves the layers out.",
             )
-        store = file["model_weights"]
+        reader, store = _Arrays(file), file["model_weights"]
         layers = {}
         for name in _names(store, "layer_names"):
             group = store[name]
             arrays = [
-                (tuple(w.split(":")[0].split("/")), _read(group[w])) for w in _names(group, "weight_names")
+                (tuple(w.split(":")[0].split("/")), reader.read(group[w]))
+                for w in _names(group, "weight_names")
             ]
             layers[name] = Weights(tuple(arrays), by_class=False)
         version = _text(file.attrs.get("keras_version", store.attrs.get("keras_version", "2")))
@@ -120,7 +121,18 @@ def _text(value: str | bytes) -> str:
     return value.decode() if isinstance(value, bytes) else str(value)
 
 
-def _read(dataset: Any) -> Array:
-    if dataset.external or dataset.is_virtual or dataset.nbytes > MAX_WEIGHT_BYTES:
-        raise ValueError("an array is too large or lies in another file")
-    return np.asarray(dataset[()], np.float64)
+class _Arrays:
+    """HDF5 compresses, so a small file may hold arrays of any size."""
+
+    def __init__(self, file: Any) -> None:
+        self._left = MAX_WEIGHTS
+        if link := file.visititems_links(
+            lambda name, link: name if isinstance(link, h5py.ExternalLink) else None
+        ):
+            raise ValueError(f"{link!r} lies in another file")
+
+    def read(self, dataset: Any) -> Array:
+        self._left -= dataset.size
+        if self._left < 0:
+            raise LimitError(f"it has more than {MAX_WEIGHTS:,} weights")
+        return np.asarray(read_dataset(dataset), np.float64)

@@ -9,6 +9,7 @@ from typing import Any
 
 from ..errors import UnsupportedError
 from ..graph import Graph, Node, name_new_nodes
+from ..limits import check_nodes
 from ..ops import Scan
 from . import keras_attention, keras_layers, keras_recurrent, keras_shapes, keras_wrappers  # noqa: F401
 from .keras_call import LAYERS, MODELS, Call, class_name
@@ -120,12 +121,15 @@ class _Walker:
     def __init__(self, file: KerasFile, problems: Problems) -> None:
         self._file = file
         self._problems = problems
+        self._layer_count = 0  # a model inside another counts each time that it is called
         self.masks: dict[Node, Node] = {}
         self.carries: list[Node] = []
         self.indices: set[Node] = set()  # what an Embedding reads
 
     def model(self, model: dict[str, Any], weights: Weights, inputs: list[Any], scope: str) -> list[Any]:
         entries = _layers(model)
+        self._layer_count += len(entries)
+        check_nodes(self._layer_count)
         stored = self._weights_by_layer(entries, weights, scope)
         if class_name(model) != "Sequential":
             return self._functional(model["config"], stored, inputs, scope)

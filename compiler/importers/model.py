@@ -12,6 +12,7 @@ import numpy as np
 from ..errors import InputError, UnsupportedError, closest, first_line
 from ..graph import Graph, Node
 from ..interface import Quantization
+from ..limits import LimitError
 from ..ops import Constant, Input, Shape, format_shape
 
 Library = Literal[
@@ -127,6 +128,8 @@ class Problems:
             yield
         except UnsupportedError as error:
             self.add(f"{kind} with {error.cause}", name)
+        except LimitError:
+            raise
         except (ValueError, IndexError) as error:
             raise InputError(
                 f"{self._path}: the {self._noun} {name!r} ({kind}) does not fit: {first_line(error)}.",

@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 import onnx
-from onnx import external_data_helper, inliner, numpy_helper
+from onnx import inliner, numpy_helper
 
 from .. import tensor as t
 from ..errors import InputError, UnsupportedError
-from ..graph import MAX_ELEMENTS, Graph, Node, name_new_nodes
+from ..graph import Graph, Node, name_new_nodes
 from . import onnx_forests, onnx_layers, onnx_loops, onnx_math, onnx_recurrent, onnx_shapes  # noqa: F401
 from .model import ImportOptions, Model, Problems, Unknown
 from .onnx_call import OPERATORS, Call
 from .onnx_kernels import KernelFinder
 from .onnx_quantized import ROUNDING
+from .onnx_safety import FoldingBudget, check_structure, load_external_data
 
 OLDEST_OPSET, NEWEST_OPSET = 7, 29  # a later one may give an operator an option that would be ignored
 _SHAPE_READERS = ("Shape", "Size")
@@ -45,7 +46,8 @@ def import_onnx(path: Path, content: bytes, options: ImportOptions) -> Model:
         isinstance(x.name, bytes) for x in (*proto.graph.input, *proto.graph.output, *proto.graph.node)
     ) or any(isinstance(name, bytes) for node in proto.graph.node for name in node.output):
         raise ValueError("a name is not UTF-8 text")
-    companions = _load_external_data(proto, path)
+    check_structure(proto)
+    companions = load_external_data(proto, path)
     if proto.functions:
         proto = inliner.inline_local_functions(proto)
 
@@ -62,7 +64,7 @@ def import_onnx(path: Path, content: bytes, options: ImportOptions) -> Model:
         else x.constant.astype(onnx.helper.tensor_dtype_to_np_dtype(types[x.name]))
         for x in inputs
     }
-    outputs = _Walker(opsets, problems, KernelFinder()).run(proto.graph, given)
+    outputs = _Walker(opsets, problems, KernelFinder(), FoldingBudget()).run(proto.graph, given)
     problems.raise_if_any("Export the model without them. docs/supported.md lists what is supported.")
 
     other_floats = any(kind in _FLOATS[1:] for kind in types.values())
@@ -113,18 +115,6 @@ def _reads_missing_values(graph: onnx.GraphProto) -> bool:
     return found
 
 
-def _load_external_data(proto: onnx.ModelProto, path: Path) -> tuple[Path, ...]:
-    external = filter(external_data_helper.uses_external_data, proto.graph.initializer)
-    files = sorted({external_data_helper.ExternalDataInfo(tensor).location for tensor in external})
-    for name in files:
-        if not (path.parent / name).is_file():
-            raise InputError(
-                f"{path} keeps its weights in {name}, which is missing.", "Copy it beside the model."
-            )
-    external_data_helper.load_external_data_for_model(proto, str(path.parent))
-    return tuple(path.parent / name for name in files)
-
-
 def _declared_shape(value: onnx.ValueInfoProto, path: Path, options: ImportOptions) -> list[int | None]:
     kind = value.type.tensor_type
     if kind.elem_type not in _FLOATS + _WHOLE:
@@ -147,7 +137,10 @@ def _names_read_inside(node: onnx.NodeProto) -> set[str]:
 
 
 class _Walker:
-    def __init__(self, opsets: dict[str, int], problems: Problems, kernels: KernelFinder) -> None:
+    def __init__(
+        self, opsets: dict[str, int], problems: Problems, kernels: KernelFinder, budget: FoldingBudget
+    ) -> None:
+        self._budget = budget
         self._opsets = opsets
         self._problems = problems
         self._kernels = kernels
@@ -203,7 +196,9 @@ class _Walker:
         problems = Problems(Path(), "operator")
         given = {value.name: x for value, x in zip(graph.input, inputs, strict=True)}
         try:
-            results = _Walker(self._opsets, problems, self._kernels).run(graph, ChainMap(given, outer))
+            results = _Walker(self._opsets, problems, self._kernels, self._budget).run(
+                graph, ChainMap(given, outer)
+            )
         except InputError as error:
             raise ValueError(error.cause.removeprefix(".: ").rstrip(".")) from error
         if problems.kinds:
@@ -213,13 +208,12 @@ class _Walker:
     def _fold(self, node: onnx.NodeProto, inputs: list[Any]) -> list[Any]:
         from onnx.reference import ReferenceEvaluator
 
-        if node.op_type in ("ConstantOfShape", "Expand") and np.prod(inputs[-1], dtype=float) > MAX_ELEMENTS:
-            raise ValueError("its result is too large")
         feeds = {
             name: np.broadcast_to(np.float32(0), value.shape) if isinstance(value, Node) else value
             for name, value in zip(node.input, inputs, strict=True)
             if name
         }
+        self._budget.spend(node, feeds, self._opsets)
         # A bare node would be evaluated by the newest opset's rules.
         starts, ends = ([onnx.ValueInfoProto(name=n) for n in names if n] for names in (feeds, node.output))
         graph = onnx.helper.make_graph([node], "fold", starts, ends)

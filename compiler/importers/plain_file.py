@@ -3,12 +3,13 @@
 import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from io import BytesIO
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, closest
+from ..limits import MAX_MODEL_BYTES, load_npz
+from ..matlab import load_mat
 from ..ops import Array, format_shape
 
 FORMAT_VERSION = 1
@@ -111,14 +112,11 @@ def lags_of(fields: Fields) -> tuple[list[list[int]], list[int]]:
 
 def read_fields(content: bytes) -> Fields:
     if content.startswith(b"PK"):
-        values = _nested(dict(np.load(BytesIO(content), allow_pickle=False)))
+        values = _nested(load_npz(content, MAX_MODEL_BYTES))
     elif content.startswith(b"MATLAB 7.3"):
         raise InputError("this .mat file is of version 7.3.", "Save it with save(..., '-v7').")
     elif content.startswith(b"MATLAB"):
-        from scipy.io import loadmat
-
-        loaded = loadmat(BytesIO(content), simplify_cells=True)
-        values = {name: value for name, value in loaded.items() if not name.startswith("__")}
+        values = load_mat(content)
     else:
         values = json.loads(content)
     fields = Fields(values)

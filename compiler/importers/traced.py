@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import runpy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,15 +14,24 @@ from typing import Any
 
 from ..errors import CannotRunError, InputError, OnbeatError, UnsupportedError, first_line
 from ..graph import Node
+from . import refusal_to_run
 from .model import ImportOptions, Model
 from .onnx_model import import_onnx
 
 SAVED_MODEL = "saved_model.pb"
 _NOTE = "The model was traced by tf2onnx."
+_HARMLESS = re.compile(
+    r"VarHandleOp|VarIsInitializedOp|\w*VariableOp|Variable(V2|Shape)?|Assign|Resource(Gather|GatherNd|StridedSliceAssign)|"
+    r"DisableCopyOnRead|RestoreV2|StatefulPartitionedCall|While|If|Case|Assert|CheckNumerics|TensorArray\w*|"
+    r"Random\w+|TruncatedNormal|CudnnRNN\w*"
+)
+_OUTSIDE = re.compile("File|PyFunc|Dataset|Save|Debug|Immutable")
 
 
 def import_saved_model(path: Path, content: bytes, options: ImportOptions) -> Model:
     with _tensorflow(f"the SavedModel {path.parent}") as tf:
+        if not options.allow_pickle:
+            _refuse_side_effects(path, content)
         loaded = tf.saved_model.load(str(path.parent))
         if not loaded.signatures:
             raise InputError(f"{path.parent} has no signature.", "Save it with model.export().")
@@ -39,6 +49,32 @@ def import_saved_model(path: Path, content: bytes, options: ImportOptions) -> Mo
     variables = tuple(sorted(path.parent.glob("variables/*")))
     facts = {"description": "a TensorFlow SavedModel", "output_names": tuple(names), "companions": variables}
     return replace(model, library="tensorflow", settings={"signature": key}, **facts)  # type: ignore[arg-type]
+
+
+def _refuse_side_effects(path: Path, content: bytes) -> None:
+    """TensorFlow runs a part of the graph as it loads it, and has operators for files and for Python."""
+    from tensorflow.core.protobuf.saved_model_pb2 import SavedModel
+    from tensorflow.python.framework import op_def_registry
+
+    for meta in SavedModel.FromString(content).meta_graphs:
+        graph, objects = meta.graph_def, meta.object_graph_def
+        savers = [own for own in graph.library.function if "_traced_save_" in own.signature.name and objects.nodes]
+        called = {
+            node.attr[key].func.name
+            for own in graph.library.function
+            for node in own.node_def
+            for key in node.attr
+        }
+        called |= set(objects.concrete_functions)  # so a saver that nothing calls is harmless
+        others = [own for own in graph.library.function if own not in savers or own.signature.name in called]
+        for op in sorted(
+            {node.op for nodes in (graph.node, *(own.node_def for own in others)) for node in nodes}
+        ):
+            definition = op_def_registry.get(op)
+            if not _HARMLESS.fullmatch(op) and (
+                (definition and definition.is_stateful) or _OUTSIDE.search(op)
+            ):
+                raise refusal_to_run(f"{path.parent} holds the operator {op}")
 
 
 def trace_keras_file(path: Path, major: int, options: ImportOptions, refusal: UnsupportedError) -> Model:

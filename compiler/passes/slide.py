@@ -70,7 +70,8 @@ def slide(graph: Graph) -> Graph:
         copies[node] = result = node.reading(copies[source] for source in node.inputs)
         if isinstance(op := node.op, SlidingBank | SlidingLayer):
             (ring,) = result.inputs
-            assert isinstance(history := ring.op, History)
+            history = ring.op
+            assert isinstance(history, History)
             (sample,), level = ring.inputs, history.level
             longer = Node(replace(history, count=history.count + 1), sample)
             if isinstance(op, SlidingBank):

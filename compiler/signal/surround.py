@@ -271,7 +271,12 @@ class Surround:
     def _output_ports(self, core: Interface, result: Chain) -> tuple[Port, ...]:
         def final(channel: Channel) -> Channel:
             unit = self._recipe.units.get(channel.name, "")
-            return structs.replace(channel, unit=unit, limits=self._recipe.limits_of(channel.name))
+            return structs.replace(
+                channel,
+                unit=unit,
+                limits=self._recipe.limits_of(channel.name),
+                column=self._recipe.column_of(channel.name, "outputs"),
+            )
 
         if not result.changes_results:
             return tuple(structs.replace(p, channels=tuple(map(final, p.channels))) for p in core.outputs)

@@ -13,7 +13,8 @@ from onbeat.examples.training import Array
 
 def draw(window: Array, bundle: onbeat.Bundle, channel: int, frequencies: list[float], path: Path) -> None:
     chain = bundle.manifest.interface.chain
-    assert chain and chain.rate_hz and isinstance(cwt := chain.transform, Cwt)
+    assert chain and chain.rate_hz and isinstance(chain.transform, Cwt)
+    cwt = chain.transform
     exact = cwt.gain * pywt.cwt(window[:, channel].astype(float), cwt.scales, cwt.wavelet)[0].real
     fast = bundle.load().step(window).reshape(*window.shape, -1)[:, channel].T
     error = 100 * np.linalg.norm(fast - exact) / np.linalg.norm(exact)

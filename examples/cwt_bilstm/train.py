@@ -50,7 +50,11 @@ def sliding(files: list[Path], out: Path) -> None:
     (x, y, _), (test_x, test_y, rows) = map(windows, tables)
     train(x, y, 20, out / "cwt_bilstm.keras")
     np.savez(out / "test_inputs.npz", input_0=test_x)
-    model = {"model": {"path": "cwt_bilstm.keras"}, "outputs": MOMENTS, "targets": ["host", "jetson-orin-nano"]}
+    model = {
+        "model": {"path": "cwt_bilstm.keras"},
+        "outputs": MOMENTS,
+        "targets": ["host", "jetson-orin-nano"],
+    }
     bundle = verified(variant(SLIDING, out / "sliding.toml", **model), *files)
     score("sliding, exact CWT", onbeat.run(bundle, files[1]).outputs[0][rows], test_y)
 
@@ -85,7 +89,10 @@ def stride(files: list[Path], out: Path) -> None:
     print(f"{len(y)} strides to train on, and {len(test_y)} to test")
     train(x, y, 60, out / "stride.keras")
     for title, tolerance in (("exact", 0), ("fast", TOLERANCE)):
-        keys = {"signal": [*filters, cycles, cwt | {"tolerance": tolerance}], "model": {"path": "stride.keras"}}
+        keys = {
+            "signal": [*filters, cycles, cwt | {"tolerance": tolerance}],
+            "model": {"path": "stride.keras"},
+        }
         recipe = variant(STRIDE, out / f"stride_{title}.toml", **keys, targets=["host", "jetson-orin-nano"])
         score(f"stride, {title} CWT", onbeat.run(verified(recipe, *files), files[1]).outputs[0][rows], test_y)
     score("the mean stride", np.broadcast_to(y.mean(axis=0), test_y.shape), test_y)

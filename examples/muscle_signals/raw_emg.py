@@ -23,7 +23,9 @@ def main(data: Path, out: Path) -> None:
     angle = interpolate.CubicSpline(walk["time"] - walk["time"][0], walk["ankle_angle"])(times)
     header = "time,ankle_angle,emg_tib_ant,emg_med_gas,emg_lat_gas"
     out.parent.mkdir(parents=True, exist_ok=True)
-    np.savetxt(out, np.column_stack([times, angle, emg, emg[::-1, 1]]), "%.9g", ",", header=header, comments="")
+    np.savetxt(
+        out, np.column_stack([times, angle, emg, emg[::-1, 1]]), "%.9g", ",", header=header, comments=""
+    )
 
 
 if __name__ == "__main__":

@@ -25,6 +25,16 @@ _KERAS_ADD_ONS = {
     "tensorflow_addons.layers": ["WeightNormalization"],
     "tensorflow_probability.python.layers.weight_norm": ["WeightNorm"],
 }
+_PACKAGES = (
+    "keras",
+    "tf_keras",
+    "tensorflow",
+    "tcn",
+    "tensorflow_addons",
+    "tensorflow_probability",
+    "__main__",
+)
+_HOLD_CODE = ("Lambda", "__lambda__", "TFSMLayer", "TorchModuleWrapper")
 
 
 def open_keras(model: Any, job: dict[str, Any]) -> tuple[str, Predict]:
@@ -40,6 +50,16 @@ def open_keras(model: Any, job: dict[str, Any]) -> tuple[str, Predict]:
     else:
         packages = [kind.__module__.partition(".")[0] for kind in type(model).__mro__]
         keras = sys.modules["tf_keras" if "tf_keras" in packages else "keras"]
+    if "layers" in job:
+        ends = {layer.name: layer.output for layer in model.layers if layer.name in job["layers"]}
+        ends = {name: end[0] if isinstance(end, (list, tuple)) else end for name, end in ends.items()}
+        inner = open_keras(keras.Model(model.inputs, list(ends.values())), {"inputs": job["inputs"]})[1]
+
+        def inner_values(inputs: Sequence[Any]) -> Sequence[Any]:
+            values = dict(zip(ends, inner(inputs)))
+            return [values.get(name, np.zeros(0)) for name in job["layers"]]
+
+        return "Keras", inner_values
     fixed_batch = model.inputs[0].shape[0] if getattr(model, "inputs", None) else None
     batch = fixed_batch or 256
 
@@ -90,6 +110,7 @@ def _load_keras(keras: Any, path: str, job: dict[str, Any]) -> Any:
         defined = runpy.run_path(job["companions"][0]) if job.get("custom_layers") else {}
         classes = {name: value for name, value in defined.items() if callable(value)}
         return keras.models.load_model(path, custom_objects=classes, compile=False, safe_mode=False)
+    _refuse_code(path)
     with suppress(Exception):
         return keras.models.load_model(path, compile=False)
     custom = {}
@@ -105,6 +126,27 @@ def _load_keras(keras: Any, path: str, job: dict[str, Any]) -> Any:
         elif hasattr(keras, "ops"):
             custom.update(_mark_operators(copy))
         return keras.models.load_model(copy, custom_objects=custom, compile=False)
+
+
+def _refuse_code(path: str) -> None:
+    """Keras builds each object in the file, even one that onbeat's importer had no need to look at."""
+    import h5py
+
+    def check(entry: dict[str, Any]) -> dict[str, Any]:
+        package = str(entry.get("module") or "keras").partition(".")[0] if "class_name" in entry else "keras"
+        is_plain = (
+            package == "builtins" and entry["class_name"] == "function"
+        )  # a name that Keras looks up itself
+        if entry.get("class_name") in _HOLD_CODE or not (is_plain or package in _PACKAGES):
+            raise ValueError(f"its {entry['class_name']} would run code, which needs --allow-pickle")
+        return entry
+
+    if h5py.is_hdf5(path):
+        with h5py.File(path) as file:
+            json.loads(file.attrs["model_config"], object_hook=check)
+    else:
+        with zipfile.ZipFile(path) as archive:
+            json.loads(archive.read("config.json"), object_hook=check)
 
 
 def _repair_archive(path: str, copy: str) -> None:

@@ -20,6 +20,8 @@ def open_onnx(model: Any, job: dict[str, Any]) -> tuple[str, Predict]:
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
     options.intra_op_num_threads, options.log_severity_level = 1, 4
     content = model if isinstance(model, str) else model.SerializeToString()
+    if "layers" in job:
+        content, wanted = _with_inner_outputs(model, job["layers"])
     session = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
     names = {"float": "float32", "double": "float64"}
     types = {x.name: names.get(x.type[7:-1], x.type[7:-1]) for x in session.get_inputs()}
@@ -39,7 +41,23 @@ def open_onnx(model: Any, job: dict[str, Any]) -> tuple[str, Predict]:
         ]
         return [np.stack(list(map(as_numbers, values))) for values in zip(*cases)]
 
-    return f"ONNX Runtime {onnxruntime.__version__}", predict
+    def inner_values(inputs: Sequence[Any]) -> Sequence[Any]:
+        values = dict(zip((y.name for y in session.get_outputs()), predict(inputs)))
+        return [values.get(name, np.zeros(0)) for name in wanted]
+
+    return f"ONNX Runtime {onnxruntime.__version__}", inner_values if "layers" in job else predict
+
+
+def _with_inner_outputs(model: Any, layers: list[str]) -> tuple[bytes, list[str]]:
+    """The model with these nodes' first results as its outputs, and the name of each."""
+    import onnx
+
+    proto = onnx.load(model) if isinstance(model, str) else onnx.load_from_string(model.SerializeToString())
+    results = {node.name or node.output[0]: node.output[0] for node in proto.graph.node if node.output}
+    wanted = [results.get(name, "") for name in layers]
+    del proto.graph.output[:]
+    proto.graph.output.extend(onnx.ValueInfoProto(name=name) for name in wanted if name)
+    return proto.SerializeToString(), wanted
 
 
 def open_tflite(model: Any, job: dict[str, Any]) -> tuple[str, Predict]:

@@ -1,0 +1,60 @@
+"""Opens MATLAB's .mat files as nested dictionaries of arrays."""
+
+from io import BytesIO
+from typing import Any
+
+import numpy as np
+
+from .limits import MAX_ELEMENTS, MAX_MEMBERS, LimitError, check_nesting
+
+
+def load_mat(content: bytes) -> dict[str, Any]:
+    if content.startswith(b"MATLAB 7.3"):
+        import h5py
+
+        with h5py.File(BytesIO(content)) as file:
+            return _Hdf5().value(file, 0)
+    from scipy.io import loadmat
+
+    loaded = loadmat(BytesIO(content), simplify_cells=True)
+    return {name: value for name, value in loaded.items() if not name.startswith("__")}
+
+
+class _Hdf5:
+    """Version 7.3 stores each array transposed, text as 16-bit numbers, and a cell as a reference."""
+
+    def __init__(self) -> None:
+        self._items = 0
+
+    def value(self, item: Any, depth: int) -> Any:
+        import h5py
+
+        check_nesting(depth)
+        self._items += 1
+        if self._items > MAX_MEMBERS:
+            raise LimitError(f"it has more than {MAX_MEMBERS:,} parts")
+        if isinstance(item, h5py.Group):
+            own = (n for n in item if n[0] != "#" and isinstance(item.get(n, getlink=True), h5py.HardLink))
+            return {name: self.value(item[name], depth + 1) for name in own}
+        values = read_dataset(item).T
+        if "MATLAB_object_decode" in item.attrs:
+            return OpaqueObject()
+        if values.dtype == object:
+            cells = [self.value(item.file[reference], depth + 1) for reference in values.flat]
+            return np.array(cells) if all(isinstance(cell, str) for cell in cells) else cells
+        if item.attrs.get("MATLAB_class") == b"char":
+            return values.astype("<u2").tobytes().decode("utf-16-le")
+        return values.squeeze()
+
+
+class OpaqueObject:
+    """A table, a string or another of MATLAB's objects."""
+
+
+def read_dataset(dataset: Any) -> Any:
+    """Of any HDF5 file, which could otherwise bring in the bytes of other files."""
+    if dataset.external or dataset.is_virtual:
+        raise ValueError("an array lies in another file")
+    if dataset.size > MAX_ELEMENTS or dataset.nbytes > 8 * MAX_ELEMENTS:
+        raise LimitError(f"an array has more than {MAX_ELEMENTS:,} values")
+    return np.asarray(dataset[()])
