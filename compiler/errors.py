@@ -20,6 +20,9 @@ class OnbeatError(Exception):
         self.cause = cause
         self.remedy = remedy
 
+    def __reduce__(self) -> tuple[type["OnbeatError"], tuple[str, str]]:
+        return type(self), (self.cause, self.remedy)
+
 
 class InputError(OnbeatError):
     """A file or an argument is wrong."""

@@ -5,19 +5,22 @@ from typing import Any
 
 import numpy as np
 
+from .isolation import isolated
 from .limits import MAX_ELEMENTS, MAX_MEMBERS, LimitError, check_nesting
 
 
 def load_mat(content: bytes) -> dict[str, Any]:
-    if content.startswith(b"MATLAB 7.3"):
-        import h5py
-
-        with h5py.File(BytesIO(content)) as file:
-            return _Hdf5().value(file, 0)
+    import h5py
     from scipy.io import loadmat
 
-    loaded = loadmat(BytesIO(content), simplify_cells=True)
-    return {name: value for name, value in loaded.items() if not name.startswith("__")}
+    def parse() -> dict[str, Any]:
+        if content.startswith(b"MATLAB 7.3"):
+            with h5py.File(BytesIO(content)) as file:
+                return _Hdf5().value(file, 0)
+        loaded = loadmat(BytesIO(content), simplify_cells=True)
+        return {name: value for name, value in loaded.items() if not name.startswith("__")}
+
+    return isolated(parse, len(content))
 
 
 class _Hdf5:

@@ -16,7 +16,6 @@ from onbeat.validation.devices.emulator import Emulator
 from onbeat.validation.devices.pipeline import PIPELINES, block_cycles
 
 from .support import (
-    EXAMPLES,
     STRICT,
     OnnxGraph,
     arm_gcc,
@@ -61,13 +60,6 @@ def test_targets_lists_each_board_with_its_core_and_clock():
     lines = {line.split()[0]: line for line in command("targets").splitlines() if line.strip()}
     assert len(BOARDS) == 10 and "cortex-m4 168 MHz 1 MiB" in " ".join(lines["stm32f407"].split())
     assert all(profile.core in lines[name] for name, profile in BOARDS.items())
-
-
-@pytest.mark.parametrize("board", ["stm32f407", "jetson-orin-nano"])
-@pytest.mark.parametrize("name", EXAMPLES)
-def test_each_example_passes_verify_on_an_emulated_core(build, name, board):
-    report = onbeat.verify(build(EXAMPLES[name], board))
-    assert report.passed and report.ran_on == "the emulator" and not report.self_reference
 
 
 @pytest.mark.parametrize("board", CORES)

@@ -28,14 +28,16 @@ def test_links_lead_somewhere(page):
 def test_the_python_example_runs(tmp_path, monkeypatch):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     monkeypatch.chdir(tmp_path)
-    exec(blocks("docs/commands.md", "python")[0], names := {})
+    exec(blocks("docs/python.md", "python")[0], names := {})
     assert names["torque"].shape == (1,)
 
 
 def test_the_recipe_page_has_a_valid_example_and_names_each_key(tmp_path):
     (path := tmp_path / "recipe.toml").write_text(blocks("docs/recipes.md", "toml")[0])
     assert load_recipe(path).gate.input == "gait_cycle"
-    words = set(re.findall(r"\w+", (ROOT / "docs/recipes.md").read_text()))
+    words = set(
+        re.findall(r"\w+", "".join((ROOT / f"docs/{p}.md").read_text() for p in ("recipes", "checks")))
+    )
     _, sections = msgspec.json.schema_components([Recipe])
     assert {key for section in sections.values() for key in section["properties"]} <= words
 

@@ -1,6 +1,5 @@
 """The packaged examples."""
 
-import os
 import runpy
 
 import numpy as np
@@ -10,23 +9,16 @@ import onbeat
 from onbeat.examples import DEMO
 from onbeat.examples.training import read_table, scores
 
-from .support import EXAMPLES, ONBEAT, TARGETS, assert_close, outputs_of, run
+from .support import EXAMPLES, RECIPES, TARGETS, assert_close, outputs_of
 
 TABLES = dict.fromkeys(EXAMPLES, "emg_angles_moments.csv") | {"ankle_xgboost": "gait_cycle_ankle.csv"}
 
 
-def test_the_demo_verifies_each_example_on_a_synthetic_walk_without_a_training_library(tmp_path):
-    for name in ("keras", "tensorflow", "xgboost"):
-        (tmp_path / f"{name}.py").write_text("raise SystemExit('the demo must not need this')")
-    environment = os.environ | {"PYTHONPATH": str(tmp_path)}
-    # Exit 1 is a missed deadline, which a busy machine may cause.
-    shown = run(
-        "sh", "-c", '"$0" demo --ticks 5 --out "$1" || [ $? = 1 ]', ONBEAT, tmp_path / "out", env=environment
-    )
-    assert "a generated walk (synthetic)" in shown.stdout
-    for name in DEMO:
-        report = onbeat.verify(tmp_path / "out" / name)
-        assert name in shown.stdout and report.passed and report.reference.startswith(("Keras", "XGBoost"))
+def test_check_passes_each_example_on_x86_a_cortex_m_and_a_jetson(tmp_path):
+    report = onbeat.check(list(RECIPES.values()), out=tmp_path, ticks=5)
+    assert report.failures == [] and len(report.results) == 3 * len(RECIPES)
+    assert [result.parity.ran_on for result in report.results[:3]] == ["this machine", *["the emulator"] * 2]
+    assert not any(result.parity.self_reference for result in report.results)
 
 
 @pytest.mark.parametrize("name", DEMO)

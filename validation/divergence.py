@@ -1,36 +1,27 @@
 """Why parity fails: the first layer that diverges, and the input that shows it."""
 
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ..compiler.errors import OnbeatError
 from ..compiler.graph import Graph
-from ..compiler.interface import Interface, from_time
-from ..compiler.ops import Array, Op
-from ..compiler.passes import optimize
-from ..compiler.signal.chain import Decimate, Phase
-from ..compiler.signal.step_graph import on_window
-from ..compiler.wrap import wrap
-from ..targets.code import comment_text
+from ..compiler.interface import Interface
+from ..compiler.ops import Array
 from .bundle import Device
 from .data import Data
 from .digests import layer_digests
 from .expected import with_expected
+from .layer_errors import layer_errors, least_error, node_values
 from .parity import Divergence, OutputError, output_spans
 from .reference import OwnEvaluation
-from .schedule import Schedule
-from .signals import Trial
 from .sources import Origin
 from .swaps import swapped_by_result
-from .taps import changed_layer, layer_values
+from .taps import changed_layer
 
 SHOWN_INPUTS = 32
 ROUNDING = 1e-5  # of a value's size
-
-Values = Mapping[str, Sequence[Array]]  # each layer's, by its name
 
 
 def case_of(data: Data, interface: Interface, row: int) -> Data:
@@ -84,18 +75,16 @@ def _cause(
             f"The model as onbeat reads it is right, so the {manifest.runtime} graph differs from it.",
         )
 
-    exact, errors = _exact_values(model, case, interface), dict[str, tuple[float, str]]()
-    steps = case.step_inputs(interface, np.array(case.stepped_rows(interface, range(len(case)))))
-    for layer, values in layer_values(bundle, steps):
-        known = [] if layer.operation.startswith("history") else exact.get(layer.name, ())
-        if (
-            error := _least_error(values, known, is_whole="scratch" in layer.place and "->" in layer.place)
-        ) is not None:
-            errors.pop(layer.name, None)
-            errors[layer.name] = error, layer.operation
+    # A layer that is far off while the output is near only holds its values in another form.
+    plausible = max(0.05, 100 * miss / (worst.range or 1))
+    errors = {name: own for name, own in layer_errors(bundle, model, case).items() if own[0] < plausible}
     most = max((error for error, _ in errors.values()), default=0)
     limit = min(worst.bound / (worst.range or 1), most / 20) if not manifest.quantization else most / 3
     if not most or (most < ROUNDING and miss > 100 * ROUNDING * worst.range > 0):
+        if interface.chain and interface.chain.after:
+            return interface.chain.after[
+                0
+            ].label, "The model's layers are right, so it is this step or a later one."
         return (
             None,
             "Compiled again from its source, each layer is right. So the shipped library's code is not.",
@@ -124,9 +113,9 @@ def _in_the_reference(
     if swapped := _swapped(device, data):
         return None, swapped
     if len(inputs) == len(model.inputs):
-        own = _node_values(origin.model_graph(simplified=False), [inputs])
+        own = node_values(origin.model_graph(simplified=False), [inputs])
         for name, theirs in origin.layer_values(list(own), inputs).items():
-            if (error := _least_error(theirs.ravel(), own[name]) or 0) > 10 * ROUNDING:
+            if (error := least_error(theirs.ravel(), [value for _, value in own[name]]) or 0) > 10 * ROUNDING:
                 return name, (
                     f"onbeat reads it otherwise than its library does, by {100 * error:.2g} % of its size. "
                     "Please report it with the model."
@@ -143,60 +132,3 @@ def _swapped(device: Device, data: Data) -> str:
         return float(np.sqrt(np.nanmean(np.concatenate([(y - wanted).ravel() for y, wanted in pairs]) ** 2)))
 
     return swapped_by_result(device, data, error, gain=20)
-
-
-def _exact_values(model: Graph, case: Data, interface: Interface) -> Values:
-    """At the case's last result: the signal steps from SciPy, and the simplified model in float64."""
-    chain, schedule, wrapped = interface.chain, Schedule.of(case, interface), wrap(model, interface.core)
-    graph, last = optimize(on_window(wrapped, chain) if chain else wrapped), schedule.sources[-1]
-    steps = (
-        [
-            from_time(x, port.shape, port.time_axis)
-            for x, port in zip(schedule.windows(np.array([result])), interface.windowed_ports, strict=True)
-        ]
-        for result in range(0 if interface.stateful else last, last + 1)
-    )
-    values = defaultdict[str, list[Array]](list)
-    for name, own in _node_values(graph, list(steps)).items():
-        values[comment_text(name)] += own
-    if chain and case.is_recording and np.isfinite(samples := np.hstack(case.inputs)).all():
-        constants = np.tile(np.array(list(chain.constants.values())), (len(samples), 1))
-        trial = Trial(
-            (*(c.name for c in interface.input_channels), *chain.constants), np.hstack([samples, constants])
-        )
-        for link in chain.before:
-            trial.run([link])
-            if not isinstance(link, Decimate | Phase):
-                values[comment_text(link.label)].append(trial.read(link.names))
-    return values
-
-
-def _node_values(graph: Graph, steps: Sequence[Sequence[Array]]) -> Values:
-    nodes = [node for node in graph.nodes if node.inputs]
-    whole, state, values = (
-        Graph(graph.inputs, (*nodes,)),
-        dict[Op, Array](),
-        defaultdict[str, list[Array]](list),
-    )
-    for inputs in steps:
-        results = whole.evaluate(inputs, state)
-    for node, value in zip(whole.results, results, strict=True):
-        values[node.name].append(value[0])
-    return values
-
-
-def _least_error(values: Array, known: Sequence[Array], is_whole: bool = False) -> float | None:
-    """Against the nearest known value of that size. A streamed layer holds only the newest step of one."""
-    errors = []
-    for whole in known:
-        for part in (whole, *(whole.take(-1, axis) for axis in range(whole.ndim))):
-            if part.size == values.size:
-                x, y = values.astype(np.float64), part.ravel()
-                if is_whole and x @ y > 0:  # a count of steps, each a power of 2
-                    x = x * 2 ** np.round(np.log2(x @ y / (x @ x)))
-                with np.errstate(all="ignore"):
-                    error = np.where(x == y, 0, np.abs(x - y)).max() / (
-                        np.abs(whole[np.isfinite(whole)]).max(initial=0) or 1
-                    )
-                errors += [float(error)] * bool(np.isfinite(y).all())
-    return min((error if np.isfinite(error) else 1.0 for error in errors), default=None)

@@ -9,6 +9,7 @@ from typing import Any
 
 from ..errors import UnsupportedError
 from ..graph import Graph, Node, name_new_nodes
+from ..isolation import isolated
 from ..limits import check_nodes
 from ..ops import Scan
 from . import keras_attention, keras_layers, keras_recurrent, keras_shapes, keras_wrappers  # noqa: F401
@@ -27,7 +28,7 @@ _REMEDY = (
 
 
 def import_keras(path: Path, content: bytes, options: ImportOptions) -> Model:
-    file = open_keras(path, content)
+    file = isolated(partial(open_keras, path, content), len(content))
     try:
         return _import_layers(path, file, options)
     except UnsupportedError as refusal:

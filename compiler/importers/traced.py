@@ -58,7 +58,9 @@ def _refuse_side_effects(path: Path, content: bytes) -> None:
 
     for meta in SavedModel.FromString(content).meta_graphs:
         graph, objects = meta.graph_def, meta.object_graph_def
-        savers = [own for own in graph.library.function if "_traced_save_" in own.signature.name and objects.nodes]
+        savers = [
+            own for own in graph.library.function if "_traced_save_" in own.signature.name and objects.nodes
+        ]
         called = {
             node.attr[key].func.name
             for own in graph.library.function

@@ -24,13 +24,13 @@ LINKS: dict[str, Callable[[Node], Node]] = {
 }
 
 
-def link(model: Any) -> Callable[[Node], Node]:
+def link_name(model: Any) -> str:
     name = model.get_header_accessor().get_field("postprocessor")
     if name not in LINKS:
         raise UnsupportedError(
             f"the link function {name!r} is not supported.", "Train with another objective."
         )
-    return LINKS[name]
+    return name
 
 
 def to_forest(model: Any, tree_count: int, missing_marker: float | None) -> Forest:

@@ -8,6 +8,8 @@ from typing import Any
 from .. import tensor as t
 from ..errors import InputError, UnsupportedError
 from ..graph import Graph, Node, name_new_nodes
+from ..isolation import isolated
+from ..ops import Forest
 from . import treelite_forest, ubjson
 from .model import ImportOptions, Model
 
@@ -58,10 +60,9 @@ def import_xgboost(path: Path, content: bytes, options: ImportOptions) -> Model:
             "Categorical inputs take their codes from training: 0 for the first category, and so on."
         )
 
-    loaded = _load_with_treelite(document)
-    forest = treelite_forest.to_forest(loaded, tree_count, settings.get("missing"))
+    forest, link = _load_with_treelite(document, tree_count, settings.get("missing"), len(content))
     (features,) = options.make_inputs({"features": (1, forest.features)})
-    result = treelite_forest.link(loaded)(Node(forest, t.squeeze(features, [0]), name="forest"))
+    result = treelite_forest.LINKS[link](Node(forest, t.squeeze(features, [0]), name="forest"))
     if objective == "multi:softmax":
         result = t.reduce("argmax", result, [0])
     return Model(
@@ -76,12 +77,16 @@ def import_xgboost(path: Path, content: bytes, options: ImportOptions) -> Model:
     )
 
 
-def _load_with_treelite(document: Any) -> Any:
+def _load_with_treelite(document: Any, trees: int, missing: float | None, size: int) -> tuple[Forest, str]:
     """treelite gets JSON that has been parsed once, since its own parsers trust their input."""
     import treelite
 
-    text = json.dumps(document, default=lambda array: array.tolist())
-    return treelite.frontend.from_xgboost_json(text, allow_unknown_field=True)
+    def parse() -> tuple[Forest, str]:
+        text = json.dumps(document, default=lambda array: array.tolist())
+        loaded = treelite.frontend.from_xgboost_json(text, allow_unknown_field=True)
+        return treelite_forest.to_forest(loaded, trees, missing), treelite_forest.link_name(loaded)
+
+    return isolated(parse, size)
 
 
 def _trees_in_rounds(learner: Any, trees: Any, rounds: int) -> int:

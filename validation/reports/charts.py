@@ -11,13 +11,13 @@ from ..latency import Histogram
 from ..verification import Trace
 from ..wording import duration, printable
 
-WIDTH, LEFT, RIGHT, TOP, BOTTOM = 900, 64, 16, 26, 38
+WIDTH, LEFT, RIGHT, TOP, BOTTOM = 900, 64, 30, 26, 38
 
 
 class _Axes:
     def __init__(self, title: str, height: int, x: Sequence[float], y: Sequence[float]) -> None:
         self.svg = Element(
-            "svg", {"viewBox": f"0 0 {WIDTH} {height}", "role": "img", "aria-label": printable(title)}
+            "svg", {"viewBox": f"0 0 {WIDTH} {height}", "role": "img", "aria-label": "a chart"}
         )
         self.bottom, self._x, self._y = height - BOTTOM, _widened(x), _widened(y)
         self.text(LEFT, 14, title, "start title")

@@ -1,6 +1,5 @@
 """Files that hold each column as an array: NumPy's, MATLAB's and Parquet."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from io import BytesIO
 from pathlib import Path
@@ -21,8 +20,7 @@ _RATE_NAMES = ("fs", "rate", "rate_hz", "sample_rate", "sampling_rate", "sampler
 
 def matlab_arrays(content: bytes) -> dict[str, Array]:
     """By their paths, such as `trial.knee`."""
-    with warnings.catch_warnings(action="ignore"):
-        return dict(_leaves(load_mat(content), "", 0))
+    return dict(_leaves(load_mat(content), "", 0))
 
 
 def _leaves(value: Any, path: str, depth: int) -> Iterator[tuple[str, Array]]:

@@ -70,7 +70,8 @@ def _header_in(head: list[Row], channels: Sequence[Channel]) -> Header:
     if any(found.values()):
         at = max(found, key=lambda i: (found[i], _count_filled(head[i][1]), -i))
     else:
-        near = [i for i in texts if first is None or 0 <= first - i <= 3]
+        named = [i for i in texts if counts[i] < _count_filled(head[i][1]) or _counts_up(head[i][1])]
+        near = [i for i in named if first is None or 0 <= first - i <= 3]
         wide = [i for i in near if first is None or 2 * _count_filled(head[i][1]) > usual]
         at = max(wide, key=lambda i: (not _is_units(head[i][1]), _count_filled(head[i][1]), -i), default=-1)
     start = at + 1 if at >= 0 else first or 0
@@ -93,11 +94,14 @@ def _header_in(head: list[Row], channels: Sequence[Channel]) -> Header:
 def _may_be_titles(cells: list[str], names: Sequence[str]) -> bool:
     """pandas numbers its columns from 0. Other numbers are titles only if they cannot be meant as places."""
     places = [position(name) for name in names]
-    is_counting = [cell.strip() for cell in cells if cell.strip()] == list(
-        map(str, range(_count_filled(cells)))
-    )
     is_mixed = _count_numbers(cells) < _count_filled(cells) and key(cells[0]) in ("time", "t", "frame")
-    return is_counting or is_mixed or not all(place is not None and place < len(cells) for place in places)
+    return (
+        _counts_up(cells) or is_mixed or not all(place is not None and place < len(cells) for place in places)
+    )
+
+
+def _counts_up(cells: list[str]) -> bool:
+    return [cell.strip() for cell in cells if cell.strip()] == list(map(str, range(_count_filled(cells))))
 
 
 def _columns(head: list[Row], at: int) -> list[Column]:
@@ -180,7 +184,9 @@ def _samples(sheet: Sheet, rows: Iterator[Row], header: Header, probe: int) -> I
             sheet.new_trials += [line] * bool(text_line)
             text_line, is_other_table, is_under_header = 0, False, True
         elif (
-            not is_plain and _is_below_titles(cells, set()) and (line > last + 1 or 2 * len(filled) <= width)
+            not is_plain
+            and _is_below_titles(cells, set())
+            and (text_line or line > last + 1 or len(filled) == 1)
         ):
             text_line = 0 if is_under_header else text_line or line
             is_other_table |= len(filled) > 1 and not is_under_header

@@ -70,7 +70,7 @@ class Sheet:
                 )
             found = [place]
         titles = [title for column in self.columns for title in (column.title, column.full_title) if title]
-        if not found and not titles:
+        if not found and not any(column.title for column in self.columns):
             raise InputError(
                 f"{self.name} does not name its {len(self.columns)} columns, so {name!r} cannot be found.",
                 "Give their numbers from 1, as in --columns 3,4,5 or under [data.columns].",

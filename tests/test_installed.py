@@ -1,0 +1,54 @@
+"""The base install, from a wheel and from a git URL, away from the checkout."""
+
+import json
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+from onbeat.examples import DEMO
+
+from .support import RECIPES, run, tool
+from .test_docs import ROOT
+
+UV = Path(sys.executable).with_name("uv")
+ALONE = {name: value for name, value in os.environ.items() if name not in ("PYTHONPATH", "VIRTUAL_ENV")}
+
+
+@pytest.fixture(scope="module")
+def repository(tmp_path_factory):
+    """The files as they are now, committed."""
+    folder = tmp_path_factory.mktemp("repository")
+    names = run(tool("git"), "ls-files", "-co", "--exclude-standard", cwd=ROOT).stdout.splitlines()
+    for name in (name for name in names if (ROOT / name).is_file()):
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(ROOT / name, folder / name)
+    for arguments in (
+        ["init"],
+        ["add", "."],
+        ["-c", "user.name=test", "-c", "user.email=", "commit", "-m", "All"],
+    ):
+        run("git", *arguments, cwd=folder)
+    return folder
+
+
+@pytest.mark.parametrize("way", ["wheel", "git"])
+def test_demo_and_check_work_once_installed(repository, tmp_path, way):
+    package = f"onbeat @ git+{repository.as_uri()}"
+    if way == "wheel":
+        run(UV, "build", "--wheel", "--out-dir", tmp_path, repository, env=ALONE)
+        (package,) = tmp_path.glob("*.whl")
+    run(UV, "venv", "--python", sys.executable, environment := tmp_path / "venv", env=ALONE)
+    run(UV, "pip", "install", "--python", environment, package, env=ALONE, cwd=tmp_path)
+    onbeat, (examples,) = environment / "bin/onbeat", environment.glob("lib/*/site-packages/onbeat/examples")
+    assert {path.stem for path in examples.glob("*/*.toml")} == RECIPES.keys()
+    # Exit 1 is a missed deadline, which a busy machine may cause.
+    shown = run("sh", "-c", '"$0" demo --ticks 5 || [ $? = 1 ]', onbeat, env=ALONE, cwd=tmp_path).stdout
+    assert all(name in shown for name in DEMO) and "Keras" in shown and "synthetic" in shown
+    recipe = examples / "muscle_signals/ankle_ffnn.toml"
+    run(
+        onbeat, "check", recipe, "--ticks", 5, "--json", "r.json", "--html", "r.html", env=ALONE, cwd=tmp_path
+    )
+    assert len(json.loads((tmp_path / "r.json").read_text())["results"]) == 3
