@@ -18,7 +18,7 @@ lint: .venv/linked
 	.venv/bin/mypy -p onbeat
 	.venv/bin/lint-imports
 
-bench: .venv/linked .venv-gpflow/installed
+bench: .venv/linked .venv/peers .venv-gpflow/installed
 	.venv/bin/python -m benchmarks $(BENCH_FLAGS)
 
 boards: .venv/linked
@@ -46,6 +46,12 @@ clean:
 	test -x .venv/bin/uv || .venv/bin/python -m pip install --quiet --disable-pip-version-check uv
 	.venv/bin/uv pip install --quiet --python .venv --compile-bytecode --editable '.[dev]'
 	.venv/bin/uv pip install --quiet --python .venv --no-deps opensourceleg==3.5.0  # a test uses one class of it
+	touch $@
+
+# The peers that only the benchmarks need. OpenVINO comes without its telemetry.
+.venv/peers: .venv/installed
+	.venv/bin/uv pip install --quiet --python .venv emx-onnx-cgen==1.4.0
+	.venv/bin/uv pip install --quiet --python .venv --no-deps openvino==2026.5.1
 	touch $@
 
 # The package is a tree of links to the source, which a new file must be added to.

@@ -15,10 +15,21 @@ import onbeat
 from onbeat.examples import DEMO, packaged_recipes
 from onbeat.profiles import host_cpu
 
-from . import arm, forests, machines, networks, quantized, wavelets
+from . import arm, corpus, forests, machines, networks, quantized, wavelets
 from .contest import Contest, Row
+from .limits import peak
 
-PEERS = ("onnxruntime", "ai-edge-litert", "tl2cgen", "scikit-learn", "emlearn", "pywavelets", "ssqueezepy")
+PEERS = (
+    "onnxruntime",
+    "ai-edge-litert",
+    "openvino",
+    "emx-onnx-cgen",
+    "tl2cgen",
+    "scikit-learn",
+    "emlearn",
+    "pywavelets",
+    "ssqueezepy",
+)
 
 
 def commands(contest: Contest) -> Iterator[Row]:
@@ -51,8 +62,12 @@ BENCHMARKS = {
         machines.svr,
         machines.ensemble,
         networks.recurrent,
+        networks.baselines,
+        networks.cwt_network,
         wavelets.cwt,
         wavelets.cwt_bilstm,
+        corpus.networks,
+        corpus.forests,
         commands,
         arm.boards,
         arm.cycle_model,
@@ -69,20 +84,24 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=Path("../shared/data"), help="the examples' data folder")
     parser.add_argument("--target", default="host")
     parser.add_argument("--only", nargs="+", choices=BENCHMARKS, default=BENCHMARKS)
+    parser.add_argument("--models", nargs="+", default=(), help="of the corpus beside the data")
     options = parser.parse_args()
     if not (options.data / "test").is_dir():
         parser.error(f"{options.data} has no folder test. Give BENCH_FLAGS='--data FOLDER'.")
     os.environ.update(TF_CPP_MIN_LOG_LEVEL="3", CUDA_VISIBLE_DEVICES="")
 
     with TemporaryDirectory(prefix="onbeat-") as scratch:
-        contest = Contest(options.data, Path(scratch), options.target)
-        rows = [row for name in options.only for row in BENCHMARKS[name](contest)]
-    peers = ", ".join(f"{name} {version(name)}" for name in PEERS)
-    print(f"\n{host_cpu()}, {onbeat.list_targets()[options.target].name}; {peers}\n")
-    print("| one step | onbeat | peers | result | goal | |\n|---|---|---|---|---|---|")
-    for row in rows:
-        verdict = {True: "met", False: "**missed**", None: ""}[row.met]
-        print("|", " | ".join((row.what, row.ours, row.peers, row.result, row.goal, verdict)), "|")
+        contest = Contest(options.data, Path(scratch), options.target, options.models)
+        peers, target = (
+            ", ".join(f"{name} {version(name)}" for name in PEERS),
+            onbeat.list_targets()[options.target],
+        )
+        print(f"{host_cpu()}, {target.name}, {peak(target) / 1e3:.1f} G MAC/s at its peak; {peers}\n")
+        print("| one step | onbeat | of its limit | peers | result | goal | |\n" + "|---" * 7 + "|")
+        for row in (row for name in options.only for row in BENCHMARKS[name](contest)):
+            verdict = {True: "met", False: "**missed**", None: ""}[row.met]
+            cells = row.what, row.ours, row.share, row.peers, row.result, row.goal, verdict
+            print("|", " | ".join(cells), "|", flush=True)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,9 @@
 
 import ctypes
 import runpy
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from tempfile import mkdtemp
 from types import SimpleNamespace
@@ -26,6 +28,7 @@ class Row:
     result: str
     goal: str
     met: bool | None  # None for a row that has no goal
+    share: str = ""  # of the limit
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,14 @@ class Contest:
     data: Path
     scratch: Path
     target: str
+    models: Sequence[str] = ()  # of the corpus; by default all
+
+    @property
+    def corpus(self) -> Path:
+        return self.data.parent / "corpus"
+
+    def takes(self, model: str) -> bool:
+        return not self.models or model in self.models
 
     def build(self, source: Any, **options: Any) -> onbeat.Bundle:
         return onbeat.build(source, self.target, mkdtemp(dir=self.scratch), **options)
@@ -40,6 +51,15 @@ class Contest:
 
 def example_module(path: str) -> SimpleNamespace:
     return SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[1] / "examples" / path)))
+
+
+def benchmark_network() -> Any:
+    """The CWT-BiLSTM at the paper's size, with random weights and attention over all steps."""
+    import keras
+
+    keras.utils.set_random_seed(0)
+    networks = example_module("cwt_bilstm/networks.py")
+    return networks.model_of(lambda x: networks.cwt_bilstm(x / 200, banded=False), 512)
 
 
 def trained_ensemble(data: Path) -> tuple[list[Any], Array]:
@@ -56,17 +76,25 @@ def windows_of(recording: Array, length: int) -> Array:
 def c_pass(runner: onbeat.Runner, rows: Array) -> Pass:
     outputs = runner.manifest.interface.output_size
     stopwatch = Stopwatch(runner.step_function, runner.state_pointer, rows.reshape(len(rows), -1), outputs)
-    return lambda: runner and stopwatch.mean()  # the runner owns the state
+    run = partial(Stopwatch.mean, stopwatch)
+    vars(run).update(manifest=runner.manifest, owner_of_the_state=runner)
+    return run
 
 
-def peer_c_pass(step: Any, rows: Array) -> Pass:
-    return Stopwatch(step, ctypes.c_void_p(), rows, 1).mean
+def peer_c_pass(step: Any, rows: Array, outputs: int = 1) -> Pass:
+    return Stopwatch(step, ctypes.c_void_p(), rows, outputs).mean
+
+
+def agrees(ours: Array, theirs: Array) -> bool:
+    """Where ours has several outputs in each row, theirs is the last."""
+    theirs = np.reshape(theirs, (len(ours), -1))
+    own = np.reshape(ours, (len(ours), -1))[:, -theirs.shape[1] :]
+    return bool(np.abs(own - theirs).max() <= max(1e-4 * np.ptp(theirs), 1e-5 * np.abs(theirs).max()))
 
 
 def check_agreement(name: str, ours: Array, theirs: Array) -> None:
     """A race means nothing unless both compute the same."""
-    ours, theirs = np.ravel(ours), np.ravel(theirs)
-    if not np.abs(ours - theirs).max() <= 1e-4 * np.ptp(theirs):
+    if not agrees(ours, theirs):
         raise SystemExit(f"{name} and onbeat give different outputs.")
 
 
@@ -79,4 +107,5 @@ def speed_row(what: str, ours: float, peers: dict[str, float], goal: float | Non
     listed = "; ".join(f"{name} {microseconds(time)}" for name, time in peers.items())
     wanted = "" if goal is None else f"{goal:g}×" if goal > 1 else "faster"
     met = None if goal is None else ratio >= goal
-    return Row(what, microseconds(ours), listed, f"{ratio:,.1f}× faster", wanted, met)
+    result = f"{ratio:,.1f}× faster" if ratio >= 1 else f"{1 / ratio:,.2f}× slower"
+    return Row(what, microseconds(ours), listed, result, wanted, met, getattr(ours, "share", ""))

@@ -1,7 +1,8 @@
 """The TCN and the FFNN against ONNX Runtime and LiteRT."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
+from time import perf_counter_ns
 from typing import Any
 
 import numpy as np
@@ -12,33 +13,23 @@ from onbeat.examples import packaged_recipes
 from onbeat.examples.training import raw_columns, read_table, scaled_columns
 
 from . import peers
-from .contest import Contest, Row, c_pass, check_agreement, microseconds, speed_row, windows_of
-from .timing import Pass, python_pass, race
+from .contest import (
+    Contest,
+    Row,
+    benchmark_network,
+    c_pass,
+    check_agreement,
+    example_module,
+    microseconds,
+    speed_row,
+    windows_of,
+)
+from .field import FROM_PYTHON, Entry, against_all, peer_passes, without_calls
+from .limits import peak
+from .timing import python_pass, race
 
 TABLE = "emg_angles_moments.csv"
-PEER_ROWS = 1000
-
-
-def runtimes(model: Any) -> dict[str, peers.Step]:
-    return {"ONNX Runtime": peers.onnx_runtime(peers.to_onnx(model)), "LiteRT": peers.litert(model)}
-
-
-def peer_passes(model: Any, cases: Sequence[Array], expected: Array) -> dict[str, Pass]:
-    """Each runtime on the model, and on a model that does next to nothing, which shows the call's cost."""
-    import keras
-
-    passes = {}
-    for name, step in runtimes(model).items():
-        check_agreement(name, expected, np.array([step(case).copy() for case in cases]))
-        passes[name] = python_pass(step, cases)
-    idle = keras.Sequential([keras.Input((1,)), keras.layers.ReLU()])
-    for name, step in runtimes(idle).items():
-        passes[f"{name} call"] = python_pass(step, [np.zeros((1, 1), np.float32)] * PEER_ROWS)
-    return passes
-
-
-def without_calls(times: dict[str, float]) -> dict[str, float]:
-    return {name: times[name] - times[f"{name} call"] for name in times if f"{name} call" in times}
+PEER_ROWS = 100
 
 
 def tcn(contest: Contest) -> Iterator[Row]:
@@ -51,12 +42,13 @@ def tcn(contest: Contest) -> Iterator[Row]:
     in_stream = in_model_units(streamed, streamed.steps(raw)[0])
     check_agreement("the stream", expected, in_stream[window - 1 :][:PEER_ROWS])
 
+    model = keras_model(recipe)
     ours = {"streamed": c_pass(streamed, raw), "whole": c_pass(whole, windows)}
-    times = race(ours | peer_passes(keras_model(recipe), list(cases[:, None]), expected))
+    times = race(ours | peer_passes(contest, Entry(cases[:, None], expected, model, keras=model)))
     yield speed_row("TCN, streamed", times["streamed"], without_calls(times), 25)
     yield speed_row("TCN, whole window", times["whole"], without_calls(times), 4)
-    calls = "; ".join(f"{name} {microseconds(times[f'{name} call'])}" for name in without_calls(times))
-    yield Row("a peer's Python call, left out above", "", calls, "", "", None)
+    calls = "; ".join(f"{name} {microseconds(times[f'{name} call'])}" for name in FROM_PYTHON)
+    yield Row("a peer's Python call, left out unless said", "", calls, "", "", None)
 
 
 def ffnn(contest: Contest) -> Iterator[Row]:
@@ -64,11 +56,28 @@ def ffnn(contest: Contest) -> Iterator[Row]:
     raw, scaled = recipe_columns(contest, recipe)
     runner = contest.build(recipe).load()
     expected = in_model_units(runner, runner.steps(raw)[0])
-    ours = {"C": c_pass(runner, raw), "Python": python_pass(runner.step, list(raw))}
-    times = race(ours | peer_passes(keras_model(recipe), list(scaled[:, None]), expected))
-    from_python = {name: times[name] for name in without_calls(times)}
-    yield speed_row("FFNN from C; peers from Python", times["C"], from_python, 1)
-    yield speed_row("FFNN, all from Python", times["Python"], from_python, 1)
+    model, out = keras_model(recipe), np.zeros(1, np.float32)
+
+    def into_an_array() -> float:
+        step, rows = runner.step, list(raw)
+        start = perf_counter_ns()
+        for row in rows:
+            step(row, out)
+        return (perf_counter_ns() - start) / len(rows)
+
+    ours = {"C": c_pass(runner, raw), "Python": python_pass(runner.step, list(raw)), "out": into_an_array}
+    times = race(ours | peer_passes(contest, Entry(scaled[:, None], expected, model, keras=model)))
+    yield speed_row("FFNN", times["C"], without_calls(times), 1)
+    yield speed_row("FFNN, all from Python", times["Python"], {name: times[name] for name in FROM_PYTHON}, 1)
+    extra = times["out"] - times["C"]
+    yield Row(
+        "`step(x, out)` from Python, over the C call",
+        microseconds(extra),
+        "",
+        "",
+        "under 1.5 µs",
+        extra < 1.5,
+    )
 
 
 def insole_signals(contest: Contest) -> Array:
@@ -92,7 +101,7 @@ def recurrent_baseline(name: str, stateful: bool = False) -> Any:
 def recurrent(contest: Contest) -> Iterator[Row]:
     import onnx
 
-    windows = windows_of(insole_signals(contest)[:340], 303)
+    windows = windows_of(insole_signals(contest)[:312], 303)
     for name in ("LSTM", "GRU"):
         model = recurrent_baseline(name)
         if name.upper() not in {
@@ -100,9 +109,35 @@ def recurrent(contest: Contest) -> Iterator[Row]:
         }:
             raise SystemExit(f"The export has no {name} operator, which would slow ONNX Runtime.")
         runner = contest.build(model).load()
-        passes = peer_passes(model, list(windows[:, None]), runner.steps(windows)[0])
-        times = race({"ours": c_pass(runner, windows)} | passes)
-        yield speed_row(f"{name} 64 + 32, whole window", times["ours"], without_calls(times), 1.5)
+        entry = Entry(windows[:, None], runner.steps(windows)[0], model, keras=model)
+        yield speed_row(f"{name} 64 + 32, whole window", *against_all(contest, entry, runner, windows), 1.5)
+
+
+def cwt_network(contest: Contest) -> Iterator[Row]:
+    """On scalograms of noise, which take as long as any."""
+    model, cases = benchmark_network(), np.random.default_rng(0).normal(0, 200, (2, 1, 303, 512)).astype("f4")
+    runner = contest.build(model).load()
+    entry = Entry(cases, runner.steps(cases)[0], model, keras=model)
+    ours, theirs = against_all(contest, entry, runner, cases)
+    yield speed_row("CWT-BiLSTM network alone", ours, theirs, 1.5)
+    share = runner.manifest.multiplies / peak(runner.manifest.target) / ours
+    counted = f"{runner.manifest.multiplies / 1e6:.1f} M MAC"
+    yield Row("its share of the FMA peak", counted, "", f"{100 * share:.0f} %", "70 %", share >= 0.7)
+
+
+def baselines(contest: Contest) -> Iterator[Row]:
+    """The other networks of the CWT-BiLSTM's paper, with random weights."""
+    import keras
+
+    networks, windows = (
+        example_module("cwt_bilstm/networks.py"),
+        windows_of(insole_signals(contest)[:306], 303),
+    )
+    for name in sorted(networks.BASELINES.keys() - {"gru", "lstm"}):
+        keras.utils.set_random_seed(0)
+        runner = contest.build(model := networks.model_of(networks.BASELINES[name], 32)).load()
+        entry = Entry(windows[:, None], runner.steps(windows)[0], model, keras=model)
+        yield speed_row(f"baseline `{name}`", *against_all(contest, entry, runner, windows), None)
 
 
 def recipe_columns(contest: Contest, recipe: Path) -> tuple[Array, Array]:

@@ -75,7 +75,7 @@ def _int8_peers(contest: Contest, model: Any, cases: Array) -> tuple[dict[str, p
     seen, unseen = np.split(cases[:, None], [int(len(cases) * CHOOSING_SHARE)])
     in_onnx = peers.in_int8(peers.to_onnx(model), list(seen), contest.scratch)
     return {
-        "LiteRT int8": peers.litert(model, list(seen)),
+        "LiteRT int8": peers.litert(peers.to_tflite(model, list(seen))),
         "ONNX Runtime int8": peers.onnx_runtime(in_onnx),
     }, unseen
 

@@ -5,11 +5,19 @@ from statistics import median
 from time import perf_counter_ns
 from typing import Any
 
+from .limits import limit_of
+
 # One pass over a recording. Returns the mean time of a step in nanoseconds.
 Pass = Callable[[], float]
 
 ROUNDS = 15
 MIN_TURN_NS = 30e6
+
+
+class Time(float):
+    """Of a step, in microseconds. Ours has its share of the machine's limit."""
+
+    share = ""
 
 
 def python_pass(step: Callable[[Any], object], rows: Sequence[Any]) -> Pass:
@@ -22,13 +30,18 @@ def python_pass(step: Callable[[Any], object], rows: Sequence[Any]) -> Pass:
     return run
 
 
-def race(contenders: Mapping[str, Pass]) -> dict[str, float]:
+def race(contenders: Mapping[str, Pass], rounds: int = ROUNDS) -> dict[str, float]:
     """The median over the rounds of each contender's time for a step, in microseconds."""
     times: dict[str, list[float]] = {name: [] for name in contenders}
-    for _ in range(ROUNDS):
+    for _ in range(rounds):
         for name, run in contenders.items():
             start, passes = perf_counter_ns(), []
             while perf_counter_ns() - start < MIN_TURN_NS:
                 passes.append(run())
             times[name].append(median(passes))
-    return {name: median(values) / 1e3 for name, values in times.items()}
+    results = {name: Time(median(values) / 1e3) for name, values in times.items()}
+    for name, time in results.items():
+        if manifest := getattr(contenders[name], "manifest", None):
+            limit, kind = limit_of(manifest)
+            time.share = f"{100 * limit / time:.0f} % {kind}"
+    return dict(results)

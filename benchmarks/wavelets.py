@@ -16,7 +16,7 @@ from onbeat.examples.training import read_table
 
 from . import peers
 from .arm import JETSON
-from .contest import Contest, Row, c_pass, check_agreement, example_module, speed_row, windows_of
+from .contest import Contest, Row, benchmark_network, c_pass, check_agreement, speed_row, windows_of
 from .timing import Pass, python_pass, race
 
 TABLE, RATE_HZ, WINDOW, WAVELET = "insole_imu_moments_walk.csv", 100, 303, "cmor2.0-1.114"
@@ -136,12 +136,7 @@ def cwt(contest: Contest) -> Iterator[Row]:
 
 def full_size_recipes(contest: Contest, samples: Array) -> tuple[Any, dict[str, Path]]:
     """The benchmark network with random weights, and its whole chain for each kind of coefficient."""
-    import keras
-
-    keras.utils.set_random_seed(0)
-    networks = example_module("cwt_bilstm/networks.py")
-    model = networks.model_of(lambda x: networks.cwt_bilstm(x / 200, banded=False), 512)
-    model.save(path := contest.scratch / "cwt_bilstm.keras")
+    (model := benchmark_network()).save(path := contest.scratch / "cwt_bilstm.keras")
     text = f'stream = true\nmodel = {{ path = "{path}" }}\n{FILTERS}{ALL_FEATURES}{CWT}'
     return model, {
         name: _recipe(contest, f'{text}output = "{name}"', samples) for name in ("real", "magnitude")

@@ -24,6 +24,7 @@ from .ops import (
     Tick,
     format_shape,
 )
+from .ops.parts import Spread
 
 
 class Node:
@@ -123,8 +124,8 @@ class Graph:
 
     @property
     def all_nodes(self) -> list[Node]:
-        """With those inside loops."""
-        inner = (node.op.body.all_nodes for node in self.nodes if isinstance(node.op, Scan))
+        """With those inside loops, and those that are spread over steps."""
+        inner = (node.op.body.all_nodes for node in self.nodes if isinstance(node.op, Scan | Spread))
         return [*self.nodes, *(node for nodes in inner for node in nodes)]
 
     @property

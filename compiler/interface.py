@@ -148,6 +148,11 @@ class Interface(Struct, frozen=True):
         return self.chain.period if self.chain else 1
 
     @property
+    def spread_over(self) -> int:
+        """The steps that share the work for one result."""
+        return self.period if self.chain and self.chain.spread else 1
+
+    @property
     def windowed_ports(self) -> tuple[Port, ...]:
         """What a program's windowed graph takes."""
         if not (self.chain and self.chain.takes_window):

@@ -80,6 +80,7 @@ class Program:
     streamed: Graph
     streaming: Streaming | None  # None where no input has a time axis
     watched_ranges: Ranges = ()  # of each input channel: outside them, a step raises SATURATED
+    before_sliding: Graph | None = None  # the windowed graph with its CWT computed anew
 
     @property
     def graph(self) -> Graph:
@@ -90,7 +91,26 @@ class Program:
         """With its kernel machines in float64, if rounding would cost this share of their range."""
         graph, notes = widen(self.windowed, self.model.graph, share)
         model = replace(self.model, notes=(*self.model.notes, *notes))
-        return replace(self.on_graph(graph), model=model) if notes else self
+        whole = graph if self.before_sliding is self.windowed else self.before_sliding
+        return replace(self.on_graph(graph), model=model, before_sliding=whole) if notes else self
+
+    @property
+    def cannot_spread(self) -> str:
+        """Why not, or nothing."""
+        if (chain := self.interface.chain) and chain.cycles:
+            return "strides set its pace"
+        if self.interface.period == 1:
+            return "it has no `hop`"
+        return "its model carries a state" * self.interface.stateful
+
+    def spread(self) -> "Program":
+        """With the model's work shared by the steps of a hop, so that its result comes one hop later."""
+        if self.cannot_spread:
+            raise InputError(f"the work cannot be spread, as {self.cannot_spread}.", "Remove `spread`.")
+        assert self.interface.chain and self.before_sliding
+        interface = structs.replace(self.interface, chain=structs.replace(self.interface.chain, spread=True))
+        bound = _bound(self.recipe, self.model, interface, self.before_sliding)
+        return replace(self, interface=interface, max_error=bound).on_graph(self.before_sliding)
 
     def on_graph(self, windowed: Graph) -> "Program":
         interface, chain, streamed, streaming = self.interface, self.interface.chain, windowed, None
@@ -123,7 +143,7 @@ def compile_source(source: Path | object, overrides: Overrides) -> Program:
     recipe = overrides.applied_to(load_recipe(recipe_path) if recipe_path else Recipe())
     name = c_name(recipe.name, source)
     check_rate(recipe.rate_hz)
-    max_error = ErrorBound.parse(recipe.max_error)
+    ErrorBound.parse(recipe.max_error)
 
     folder = recipe_path.parent if recipe_path else Path()
     options = _import_options(recipe, folder, overrides.allow_pickle)
@@ -140,10 +160,14 @@ def compile_source(source: Path | object, overrides: Overrides) -> Program:
         windowed = optimize(wrap(model.graph, interface))
     if "limits" in model.settings and "output" in interface.settable:
         raise InputError("limits on feedback need a fixed scaling of the output.", "Remove `settable` there.")
-    if recipe.max_error is None:
-        max_error = _default_bound(recipe, model, interface, windowed)
-    program = Program(name, recipe, recipe_path, model, interface, max_error, windowed, windowed, None)
-    program = program.on_graph(windowed)
+    whole = windowed
+    if interface.stream and interface.chain and not interface.chain.cycles:
+        windowed = checked(partial(choose_sliding, hop=recipe.hop), windowed, "slide")
+    max_error = _bound(recipe, model, interface, windowed)
+    program = Program(
+        name, recipe, recipe_path, model, interface, max_error, windowed, windowed, None, (), whole
+    )
+    program = program.spread() if recipe.spread else program.on_graph(windowed)
     if recipe.precision == "f64":
         if not any(isinstance(node.op, KernelMachine) for node in windowed.nodes):
             raise UnsupportedError("only kernel machines run in float64.", "Use --precision f32.")
@@ -167,8 +191,6 @@ def _with_chain(recipe: Recipe, path: Path, options: ImportOptions) -> tuple[Mod
         interface = surround.interface(model)
     assert interface.chain
     windowed = optimize(on_window(wrap(model.graph, interface.core), interface.chain))
-    if interface.stream and not interface.chain.cycles:
-        windowed = checked(partial(choose_sliding, hop=recipe.hop), windowed, "slide")
     return model, interface, windowed
 
 
@@ -176,7 +198,9 @@ def _simplified(model: Model) -> Model:
     return replace(model, graph=checked(simplify, model.graph))
 
 
-def _default_bound(recipe: Recipe, model: Model, interface: Interface, windowed: Graph) -> ErrorBound:
+def _bound(recipe: Recipe, model: Model, interface: Interface, windowed: Graph) -> ErrorBound:
+    if recipe.max_error is not None:
+        return ErrorBound.parse(recipe.max_error)
     bound, chain = ErrorBound(), interface.chain
     if model.rounds_inside or recipe.is_reduced:
         steps = QUANTIZED_STEPS * any(name in model.quantized for name in model.output_names)

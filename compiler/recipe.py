@@ -104,6 +104,7 @@ class Recipe(Section, frozen=True):
     precision: Precision = "f32"
     signal: tuple[dict[str, Any], ...] = ()  # each is checked on its own, so that an error names its step
     hop: Annotated[int, Meta(gt=0, le=2**20)] = 1
+    spread: bool | None = None
     check: CheckSection = field(default_factory=CheckSection)
 
     @property

@@ -11,6 +11,7 @@ import numpy as np
 from ..compiler.graph import Graph, Node
 from ..compiler.ops import Activation, Array, NumberType, Shape
 from ..compiler.passes.memory import plan_memory
+from ..profiles import Profile
 
 
 @dataclass(frozen=True)
@@ -82,13 +83,23 @@ def end_of(fields: Sequence[Field]) -> int:
     return end
 
 
+@dataclass(frozen=True)
+class Slices:
+    """A loop that runs over several slices of a spread model. The table has its step at the start of each."""
+
+    first: int
+    starts: str
+
+
 Argument = Pointer | int | float | str
 
 
 class Code:
-    def __init__(self, unit: VectorUnit, emit_nodes: Callable[["Code", Graph], None]) -> None:
-        self.unit = unit
-        self.emit_nodes = emit_nodes  # for a loop's body
+    def __init__(self, profile: Profile, emit_node: Callable[["Code", Node], None]) -> None:
+        self.profile, self.unit = profile, _vector_unit(profile)
+        self.emit_node = emit_node  # for an operator that holds others
+        self.slices: Slices | None = None  # of the next loop
+        self.at_the_end: list[Callable[[], None]] = []  # of each step
         self.kernel_files: list[str] = []
         self.macros: dict[str, str] = {}
         self.definitions: list[str] = []
@@ -101,18 +112,24 @@ class Code:
         self._tables: dict[tuple[str, bytes], Pointer] = {}
         self._names: set[str] = set()
 
-    def allocate(self, graph: Graph, owner: Node | None = None) -> None:
-        """Scratch room for the step's values, or for those in the body of the loop `owner`."""
+    def allocate(self, graph: Graph, owner: Node | None = None, holds_inputs: bool = False) -> None:
+        """Scratch room for the step's values, or for those in the graph that `owner` holds."""
         for number_type in sorted({node.number_type for node in graph.nodes}):
-            memory = plan_memory(
-                graph, max(self.unit.lanes, 4 * (number_type != "float")), owner is None, number_type
-            )
-            if owner or number_type != "float":
+            alignment = max(self.unit.lanes, 4 * (number_type != "float"))
+            memory = plan_memory(graph, alignment, holds_inputs or owner is None, number_type)
+            if number_type != "float" or holds_inputs:
                 scratch = self.values(owner or graph.inputs[0], "scratch", number_type, memory.size)
+            elif owner:  # a loop's body keeps nothing there from one pass to the next
+                scratch = self.shared_field(f"loop{self._loops}_scratch", "float", memory.size)
             else:
                 self.fields.append(Field("float", "scratch", memory.size))
                 scratch = Pointer("scratch")
             self.places |= {node: scratch + offset for node, offset in memory.offsets.items()}
+
+    def emit_nodes(self, graph: Graph) -> None:
+        for node in graph.nodes:
+            if node.inputs and node.op.view_offset(*node.input_shapes) is None:
+                self.emit_node(self, node)
 
     def place(self, node: Node, number_type: NumberType = "float") -> Pointer:
         """Where a node's value is. A constant takes the type that its reader asks for."""
@@ -213,10 +230,16 @@ class Code:
     def loop(self, count: int, reverse: bool = False) -> Iterator[str]:
         """Puts the statements that are added meanwhile into a loop, and yields its counter."""
         self._loops += 1
-        step, start = self.counter, len(self.statements)
+        step, start, slices, self.slices = self.counter, len(self.statements), self.slices, None
         yield step
         self._loops -= 1
         head = f"{count - 1}; {step} >= 0; {step}--" if reverse else f"0; {step} < {count}; {step}++"
+        if slices:
+            first, end = (
+                f"{slices.starts}[slice + {offset - slices.first}]".replace("+ -", "- ") for offset in (0, 1)
+            )
+            backwards = f"{count - 1} - {first}; {step} >= {count} - {end}; {step}--"
+            head = backwards if reverse else f"{first}; {step} < {end}; {step}++"
         body = [f"    {line}" for line in self.statements[start:]]
         self.statements[start:] = ["OB_NO_UNROLL", f"for (int {step} = {head}) {{", *body, "}"]
 
@@ -228,6 +251,12 @@ class Code:
             name = f"{base}{(number := number + 1)}"
         self._names.add(name)
         return name
+
+
+def _vector_unit(profile: Profile) -> VectorUnit:
+    instruction = profile.dot_product
+    is_used = profile.kernels == {"smlad": "cortex-m", "sdot": "neon"}.get(instruction)
+    return replace(VECTOR_UNITS[profile.kernels], integer_instruction=constant_name(instruction) * is_used)
 
 
 def comment_text(text: str) -> str:

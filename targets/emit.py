@@ -1,7 +1,7 @@
 """Emits a program as one C file and its header."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from hashlib import sha256
 from importlib.resources import files
 from math import prod
@@ -13,19 +13,21 @@ import numpy as np
 from ..compiler import ops
 from ..compiler.graph import Graph, Node
 from ..compiler.interface import Interface, Port
-from ..compiler.ops import integer, narrow, signal
+from ..compiler.ops import integer, narrow, parts, signal
 from ..compiler.program import Program, Ranges
 from ..profiles import Profile
 from . import emit_integer, emit_signal, emit_simple
-from .code import VECTOR_UNITS, Code, Pointer, VectorUnit, comment_text, constant_name, end_of, typed
+from .code import Code, Pointer, comment_text, end_of, typed
 from .emit_attention import emit_attention, emit_product, emit_softmax
 from .emit_forest import emit_forest
 from .emit_integer_linear import emit_integer_linear
 from .emit_machine import emit_machine
 from .emit_scan import emit_scan
 from .emit_sliding import emit_linear, emit_pool
+from .emit_spread import emit_in_rows, emit_spread
 from .emit_winograd import Winograd, emit_winograd
 from .lower import lower
+from .pieces import InRows
 from .settings import declare_settings, settings_text
 
 STATE_ALIGNMENT = 64
@@ -71,6 +73,9 @@ EMITTERS: dict[type[ops.Op], Callable[[Code, Node, Any], None]] = {
     narrow.NarrowForest: emit_forest,
     narrow.NarrowLinear: emit_linear,
     Winograd: emit_winograd,
+    InRows: emit_in_rows,
+    parts.LinearByStep: emit_linear,
+    parts.Spread: emit_spread,
     signal.Sections: emit_signal.emit_sections,
     signal.SlidingBank: emit_signal.emit_sliding_bank,
     signal.WaveletBank: emit_signal.emit_bank,
@@ -87,7 +92,7 @@ class CSource:
 
 
 def emit(program: Program, profile: Profile) -> CSource:
-    code = Code(_vector_unit(profile), _emit_nodes)
+    code = Code(profile, _emit_node)
     graph = lower(program.graph, code.unit.lanes)
     if has_integers := any(node.number_type != "float" for node in graph.all_nodes):
         code.include("integer.h")
@@ -131,12 +136,6 @@ def emit(program: Program, profile: Profile) -> CSource:
     return CSource(header, source, state_bytes, sum(code.table_bytes.values()), digest)
 
 
-def _vector_unit(profile: Profile) -> VectorUnit:
-    instruction = profile.dot_product
-    is_used = profile.kernels == {"smlad": "cortex-m", "sdot": "neon"}.get(instruction)
-    return replace(VECTOR_UNITS[profile.kernels], integer_instruction=constant_name(instruction) * is_used)
-
-
 def _place_tables(code: Code, section: str, room: int, fitting: bool) -> None:
     """RAM takes the smallest tables first. The section gets either those that fit it, or the others."""
     for place, size in sorted(code.table_bytes.items(), key=lambda entry: entry[1]):
@@ -168,7 +167,7 @@ def _emit_step(code: Code, graph: Graph, program: Program) -> None:
     elif interface.stream and interface.window > 1:
         samples = code.field(graph.inputs[0], "samples", "uint32_t", 1)
         code.call("ob_warm_up", samples, interface.window, "flags", flags=True)
-    _emit_nodes(code, graph)
+    code.emit_nodes(graph)
 
     returned = Pointer("output")
     for node, port in zip(graph.results, interface.outputs, strict=True):
@@ -183,6 +182,8 @@ def _emit_step(code: Code, graph: Graph, program: Program) -> None:
                 _emit_carry(code, node, carries[op], 0 if is_clocked else "flags")
         if is_clocked:
             code.close_block()
+    for emit_more in code.at_the_end:
+        emit_more()
     if is_clocked:
         assert interface.chain
         _emit_hold(code, graph.results[0], interface.output_size * interface.chain.holds)
@@ -202,13 +203,11 @@ def _emit_hold(code: Code, owner: Node, count: int) -> None:
     code.statements.append(f"flags = ob_hold(output, {held.array}, {status.array}, {count}, flags);")
 
 
-def _emit_nodes(code: Code, graph: Graph) -> None:
-    for node in graph.nodes:
-        if node.inputs and node.op.view_offset(*node.input_shapes) is None:
-            place = code.places.get(node) if not isinstance(node.op, ops.Effect) else None
-            at = f" at {place.array} + {place.offset}" if place else ""
-            code.comment(f"{node.name}: {node.op.describe()}; gives {ops.format_shape(node.shape)}{at}")
-            EMITTERS[type(node.op)](code, node, node.op)
+def _emit_node(code: Code, node: Node) -> None:
+    place = code.places.get(node) if not isinstance(node.op, ops.Effect) else None
+    at = f" at {place.array} + {place.offset}" if place and not code.counter else ""
+    code.comment(f"{node.name}: {node.op.describe()}; gives {ops.format_shape(node.shape)}{at}")
+    EMITTERS[type(node.op)](code, node, node.op)
 
 
 def _emit_input(
@@ -247,6 +246,9 @@ def _describe(program: Program) -> str:
         lines += [
             f"A new result comes once in {'a ' * bool(chain.cycles)}{due}; between them it is held."
         ] * chain.holds
+        lines += [
+            "Its work is spread over those steps, so it is of the window one hop earlier."
+        ] * chain.spread
     if interface.stream and interface.window > 1:
         lines.append(
             f"A step takes one sample, and returns the model's result on the last {interface.window}."

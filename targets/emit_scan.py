@@ -20,13 +20,14 @@ def emit_scan(code: Code, node: Node, op: Scan) -> None:
     copy, number_type = typed("ob_copy", node), node.number_type
     parts = [code.place(node) + start for start in accumulate(map(prod, op.part_shapes), initial=0)]
     for part, first in zip(parts, node.inputs[: op.carried], strict=False):
+        code.statements += [f"if (slice == {code.slices.first})"] if code.slices else []
         code.call(copy, part, code.place(first, number_type), first.size)
 
     with code.loop(op.length, op.reverse) as step:
         for i, (inner, outer) in enumerate(zip(body.inputs, node.inputs, strict=True)):
             place = parts[i] if i < op.carried else code.place(outer, number_type)
             code.places[inner] = place.at(step, inner.size) if op.is_sequence(i) else place
-        code.emit_nodes(code, body)
+        code.emit_nodes(body)
         for i, result in enumerate(body.outputs):
             part = parts[i] if i < op.carried else parts[i].at(step, result.size)
             code.call(copy, part, code.place(result, number_type), result.size)

@@ -7,6 +7,7 @@ import numpy as np
 from ..compiler.graph import Node
 from ..compiler.ops import Array, Linear, Pool, Shape, Sliding
 from ..compiler.ops.narrow import NarrowLinear
+from ..compiler.ops.parts import LinearByStep
 from .code import Code, Pointer, VectorUnit, activation_arguments, constant_name, merge_axes, strides_of
 
 SCALAR_PANEL = 16  # as in linear_scalar.h
@@ -63,6 +64,8 @@ def emit_linear(code: Code, node: Node, op: Linear) -> None:
     if lanes == 1:
         code.include("linear_scalar.h")
     groups = np.split(op.weights.reshape(-1, op.width), op.groups, axis=1)
+    if isinstance(op, LinearByStep):
+        groups = [weights.reshape(-1, op.width) for weights in op.all_weights]
     packed = np.stack([pack(matrix, narrow, tile_vectors * lanes, lanes) for matrix in groups])
     packed = pad_columns(packed, 4 // size)  # so that each group starts at a word
     biases = pad_columns(op.bias.reshape(op.groups, width), lanes)
@@ -84,12 +87,14 @@ def emit_linear(code: Code, node: Node, op: Linear) -> None:
         weight_bytes=size,
     ).declare(code, node)
     fixed = [0] * len(outer)
+    table = code.weights(node, "weights", packed, size)
+    table = table.at(code.counter, packed.shape[1]) if isinstance(op, LinearByStep) else table
     turns = code.counter and rows == 1 and packed.size > CACHED_WEIGHTS
     code.call(
         "ob_linear" if lanes > 1 else "ob_scalar_linear",
         code.place(node).moving(width, *out_strides),
         code.place(node.inputs[0]).moving(op.depth, *in_strides),
-        code.weights(node, "weights", packed, size).moving(packed.shape[1], *fixed),
+        table.moving(packed.shape[1], *fixed),
         code.floats(node, "bias", biases).moving(biases.shape[1], *fixed),
         plan,
         a,

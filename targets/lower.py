@@ -7,6 +7,7 @@ import numpy as np
 from ..compiler import tensor as t
 from ..compiler.graph import Graph, Node, Rule, rewrite
 from ..compiler.ops import Attention, Product
+from ..compiler.ops.parts import Tiled
 from ..compiler.passes import checked
 from ..compiler.passes.plain_forms import (
     softmax_along_rows,
@@ -17,7 +18,7 @@ from ..compiler.passes.plain_forms import (
 from .emit_winograd import use_winograd
 
 
-def lower(graph: Graph, lanes: int) -> Graph:
+def lower(graph: Graph, lanes: int, in_one_piece: bool = True) -> Graph:
     def fill_vectors(node: Node, shared: set[Node]) -> Node | None:
         """The product's kernel reads whole vectors from each row of its right side."""
         if node.number_type != "float":
@@ -41,5 +42,9 @@ def lower(graph: Graph, lanes: int) -> Graph:
         spell_out_insert,
         fill_vectors,
     ]
-    rules = [use_winograd] * (lanes > 1) + rules
+    rules = [_open_tiles, *[use_winograd] * (lanes > 1 and in_one_piece), *rules]
     return checked(lambda before: rewrite(before, rules), graph, "lower")
+
+
+def _open_tiles(node: Node, shared: set[Node]) -> Node | None:
+    return node.op.in_tiles.apply(node.inputs)[0] if isinstance(node.op, Tiled) else None

@@ -10,11 +10,12 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from ..compiler.errors import CannotRunError, CompilerBugError, InputError
+from ..compiler.errors import CannotRunError, CompilerBugError, InputError, UnsupportedError
 from ..compiler.interface import Interface
 from ..compiler.ops import Array, KernelMachine
 from ..compiler.program import Program
 from ..profiles import Profile
+from ..targets.fit import spread_if_heavy, tiled_if_large
 from ..targets.manifest import (
     FORMAT_VERSION,
     GOLDEN,
@@ -63,6 +64,12 @@ class BuildOptions:
 
 
 def assemble(program: Program, profile: Profile, out: Path, options: BuildOptions) -> Bundle:
+    if options.runtime == "c":
+        program = spread_if_heavy(program, profile)
+    elif program.recipe.spread:
+        raise UnsupportedError(
+            "a runtime cannot spread its work.", "Remove `spread`, or leave out --runtime."
+        )
     name, interface, runtime = program.name, program.interface, options.runtime
     check_destination(out, [GOLDEN, MANIFEST, *[f"{name}.h", f"{name}.c"] * (runtime == "c")])
     data_path = options.data or program.data_path
@@ -99,6 +106,7 @@ def assemble(program: Program, profile: Profile, out: Path, options: BuildOption
     with _reference(program, golden, options) as add_expected:  # all this runs while the library starts
         zero_phase = zero_phase_cost(program, data)
         program, cwt = fast_cwt(program, data if data_path else None, golden_windows, options.progress)
+        program = tiled_if_large(program, profile) if runtime == "c" else program
         built = pack(program)
         golden, notes = add_expected()
     remarks, report, costs = list[str](), None, []
@@ -161,7 +169,9 @@ def _reference(
 def _precision(program: Program, report: PrecisionReport | None) -> str:
     if report and report.formats:
         return report.formats[0] if len(report.formats) == 1 else "mixed"
-    return "f64" if any(isinstance(x.op, KernelMachine) and x.op.wide for x in program.graph.nodes) else "f32"
+    return (
+        "f64" if any(isinstance(x.op, KernelMachine) and x.op.wide for x in program.windowed.nodes) else "f32"
+    )
 
 
 def describe(

@@ -62,7 +62,7 @@ def as_sequences(data: Data, interface: Interface) -> tuple[Data, list[str]]:
 
 def cases_of(data: Data, program: Program, most_rows: int, most_work: float) -> Cases:
     """Rows from all over the data or, for a model with state, whole runs. Work counts multiplications."""
-    schedule = Schedule.of(data, program.interface)
+    schedule = Schedule.of_each_window(data, program.interface)
     if not len(schedule.ends):
         raise InputError(
             f"a part of {data.name} gives no result to calibrate on.", "Give a longer recording."

@@ -28,9 +28,14 @@ def layer_errors(bundle: Bundle, model: Graph, case: Data) -> dict[str, tuple[fl
     interface = bundle.manifest.interface
     exact, nearest = _exact_values(model, case, interface), dict[tuple[str, str], tuple[float, str]]()
     steps = case.step_inputs(interface, np.array(case.stepped_rows(interface, range(len(case)))))
+    if interface.spread_over > 1:  # the step that returns a result also starts on the next
+        steps = steps[: np.flatnonzero(Schedule.of(case, interface).fresh)[-1]]
     for layer, values in layer_values(bundle, steps):
         # A layer may compile to many operations, of which only one gives what the model's own does.
-        known, is_whole = exact.get(layer.name, ()), layer.place.startswith("state->")
+        known, is_whole = (
+            exact.get(layer.name, ()),
+            bool(bundle.manifest.quantization) and layer.place.startswith("state->"),
+        )
         kind = _kind(layer.operation) if any(own == _kind(layer.operation) for own, _ in known) else ""
         if is_whole and "->" not in layer.operation:
             continue
@@ -67,7 +72,12 @@ def _exact_values(model: Graph, case: Data, interface: Interface) -> Values:
     values = defaultdict[str, list[tuple[str, Array]]](list)
     for name, own in node_values(graph, list(steps)).items():
         values[comment_text(name)] += own
-    if chain and case.is_recording and np.isfinite(samples := np.hstack(case.inputs)).all():
+    if (
+        chain
+        and not chain.spread
+        and case.is_recording
+        and np.isfinite(samples := np.hstack(case.inputs)).all()
+    ):
         constants = np.tile(np.array(list(chain.constants.values())), (len(samples), 1))
         trial = Trial(
             (*(c.name for c in interface.input_channels), *chain.constants), np.hstack([samples, constants])

@@ -63,16 +63,19 @@ def layer_times(bundle: Bundle, job: Job, report: LatencyReport, cc: str | None)
     )
     own = structs.replace(manifest, stack_bytes=built.footprint.stack_bytes)
     library, count = built.files[manifest.library_file], len(layers)
+    spread = manifest.interface.spread_over
     if is_emulated:
         emulator = Emulator(own, library)
         emulator.steps(job.rows[: job.lead_in])
-        rows = job.rows_from(job.lead_in, 200)
+        rows = job.rows_from(job.lead_in, max(200, spread))
         totals = emulator.count_between_marks(rows, count + 2, EMULATED_INSTRUCTIONS)
         runs, instructions, cycles = totals[2:].T
         times = cycles / np.maximum(runs, 1) / manifest.target.clock_mhz
     else:
         runs, times = _on_this_machine(Runner(own, library), job, report, count)
         instructions = np.zeros(count)
+    if spread > 1:  # a layer may take many slices, so give the mean step's time
+        times, runs = times * runs / runs.max(), np.full(count, runs.max())
     shares, each = times / (times.sum() or 1), np.round(instructions / np.maximum(runs, 1)).astype(int)
     figures = zip(layers, times.tolist(), shares.tolist(), each.tolist(), strict=True)
     return [LayerTime(*layer, time, share, counted or None) for layer, time, share, counted in figures]

@@ -81,14 +81,18 @@ def estimate(emulator: Emulator, job: Job, most_instructions: float = MAX_INSTRU
             "Build for a board, or time it on the machine itself with --on ssh:HOST.",
         )
     emulator.steps(job.rows[: job.lead_in])
-    rows = job.rows_from(job.lead_in, job.ticks or len(job.rows) - job.lead_in)
+    rows = job.rows_from(job.lead_in, max(job.ticks or len(job.rows) - job.lead_in, job.fewest_ticks))
     counts = emulator.count(rows, np.inf if job.ticks else most_instructions)
     holds = bool((chain := job.manifest.interface.chain) and chain.holds)
     bad = emulator.count(np.full((1 + holds, rows.shape[1]), np.nan))
     # Where results are held, bad input need not meet a tick that runs the model. So add a held one to that.
     worst = counts.worst_cycles + bad.cycles.min() if holds else max(counts.worst_cycles, bad.worst_cycles)
+    if chain and chain.spread:  # each step runs a slice, so the step before the first one shows the guards
+        emulator.reset()
+        emulator.steps(job.rows[:1])
+        worst = counts.worst_cycles + emulator.count(np.full((1, rows.shape[1]), np.nan)).cycles[0]
     margin = PIPELINES[target.core].margin
-    cycles = counts.cycles + np.median(counts.read_stalls)
+    cycles = counts.each
     cycles[np.argmax(cycles)] = counts.worst_cycles
     cut = f"The emulator ran the first {len(cycles):,} of {len(rows):,} steps. --ticks sets how many."
     return job.report(

@@ -30,6 +30,15 @@ class Schedule:
         cleaned, live = _hold_bad_inputs(data, interface)
         return cls(cleaned, interface, np.flatnonzero(live), np.where(live, np.cumsum(live) - 1, -1), {})
 
+    @classmethod
+    def of_each_window(cls, data: Data, interface: Interface) -> "Schedule":
+        """Whatever the hop, which any window may meet. A model's state moves only with its results."""
+        if interface.chain and not interface.stateful:
+            interface = structs.replace(
+                interface, chain=structs.replace(interface.chain, hop=1, spread=False)
+            )
+        return cls.of(data, interface)
+
     @property
     def live(self) -> Array:
         """The rows whose output is neither warming up nor stale."""
@@ -79,13 +88,16 @@ def _through_chain(data: Data, interface: Interface, chain: Chain, as_trained: b
         )
         places = np.arange(len(given))
         filled = places - np.maximum.accumulate(np.where(trial.is_valid, -1, places))
+        late = chain.hop * chain.spread
         trial.keep(
-            due := np.flatnonzero((filled >= chain.window) & ((filled - chain.window) % chain.hop == 0))
+            due := np.flatnonzero(
+                (filled >= chain.window + late) & ((filled - chain.window) % chain.hop == 0)
+            )
         )
         stale[first + trial.stopped_rows] = True
         own = _sources(first + trial.rows, stale)[-len(rows) :]  # a case returns its last step's
         sources[rows.start : rows.stop] = np.where(own < 0, -1, own + results)
-        ends.append(starts[-1] + (due + 1) * given.shape[1] - 1)
+        ends.append(starts[-1] + (due - late + 1) * given.shape[1] - 1)
         samples.append(given.reshape(-1, len(chain.windowed)))
         newest.append(trial.channels)
         starts.append(starts[-1] + len(samples[-1]))

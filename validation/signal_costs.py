@@ -46,7 +46,7 @@ def fast_cwt(
             f"{link.label}: a `tolerance` is met on data, and there are none.",
             "Give a recording with --data or under [data], or set tolerance = 0.",
         )
-    schedule = Schedule.of(data, structs.replace(program.interface, chain=structs.replace(chain, hop=1)))
+    schedule = Schedule.of_each_window(data, structs.replace(program.interface, stateful=False))
     if len(schedule.ends) < FEWEST_ROWS:
         raise InputError(
             f"{link.label}: {data.name} gives {len(schedule.ends)} windows, too few to meet a `tolerance` on.",

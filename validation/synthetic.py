@@ -59,7 +59,7 @@ def _for_chain(interface: Interface, chain: Chain, random: np.random.Generator) 
     strides = [(contact, max(2 * contact.debounce + 1, contact.timeout // 2)) for contact in chain.contacts]
     stride = max((length for _, length in strides), default=0) * chain.decimation
     each = stride * chain.hop if chain.cycles else chain.period
-    rows = interface.window + (3 + chain.window * bool(chain.cycles)) * stride + max(2 * each, ROWS)
+    rows = interface.window + (3 + chain.window * bool(chain.cycles)) * stride + max(6 * each, ROWS)
     names = [channel.name for channel in interface.input_channels]
     mean, std = np.concatenate([port.scaling for port in interface.inputs], axis=1)
     values = random.standard_normal((rows, len(names))) * std + mean

@@ -1,6 +1,6 @@
 """A signal chain with its channels resolved and its filters designed. A bundle's manifest stores it."""
 
-from math import prod
+from math import inf, prod
 from typing import Literal
 
 from msgspec import Struct
@@ -121,6 +121,7 @@ class Chain(Struct, frozen=True, kw_only=True):
     filter_delay_s: float  # of the slowest channel
     added_delay_s: float  # the part of that which training did not have
     stride_delay_s: float  # the longest that a cycle's result is held
+    spread: bool = False  # the model's work takes a period, so each result comes when the next is due
 
     @property
     def decimation(self) -> int:
@@ -161,4 +162,5 @@ class Chain(Struct, frozen=True, kw_only=True):
         """By their cause. A held result counts with the age that it reaches."""
         held = self.hop * self.stride_delay_s or ((self.period - 1) / self.rate_hz if self.rate_hz else 0)
         causes = {"filters": self.filter_delay_s, "holding a result": held}
+        causes["spreading the work over the hop"] = self.spread * self.period / (self.rate_hz or inf)
         return {cause: seconds for cause, seconds in causes.items() if seconds}

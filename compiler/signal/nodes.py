@@ -71,13 +71,19 @@ class Signals:
         self.effects.append(Node(Tick(self.level), is_due))
         self.level += 1
 
-    def tick_when_full(self, window: int, hop: int) -> None:
-        """At the `window`th valid sample in a row, and at each `hop`th after it."""
+    def tick_when_full(self, window: int, hop: int, is_spread: bool = False) -> Node | None:
+        """At the `window`th valid sample in a row, and at each `hop`th after it.
+
+        For a spread model, returns whether it has ticked before in this run of valid samples.
+        """
         count = self._stored((1,))
         filled = t.multiply(t.add(count, 1), self.is_valid)
         is_due = t.multiply(t.binary("less_equal", window, filled), self.is_valid)
         self._carry(count, name_new_nodes(t.subtract(filled, t.multiply(is_due, hop)), "window"))
+        if has_started := self._stored((1,)) if is_spread else None:
+            self._carry(has_started, t.multiply(t.binary("maximum", has_started, is_due), self.is_valid))
         self.tick(is_due)
+        return has_started
 
     def cycles(self, link: chain.Cycles, names: Names) -> Node:
         """The last whole cycles, one after another. Ticks at each heel strike."""

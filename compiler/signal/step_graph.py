@@ -7,7 +7,8 @@ import numpy as np
 from .. import tensor as t
 from ..graph import Graph, Node, name_new_nodes
 from ..interface import Interface, Port
-from ..ops import Carry, History, Input
+from ..ops import Carry, History, Input, Stored
+from ..ops.parts import Spread
 from ..wrap import gate_condition, limited, node_by_time, node_from_time
 from .chain import Chain, Names
 from .nodes import Signals
@@ -49,10 +50,12 @@ def whole_step(core: Graph, interface: Interface) -> Graph:
     fed = [signals.cycles(chain.cycles, names) if chain.cycles else signals.read(names) for names in groups]
     fed = [_newest(x, wanted) for x, wanted in zip(fed, core.inputs, strict=True)]
     sample_level = signals.level
-    if interface.stream:
-        signals.tick_when_full(chain.window, chain.hop)
+    has_started = signals.tick_when_full(chain.window, chain.hop, chain.spread) if interface.stream else None
     signals.keep_newest()
+    core = _spread(core, chain.period, signals.level) if has_started else core
     outputs = _at_levels(core, sample_level, signals.level).apply(fed)
+    if has_started:
+        signals.tick(has_started)
 
     gate, count = interface.gate, len(model.outputs)
     is_open = gate_condition(gate, signals.read((gate.input,))) if gate else None
@@ -81,6 +84,27 @@ def _newest(x: Node, wanted: Node) -> Node:
     """An input with a shorter window than the others takes the end of it."""
     x = t.index(x, [slice(-wanted.size // x.shape[-1], None)]) if x.ndim > 1 else x
     return name_new_nodes(t.reshape(x, wanted.shape), "window")
+
+
+def _spread(core: Graph, steps: int, level: int) -> Graph:
+    """All behind the ring buffers, which still take each sample."""
+    rings = tuple(node for node in core.nodes if isinstance(node.op, History | Stored))
+    early = {node for node in Graph(core.inputs, rings).nodes if node.constant is None}
+    read = (*(x for node in core.nodes if node not in early for x in node.inputs), *core.outputs)
+    copies = {x: Node(Input(x.shape, x.number_type), name=x.name) for x in read if x in early}
+    handed = dict(copies)
+    for node in (node for node in core.nodes if node not in early):
+        copies[node] = node.reading(copies[x] for x in node.inputs)
+    body = Graph(tuple(handed.values()), tuple(copies[y] for y in core.outputs))
+    flat, ends = (
+        Node(Spread(body, steps, level), *handed, name="spread"),
+        np.cumsum([y.size for y in core.outputs]),
+    )
+    results = (
+        name_new_nodes(t.reshape(t.take(flat, 0, range(end - y.size, end)), y.shape), "spread")
+        for y, end in zip(core.outputs, ends, strict=True)
+    )
+    return Graph(core.inputs, tuple(results))
 
 
 def _at_levels(graph: Graph, for_samples: int, for_results: int) -> Graph:

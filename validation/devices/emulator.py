@@ -27,20 +27,30 @@ class Counts:
     instructions: Array
     cycles: Array
     read_stalls: Array
+    period: int
 
     @property
     def typical_cycles(self) -> float:
-        return float(np.median(self.cycles) + np.median(self.read_stalls))
+        return float(np.median(self.each))
 
     @property
     def worst_cycles(self) -> float:
-        return float(self.cycles.max() + self.read_stalls.max())
+        if self.period == 1:
+            return float(self.cycles.max() + self.read_stalls.max())
+        return float(self.each.max())
+
+    @property
+    def each(self) -> Array:
+        """With the stalls, which differ from slice to slice of a spread model."""
+        stalls = self.read_stalls[: self.period] if self.period > 1 else np.median(self.read_stalls)
+        return self.cycles + np.resize(stalls, len(self.cycles))
 
 
 def rough_instructions(manifest: Manifest) -> float:
     """Of a step, to decide how much to emulate before any has been counted."""
     is_integer = manifest.quantization and all(x.startswith("int") for x in manifest.quantization.formats)
-    return 1000 + manifest.multiplies * (3 if manifest.target.has_fpu else 6 if is_integer else 150)
+    each = 3 if manifest.target.has_fpu else 6 if is_integer else 150
+    return 1000 + manifest.multiplies * each / manifest.interface.spread_over
 
 
 class Core:
@@ -148,21 +158,21 @@ class Emulator:
         """Ends early once that many instructions have run."""
         self._counter = counter = self._counter or self._core.counter()
         counter.take()
-        counts, total = [], 0
+        counts, total, period = [], 0, self.manifest.interface.spread_over
         for row in rows:
             self._step(row)
             counts.append(counter.take())
-            if self._total < _FOLLOWED_INSTRUCTIONS or len(self._stalls) < 3:
+            if self._total < _FOLLOWED_INSTRUCTIONS or len(self._stalls) < max(3, period):
                 self._stalls.append(counts[-1][2])
             else:
                 counter.stop_following_reads()
             self._total += counts[-1][0]
             # The first step finds the caches cold, so a typical one needs two more.
-            if (total := total + counts[-1][0]) >= most_instructions and len(counts) >= 3:
+            if (total := total + counts[-1][0]) >= most_instructions and len(counts) >= max(3, period):
                 break
         self._check_gaps()
         instructions, cycles, _ = np.array(counts).T
-        return Counts(instructions.astype(np.int64), cycles, np.array(self._stalls))
+        return Counts(instructions.astype(np.int64), cycles, np.array(self._stalls), period)
 
     def count_between_marks(self, rows: Array, marks: int, most_instructions: float) -> Array:
         """For a build that calls NAME_mark: how often each came, and the instructions and cycles up to the next."""
@@ -178,7 +188,9 @@ class Emulator:
         counter = self._core.counter()
         for i, row in enumerate(rows):
             self._step(row)
-            if totals[:, 1].sum() >= most_instructions and i > 0:
+            if totals[:, 1].sum() >= most_instructions and i >= max(
+                1, self.manifest.interface.spread_over - 1
+            ):
                 break
         return totals
 

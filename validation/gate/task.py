@@ -138,7 +138,10 @@ class Task:
         with self._checking("parity"), open_device(manifest, bundle.library, self.where) as device:
             kind = split_place(manifest, self.where)[0]
             most = {
-                EMULATOR: EMULATED_INSTRUCTIONS / rough_instructions(manifest) * manifest.interface.period,
+                EMULATOR: EMULATED_INSTRUCTIONS
+                / rough_instructions(manifest)
+                * manifest.interface.period
+                / manifest.interface.spread_over,
                 "serial": BOARD_ROWS,
             }
             if (

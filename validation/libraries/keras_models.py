@@ -40,7 +40,7 @@ _HOLD_CODE = ("Lambda", "__lambda__", "TFSMLayer", "TorchModuleWrapper")
 def open_keras(model: Any, job: dict[str, Any]) -> tuple[str, Predict]:
     if isinstance(model, str):
         keras = _import_keras(int(job["keras_major"]))
-        model = _load_keras(keras, model, job)
+        model = load_keras(keras, model, job)
         # This switch is all that Keras 3.16 changed about masks, so set it as the saving version had it.
         for layer in model._flatten_layers() if "masks_pass" in job else ():
             if isinstance(
@@ -105,7 +105,7 @@ def _import_keras(major: int) -> Any:
     return importlib.import_module("tf_keras" if legacy else "keras")
 
 
-def _load_keras(keras: Any, path: str, job: dict[str, Any]) -> Any:
+def load_keras(keras: Any, path: str, job: dict[str, Any]) -> Any:
     if job.get("runs_code"):
         defined = runpy.run_path(job["companions"][0]) if job.get("custom_layers") else {}
         classes = {name: value for name, value in defined.items() if callable(value)}

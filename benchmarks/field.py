@@ -1,0 +1,132 @@
+"""One network against each runtime that takes it."""
+
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cache, partial
+from pathlib import Path
+from tempfile import mkdtemp
+from typing import Any
+
+import numpy as np
+import onnx
+
+import onbeat
+from onbeat.compiler.ops import Array
+from onbeat.validation.bundle import pointer
+
+from . import peers
+from .contest import Contest, agrees, c_pass, peer_c_pass
+from .timing import Pass, python_pass, race
+
+FROM_PYTHON = ("ONNX Runtime", "LiteRT", "OpenVINO")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A model for the peers. `cases` are of its first input, and `others` hold for all of them.
+
+    A runtime that has no way in from the source gets onbeat's export of `source`.
+    """
+
+    cases: Array
+    expected: Array
+    source: Any
+    options: Mapping[str, Any] = field(default_factory=dict)
+    others: Mapping[str, Array] = field(default_factory=dict)
+    keras: Any = None
+
+
+def peer_passes(contest: Contest, entry: Entry) -> dict[str, Pass]:
+    """With the Python call of each that has one, which is its time on a model of one ReLU."""
+    passes = {}
+    for name, forms in _forms(contest, entry).items():
+        own = {
+            title: run for title, make in forms.items() if (run := _tried(f"{name} on {title}", make, entry))
+        }
+        if own:
+            times = race(own, rounds=3) if len(own) > 1 else dict.fromkeys(own, 0)
+            passes[name] = own[min(own, key=times.__getitem__)]
+    return passes | {f"{name} call": run for name, run in _idle_passes().items() if name in passes}
+
+
+def without_calls(times: Mapping[str, float]) -> dict[str, float]:
+    names = [name for name in (*FROM_PYTHON, "emx-onnx-cgen") if name in times]
+    return {name: max(times[name] - times.get(f"{name} call", 0), times[name] / 20) for name in names}
+
+
+def against_all(
+    contest: Contest, entry: Entry, runner: onbeat.Runner, rows: Array
+) -> tuple[float, dict[str, float]]:
+    times = race({"ours": c_pass(runner, rows)} | peer_passes(contest, entry))
+    return times["ours"], without_calls(times)
+
+
+def _forms(contest: Contest, entry: Entry) -> dict[str, dict[str, Callable[[], Any]]]:
+    @cache
+    def exported(runtime: str) -> bytes:
+        return contest.build(entry.source, runtime=runtime, **entry.options).library
+
+    @cache
+    def graph() -> bytes:
+        """Keras 3's recurrent layers become slow loops, so there the peers get ONNX's own operators."""
+        if str(entry.source).endswith(".onnx"):
+            return peers.with_shapes(Path(entry.source).read_bytes(), entry.cases.shape[1:], entry.others)
+        own = entry.keras and peers.to_onnx(entry.keras)
+        has_loops = not own or any(node.op_type == "Loop" for node in onnx.load_from_string(own).graph.node)
+        return exported("onnx") if has_loops else own
+
+    flatbuffers: dict[str, Callable[[], bytes]] = {}
+    if str(entry.source).endswith(".tflite"):
+        flatbuffers["its file"] = Path(entry.source).read_bytes
+    elif entry.keras:
+        flatbuffers["its conversion"] = partial(peers.to_tflite, entry.keras)
+    if not entry.others and not (flatbuffers and not _is_recurrent(entry.keras)):
+        flatbuffers["onbeat's export"] = partial(exported, "tflite")
+    return {
+        "ONNX Runtime": {"ONNX": lambda: peers.onnx_runtime(graph(), entry.others)},
+        "LiteRT": {
+            title: partial(lambda make: peers.litert(make()), make) for title, make in flatbuffers.items()
+        },
+        "OpenVINO": {"ONNX": lambda: peers.openvino(graph(), entry.others)},
+        "emx-onnx-cgen": {
+            "ONNX": lambda: peers.emx(graph(), entry.others, Path(mkdtemp(dir=contest.scratch)))
+        },
+    }
+
+
+def _is_recurrent(model: Any) -> bool:
+    return bool(model) and any(hasattr(layer, "cell") for layer in model._flatten_layers())
+
+
+def _tried(title: str, make: Callable[[], Any], entry: Entry) -> Pass | None:
+    """A peer that cannot take the model, or computes something else, is named and left out."""
+    cases = np.ascontiguousarray(entry.cases, np.float32)
+    try:
+        step = make()
+        if isinstance(step, peers.Compiled):
+            results = np.zeros((len(cases), step.output_size), np.float32)
+            for case, result in zip(cases, results, strict=True):
+                step.function(None, pointer(case), pointer(result))
+            run = peer_c_pass(step.function, cases.reshape(len(cases), -1), step.output_size)
+        else:
+            results, run = np.array([np.array(step(case)) for case in cases]), python_pass(step, list(cases))
+        if not agrees(entry.expected, results):
+            raise ValueError("its outputs differ")
+    except Exception as error:
+        print(f"Left out: {title}: {' '.join(str(error).split())[:150]}", file=sys.stderr)
+        return None
+    return run
+
+
+@cache
+def _idle_passes() -> dict[str, Pass]:
+    import keras
+
+    idle, cases = (
+        keras.Sequential([keras.Input((1,)), keras.layers.ReLU()]),
+        [np.zeros((1, 1), np.float32)] * 200,
+    )
+    graph = peers.to_onnx(idle)
+    steps = peers.onnx_runtime(graph), peers.litert(peers.to_tflite(idle)), peers.openvino(graph)
+    return {name: python_pass(step, cases) for name, step in zip(FROM_PYTHON, steps, strict=True)}

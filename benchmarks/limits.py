@@ -1,0 +1,64 @@
+"""The least time that a step could take here: by its multiplications, or by the bytes that it reads."""
+
+import ctypes
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from time import perf_counter_ns
+
+import numpy as np
+
+from onbeat.profiles import Profile
+from onbeat.targets.code import VECTOR_UNITS
+from onbeat.targets.manifest import Manifest
+from onbeat.targets.toolchain import Compiler
+from onbeat.validation.bundle import load_library, pointer
+
+
+def limit_of(manifest: Manifest) -> tuple[float, str]:
+    """In microseconds, and what sets it. A forest reads 8 bytes for each level, and no layer more for a product."""
+    target, interface = manifest.target, manifest.interface
+    given = 4 * (interface.input_size + interface.output_size)
+    read = min(manifest.flash_bytes, 8 * manifest.multiplies) + given
+    by_cache = read / bandwidth(target, manifest.flash_bytes + given)
+    return max((manifest.multiplies / peak(target), "FMA"), (by_cache, "cache"))
+
+
+@cache
+def peak(target: Profile) -> float:
+    """Multiply-adds in a microsecond."""
+    rounds, kernels = 200_000, _kernels(target)
+    run = _least_time(lambda: kernels.multiply_add(ctypes.c_int64(rounds), ctypes.c_float(0.5)))
+    return rounds * 12 * VECTOR_UNITS[target.kernels].lanes / run
+
+
+def bandwidth(target: Profile, size: int) -> float:
+    """Bytes in a microsecond, when so many are read round and round."""
+    values, width = np.zeros(size // 4 + 1024, np.float32) + 1, 4 * VECTOR_UNITS[target.kernels].lanes
+    start, count, kernels = (
+        values[-values.ctypes.data % 64 // 4 :],
+        max(8, size // width // 8 * 8),
+        _kernels(target),
+    )
+    rounds = 2 + 10**8 // (count * width)
+    run = _least_time(
+        lambda: kernels.read_through(ctypes.c_int64(rounds), pointer(start), ctypes.c_int64(count))
+    )
+    return rounds * count * width / run
+
+
+def _least_time(run: Callable[[], object]) -> float:
+    times = []
+    for _ in range(15):
+        start = perf_counter_ns()
+        run()
+        times.append(perf_counter_ns() - start)
+    return min(times) / 1e3
+
+
+@cache
+def _kernels(target: Profile) -> ctypes.CDLL:
+    source = (
+        f"#define LANES {VECTOR_UNITS[target.kernels].lanes}\n" + Path(__file__).with_suffix(".c").read_text()
+    )
+    return load_library(Compiler(target).link({"limits.c": source}, "-shared", "-nostdlib"))

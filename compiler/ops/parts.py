@@ -1,0 +1,63 @@
+"""Operators that hold a graph, to compute it in parts: over several steps, or tile by tile."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from .base import Array, NumberType, Op, Shape
+from .sliding import Linear
+from .state import Clocked
+
+if TYPE_CHECKING:
+    from ..graph import Graph
+
+
+@dataclass(frozen=True, eq=False)
+class Spread(Clocked):
+    """Starts `body` on its inputs, to run over the next `steps` steps. Gives the results of the run before, flat."""
+
+    body: "Graph"
+    steps: int
+    level: int
+
+    def result_shape(self, *shapes: Shape) -> Shape:
+        return (sum(y.size for y in self.body.outputs),)
+
+    def result_type(self, *types: NumberType) -> NumberType:
+        return "float"
+
+    def multiplies(self, result: Shape) -> int:
+        return self.body.multiplies
+
+    def describe(self) -> str:
+        return f"hand over to the next {self.steps} steps"
+
+
+@dataclass(frozen=True, eq=False)
+class Tiled(Op):
+    """Means what `whole` does, and compiles as `in_tiles`. Quantisation leaves it in float32."""
+
+    whole: "Graph"
+    in_tiles: "Graph"
+
+    def result_shape(self, *shapes: Shape) -> Shape:
+        return self.whole.outputs[0].shape
+
+    def evaluate(self, *values: Array) -> Array:
+        return self.whole.evaluate(values)[0]
+
+    def multiplies(self, result: Shape) -> int:
+        return self.whole.multiplies
+
+    @property
+    def weight_count(self) -> int:
+        return sum(node.op.weight_count for node in self.whole.nodes)
+
+    def describe(self) -> str:
+        return f"{self.whole.outputs[0].op.describe()}, in tiles"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinearByStep(Linear):
+    """In a loop, a layer with other weights at each step. `weights` are those of the first."""
+
+    all_weights: Array
