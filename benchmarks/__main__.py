@@ -15,7 +15,7 @@ import onbeat
 from onbeat.examples import DEMO, packaged_recipes
 from onbeat.profiles import host_cpu
 
-from . import arm, corpus, forests, machines, networks, quantized, wavelets
+from . import arm, corpus, forests, machines, networks, quantized, scale, wavelets
 from .contest import Contest, Row
 from .limits import peak
 
@@ -69,12 +69,16 @@ BENCHMARKS = {
         corpus.networks,
         corpus.forests,
         commands,
+        scale.larger_models,
+        scale.longer_data,
+        scale.idle_signals,
         arm.boards,
         arm.cycle_model,
         quantized.small_tcn,
         quantized.small_lstm,
         quantized.small_forest,
         quantized.small_ensemble,
+        wavelets.on_microcontrollers,
     )
 }
 

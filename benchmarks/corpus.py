@@ -40,7 +40,9 @@ def networks(contest: Contest) -> Iterator[Row]:
         }
         (_, cases), *others = ((name, x) for name, x in inputs.items())
         shapes = {
-            x["name"]: x["feed_shape"] for x in facts["inputs"] if not all(map(np.isreal, x["shape"][1:]))
+            x["name"]: x["feed_shape"]
+            for x in facts["inputs"]
+            if not all(isinstance(n, int) for n in x["shape"][1:])
         }
         fixed = {name: x[0].item() for name, x in others if x.dtype.kind == "i"}
         options = {"shape": shapes, "fix": fixed, "data": path.with_name("golden.npz")}

@@ -76,6 +76,13 @@ def _forms(contest: Contest, entry: Entry) -> dict[str, dict[str, Callable[[], A
         has_loops = not own or any(node.op_type == "Loop" for node in onnx.load_from_string(own).graph.node)
         return exported("onnx") if has_loops else own
 
+    def emx() -> peers.Compiled:
+        """It needs each shape to be stated, as in onbeat's export."""
+        try:
+            return peers.emx(graph(), entry.others, Path(mkdtemp(dir=contest.scratch)))
+        except RuntimeError:
+            return peers.emx(exported("onnx"), entry.others, Path(mkdtemp(dir=contest.scratch)))
+
     flatbuffers: dict[str, Callable[[], bytes]] = {}
     if str(entry.source).endswith(".tflite"):
         flatbuffers["its file"] = Path(entry.source).read_bytes
@@ -89,9 +96,7 @@ def _forms(contest: Contest, entry: Entry) -> dict[str, dict[str, Callable[[], A
             title: partial(lambda make: peers.litert(make()), make) for title, make in flatbuffers.items()
         },
         "OpenVINO": {"ONNX": lambda: peers.openvino(graph(), entry.others)},
-        "emx-onnx-cgen": {
-            "ONNX": lambda: peers.emx(graph(), entry.others, Path(mkdtemp(dir=contest.scratch)))
-        },
+        "emx-onnx-cgen": {"ONNX": emx},
     }
 
 

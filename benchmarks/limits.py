@@ -11,8 +11,8 @@ import numpy as np
 from onbeat.profiles import Profile
 from onbeat.targets.code import VECTOR_UNITS
 from onbeat.targets.manifest import Manifest
-from onbeat.targets.toolchain import Compiler
-from onbeat.validation.bundle import load_library, pointer
+from onbeat.targets.toolchain import Compiler, load_library
+from onbeat.validation.bundle import pointer
 
 
 def limit_of(manifest: Manifest) -> tuple[float, str]:

@@ -7,6 +7,7 @@ import re
 import subprocess
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -202,10 +203,12 @@ def emx(model: bytes, others: Mapping[str, Array], folder: Path) -> Compiled:
     limits = "--large-weight-threshold 0 --large-temp-threshold 200000".split()
     _run([Path(sys.executable).with_name("emx-onnx-cgen"), "compile", *limits, "model.onnx"], folder)
     constants, shown = list(inputs.values())[1:], _last_floats(results)
-    arrays = [f"static float x{i}[] = {{{str(x.ravel().tolist())[1:-1]}}};" for i, x in enumerate(constants)]
-    arrays += [f"static double y{i}[{y.size}];" for i, y in enumerate(results)]
-    names = ["input", *(f"x{i}" for i in range(len(constants)))]
-    names += ["output" if i == shown else f"y{i}" for i in range(len(results))]
+    arrays = [
+        f"static float given{i}[] = {{{str(x.ravel().tolist())[1:-1]}}};" for i, x in enumerate(constants)
+    ]
+    arrays += [f"static double result{i}[{y.size}];" for i, y in enumerate(results)]
+    names = ["input", *(f"given{i}" for i in range(len(constants)))]
+    names += ["output" if i == shown else f"result{i}" for i in range(len(results))]
     text = _EMX_STEP.format(
         arrays="\n".join(arrays), arguments=", ".join(f"(void *){name}" for name in names)
     )
@@ -238,10 +241,11 @@ def tl2cgen(model: Path, rows: Array, folder: Path) -> dict[str, tuple[Any, int]
         if model.suffix == ".txt"
         else treelite.frontend.load_xgboost_model
     )
-    forest, built = load(model), {}
+    forest = load(model)
     folder.mkdir(exist_ok=True)
     tl2cgen.annotate_branch(forest, tl2cgen.DMatrix(rows), counts := folder / "branches.json", nthread=1)
-    for name, settings in {"plain": {}, "annotated": {"annotate_in": str(counts)}}.items():
+
+    def build(name: str, settings: dict[str, str]) -> tuple[Any, int]:
         tl2cgen.generate_c_code(forest, own := folder / name, params=settings)
         (number,) = re.findall(r"(\w+) fvalue", (own / "header.h").read_text())
         outputs = forest.get_header_accessor().get_field("num_class").sum()
@@ -249,11 +253,15 @@ def tl2cgen(model: Path, rows: Array, folder: Path) -> dict[str, tuple[Any, int]
         (own / "step.c").write_text(_TL2CGEN_STEP.format(number=number, **sizes))
         _run([*_GCC, "-std=c99", *sorted(own.glob("*.c")), "-lm"], own)
         library = own / "peer.so"
-        built[name] = ctypes.CDLL(str(library)).step, measure_library(library.read_bytes(), []).flash_bytes
-    return built
+        return ctypes.CDLL(str(library)).step, measure_library(library.read_bytes(), []).flash_bytes
+
+    forms = {"plain": {}, "annotated": {"annotate_in": str(counts)}}
+    with ThreadPoolExecutor() as pool:  # GCC takes minutes over a large forest
+        return dict(zip(forms, pool.map(build, forms, forms.values()), strict=True))
 
 
 def _run(command: Sequence[str | Path], folder: Path) -> None:
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=300)
     if done.returncode:
-        raise RuntimeError((done.stderr or done.stdout).strip().splitlines()[-1])
+        lines = (done.stderr or done.stdout).strip().splitlines()
+        raise RuntimeError(next((line for line in lines if "error" in line), lines[-1]))

@@ -2,12 +2,14 @@
 
 import os
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from tempfile import mkdtemp
 from typing import Any
 
 import numpy as np
 import pywt
+from threadpoolctl import threadpool_limits
 
 import onbeat
 from onbeat.compiler.ops import Array
@@ -167,9 +169,29 @@ def cwt_bilstm(contest: Contest) -> Iterator[Row]:
         yield Row(
             "its 99.9th percentile, paced at 100 Hz", f"{slow:.2f} ms", "", missed, "under 10 ms", slow < 10
         )
-        report = onbeat.profile(onbeat.build(recipes[name], JETSON, mkdtemp(dir=contest.scratch)))
+        report = onbeat.profile(onbeat.build(recipes[name], JETSON, mkdtemp(dir=contest.scratch)), ticks=5)
         estimate, margin = (
             f"{report.worst_us / report.margin / 1e3:.2f} ms",
             f"{report.worst_us / 1e3:.2f} ms with the margin",
         )
         yield Row(f"the same on `{JETSON}`, estimated", estimate, "", margin, "under 10 ms", report.passed)
+
+
+def on_microcontrollers(contest: Contest) -> Iterator[Row]:
+    """The whole chain at its full size, quantised within 1 %, with one result a second."""
+    recipe = full_size_recipes(contest, four_imus(contest.data / TABLE))[1]["magnitude"]
+    recipe.write_text(f'hop = 100\nprecision = "auto"\nmax_error = "1%"\n{recipe.read_text()}')
+
+    def row(board: str) -> Row:
+        bundle = onbeat.build(recipe, board, mkdtemp(dir=contest.scratch))
+        manifest, parity, latency = bundle.manifest, onbeat.verify(bundle), onbeat.profile(bundle, ticks=100)
+        sizes = (
+            f"{manifest.flash_bytes / 1e3:,.0f} kB of flash, {manifest.total_ram_bytes / 1e3:.0f} kB of RAM"
+        )
+        error = max(100 * output.max_error / output.range for output in parity.outputs)
+        result = f"worst tick {latency.worst_us / 1e3:.2f} ms with the margin; off by {error:.2f} %"
+        what = f"raw samples to torque once a second on `{board}`, estimated"
+        return Row(what, sizes, "", result, "fits; 10 ms; 1 %", parity.passed and latency.passed)
+
+    with ThreadPoolExecutor() as pool, threadpool_limits(1):  # nothing here is timed
+        yield from pool.map(row, ("teensy-4.1", "stm32h743"))

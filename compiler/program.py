@@ -81,6 +81,7 @@ class Program:
     streaming: Streaming | None  # None where no input has a time axis
     watched_ranges: Ranges = ()  # of each input channel: outside them, a step raises SATURATED
     before_sliding: Graph | None = None  # the windowed graph with its CWT computed anew
+    slice_cycles: tuple[tuple[float, ...], ...] = ()  # of each slice of a spread model, in earlier builds
 
     @property
     def graph(self) -> Graph:

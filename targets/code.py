@@ -10,7 +10,7 @@ import numpy as np
 
 from ..compiler.graph import Graph, Node
 from ..compiler.ops import Activation, Array, NumberType, Shape
-from ..compiler.passes.memory import plan_memory
+from ..compiler.passes.memory import BYTES, plan_memory
 from ..profiles import Profile
 
 
@@ -37,6 +37,7 @@ _ITEM_BYTES = {
     "uint16_t": 2,
     "int16_t": 2,
     "ob_link": 2,
+    "ob_test": 10,
     "double": 8,
     "ob_block": 32,
 }
@@ -99,6 +100,7 @@ class Code:
         self.profile, self.unit = profile, _vector_unit(profile)
         self.emit_node = emit_node  # for an operator that holds others
         self.slices: Slices | None = None  # of the next loop
+        self.slice_cycles: Sequence[Sequence[float]] = ()  # as in the program
         self.at_the_end: list[Callable[[], None]] = []  # of each step
         self.kernel_files: list[str] = []
         self.macros: dict[str, str] = {}
@@ -112,12 +114,12 @@ class Code:
         self._tables: dict[tuple[str, bytes], Pointer] = {}
         self._names: set[str] = set()
 
-    def allocate(self, graph: Graph, owner: Node | None = None, holds_inputs: bool = False) -> None:
+    def allocate(self, graph: Graph, owner: Node | None = None) -> None:
         """Scratch room for the step's values, or for those in the graph that `owner` holds."""
         for number_type in sorted({node.number_type for node in graph.nodes}):
             alignment = max(self.unit.lanes, 4 * (number_type != "float"))
-            memory = plan_memory(graph, alignment, holds_inputs or owner is None, number_type)
-            if number_type != "float" or holds_inputs:
+            memory = plan_memory(graph, alignment, owner is None, number_type)
+            if number_type != "float":
                 scratch = self.values(owner or graph.inputs[0], "scratch", number_type, memory.size)
             elif owner:  # a loop's body keeps nothing there from one pass to the next
                 scratch = self.shared_field(f"loop{self._loops}_scratch", "float", memory.size)
@@ -125,6 +127,14 @@ class Code:
                 self.fields.append(Field("float", "scratch", memory.size))
                 scratch = Pointer("scratch")
             self.places |= {node: scratch + offset for node, offset in memory.offsets.items()}
+
+    def allocate_together(self, graph: Graph, owner: Node) -> None:
+        """Floats and integers take turns in one array, so a fence must follow each node."""
+        memory = plan_memory(graph, 4 * self.unit.lanes, True, None)
+        room = self.shared_field("spread_scratch", "float", memory.size // 4 + SLACK)
+        for node, offset in memory.offsets.items():
+            whole = Pointer(f"OB_AS({node.number_type}, {room.array})", offset // BYTES[node.number_type])
+            self.places[node] = room + offset // 4 if node.number_type == "float" else whole
 
     def emit_nodes(self, graph: Graph) -> None:
         for node in graph.nodes:

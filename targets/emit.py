@@ -93,6 +93,7 @@ class CSource:
 
 def emit(program: Program, profile: Profile) -> CSource:
     code = Code(profile, _emit_node)
+    code.slice_cycles = program.slice_cycles
     graph = lower(program.graph, code.unit.lanes)
     if has_integers := any(node.number_type != "float" for node in graph.all_nodes):
         code.include("integer.h")
@@ -118,6 +119,8 @@ def emit(program: Program, profile: Profile) -> CSource:
         _place_tables(code, profile.flash_section, room, fitting=False)
     elif profile.ram_section and has_integers:  # soft float takes far longer than any flash
         _place_tables(code, profile.ram_section, room, fitting=True)
+    if not any(isinstance(node.op, ops.Forest) for node in graph.all_nodes):  # which may split beside zero
+        code.macros["OB_FLUSHES"] = "1"
     if profile.core == "cortex-m7":
         code.macros["OB_QUICK_FMA"] = "1"
     vectors = ["roots.h", *code.unit.files, "vector_plain.h", "halves.h"]

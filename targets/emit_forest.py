@@ -11,6 +11,7 @@ from ..compiler.ops.forest import float_order
 from ..compiler.ops.narrow import NarrowForest
 from .code import Argument, Code, Pointer, constant_name
 from .emit_forest_blocks import emit_blocks, suits_blocks
+from .emit_forest_masks import emit_masks, suits_masks
 
 # Each tree of a group holds its place in a register, and x86-64 has about this many to spare.
 GROUP_SIZE = 10
@@ -30,6 +31,8 @@ def emit_forest(code: Code, node: Node, op: Forest) -> None:
 
     slots = np.where(op.is_leaf, 0, 1 + op.feature + op.features * ~op.missing_goes_left)
     bounds = 0x80000000 + float_order(op.threshold) - 1
+    if not isinstance(op, NarrowForest) and code.unit.lanes > 1 and suits_masks(op, slots):
+        return emit_masks(code, node, op, keys, slots, bounds)
     if isinstance(op, NarrowForest):
         bounds = np.where(op.is_leaf, op.leaf_value, _emit_bins(code, node, op, keys, bounds)).astype(
             np.int64

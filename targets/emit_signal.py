@@ -76,11 +76,11 @@ def _emit_by_fft(code: Code, node: Node, op: WaveletBank, chosen: Mapping[int, T
     responses = np.fft.fft(np.roll(lines[::2] + 1j * lines[1::2], -reach, axis=1)) / size
     targets = np.repeat(list(chosen), op.parts).tolist()
     twiddles = [np.outer(range(4**i), [1, 2, 3]) / 4 ** (i + 1) for i in range(1, digits)]
-    times = (
-        np.arange(blocks + -blocks % outputs).reshape(-1, 1, 1, outputs) * block
-        + np.arange(block)[:, None, None]
+    later = np.arange(1, blocks)[:, None]
+    turns = np.exp(
+        2j * np.pi * np.arange(blocks + -blocks % outputs).reshape(-1, 1, outputs) * later / blocks
     )
-    turns = np.exp(2j * np.pi * times * np.arange(1, blocks)[:, None] / size)
+    shifts = _factors(np.exp(2j * np.pi * np.arange(block) * later / size).T)
     code.call(
         "ob_fft_bank",
         code.place(node),
@@ -92,7 +92,7 @@ def _emit_by_fft(code: Code, node: Node, op: WaveletBank, chosen: Mapping[int, T
         code.floats(
             node, "twiddles", _factors(np.exp(2j * np.pi * np.concatenate([*twiddles, [0]], axis=None)))
         ),
-        code.floats(node, "turns", np.append(np.stack([turns.real, turns.imag], axis=-1), 0)),
+        code.floats(node, "turns", np.concatenate([_factors(turns)[..., :2], shifts, [0]], axis=None)),
         code.struct(
             node, "fft", "ob_fft_plan", block=block, blocks=blocks, outputs=outputs, transforms=len(responses)
         ),

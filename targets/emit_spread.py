@@ -19,12 +19,14 @@ def emit_spread(code: Code, node: Node, op: Spread) -> None:
     """Takes the last run's results and starts the next. The slices go to `code.at_the_end`."""
     whole = lower(op.body, code.unit.lanes, in_one_piece=False)
     body = in_pieces(whole, code.profile, cycles_of(whole, code.profile) / (PIECES_IN_A_SLICE * op.steps))
-    code.allocate(body, node, holds_inputs=True)
+    code.include("spread.h")
+    code.allocate_together(body, node)
     left, raised = (f"{code.field(node, role, 'uint32_t', 1).array}[0]" for role in ("slices_left", "flags"))
     result = code.place(node)
     for y in body.outputs:
         code.call("ob_copy", result, code.place(y), y.size)
         result += y.size
+    code.statements.append("ob_fence();")
     for inner, outer in zip(body.inputs, node.inputs, strict=True):
         code.call(
             typed("ob_copy", inner), code.place(inner), code.place(outer, inner.number_type), inner.size
@@ -44,8 +46,14 @@ def emit_spread(code: Code, node: Node, op: Spread) -> None:
 
 def _emit_nodes(code: Code, body: Graph, count: int) -> None:
     nodes = [node for node in body.nodes if node.inputs and node.op.view_offset(*node.input_shapes) is None]
+    if not nodes:
+        return
     pieces = [_pieces(code, node) for node in nodes]
-    slices = share_out([cost for own in pieces for cost in own], count)
+    costs = np.array([1 + cost for own in pieces for cost in own])
+    slices = share_out(costs.tolist(), count)
+    for measured in code.slice_cycles:  # each is of a build that had these slices
+        costs *= np.array(measured)[slices] / np.bincount(slices, costs)[slices]
+        slices = share_out(costs.tolist(), count)
     for node, own in zip(nodes, np.split(slices, np.cumsum(list(map(len, pieces)))), strict=False):
         first, last = int(own[0]), int(own[-1])
         code.open_block(f"slice == {first}" if first == last else f"slice >= {first} && slice <= {last}")
@@ -54,6 +62,7 @@ def _emit_nodes(code: Code, body: Graph, count: int) -> None:
             code.slices = Slices(first, starts.array)
         code.emit_node(code, node)
         code.slices = None
+        code.statements.append("ob_fence();")
         code.close_block()
 
 

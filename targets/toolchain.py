@@ -1,5 +1,6 @@
 """Runs the C compiler and the linker."""
 
+import ctypes
 import os
 import shlex
 import subprocess
@@ -13,7 +14,7 @@ from pathlib import Path
 from string import Template
 from tempfile import TemporaryDirectory
 
-from ..compiler.errors import CannotRunError
+from ..compiler.errors import CannotRunError, first_line
 from ..profiles import HOST, Profile, builtin_profiles
 from ..profiles.cores import CORES
 from .binary import Footprint, measure_firmware, measure_library, needs_helpers
@@ -86,6 +87,19 @@ class Compiler:
 def host_helper(source: str, cc: str | None = None) -> bytes:
     """A shared library for this process."""
     return Compiler(builtin_profiles()[HOST], cc).link({"helper.c": source}, *_SHARED)
+
+
+def load_library(content: bytes) -> ctypes.CDLL:
+    """From a private copy: the loader would return an earlier build that had the same path."""
+    with TemporaryDirectory(prefix="onbeat-") as folder:
+        (path := Path(folder, "library.so")).write_bytes(content)
+        try:
+            return ctypes.CDLL(str(path))
+        except OSError as error:
+            raise CannotRunError(
+                f"the library cannot be loaded: {first_line(error)}.",
+                "Build it for this machine, and set TMPDIR to a folder where code may run.",
+            ) from None
 
 
 def link_alone(profile: Profile, name: str, archive: bytes, with_helpers: bool) -> bytes:

@@ -12,8 +12,8 @@ from msgspec import Struct
 
 from ..compiler.interface import Interface
 from ..compiler.ops import Array
-from ..targets.toolchain import host_helper
-from .bundle import load_library, pointer
+from ..targets.toolchain import host_helper, load_library
+from .bundle import pointer
 from .data import Data
 
 RESAMPLES, FEWEST_UNITS, MOST_BLOCKS = 1000, 5, 200

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from hashlib import sha256
 from importlib.metadata import version
 from pathlib import Path
@@ -29,6 +30,7 @@ from ..targets.manifest import (
 from ..targets.package import Package, check_fit, package
 from ..targets.store import check_destination, write_bundle
 from .arrays import encode_data
+from .balance import balanced
 from .bundle import Bundle, Cost
 from .costs import cost_of
 from .data import SELF_REFERENCE, Data
@@ -121,6 +123,9 @@ def assemble(program: Program, profile: Profile, out: Path, options: BuildOption
     elif look(program, built) and (wider := program.widened()) is not program:
         program, built = wider, pack(wider)
         look(program, built)
+    program, built = balanced(program, built, golden, pack, partial(_draft, profile, out))
+    if split:
+        check_fit(program, profile, built)
 
     manifest, files = describe(program, profile, built, out, runtime, report), dict(built.files)
     digests = golden.layers or layer_digests(program.model.graph, interface)
@@ -164,6 +169,10 @@ def _reference(
         libraries = options.libraries or own
         expect = libraries.start(model.library, source, model.settings, interface, python, model.companions)
         yield add_expected
+
+
+def _draft(profile: Profile, out: Path, program: Program, built: Package) -> Manifest:
+    return describe(program, profile, built, out, "c")
 
 
 def _precision(program: Program, report: PrecisionReport | None) -> str:

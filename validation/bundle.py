@@ -3,7 +3,6 @@
 import ctypes
 from dataclasses import dataclass
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -13,8 +12,10 @@ from ..compiler.errors import CannotRunError, InputError, first_line
 from ..compiler.ops import Array
 from ..targets.emit import STATE_ALIGNMENT
 from ..targets.manifest import GOLDEN, MANIFEST, Manifest, read_checked, read_manifest
+from ..targets.toolchain import load_library
 from .arrays import read_arrays
 from .data import Data, in_chunks
+from .quick_step import quick_step
 
 WARMING_UP, HELD, BAD_INPUT, STALE, SATURATED = 1, 2, 4, 8, 16
 FLAG_NAMES = {
@@ -102,7 +103,7 @@ class Runner:
 
     def __init__(self, manifest: Manifest, library: bytes) -> None:
         self.manifest = manifest
-        self.flags = 0  # of the last step
+        self._flags = np.zeros(1, np.int32)
         target = manifest.target
         if lacking := target.lacking_here:
             raise _wrong_cpu(manifest, ", ".join(lacking))
@@ -114,11 +115,21 @@ class Runner:
         self._state = memory[-memory.ctypes.data % STATE_ALIGNMENT :]
         self._input = np.zeros(manifest.interface.input_size, np.float32)
         self._output = np.zeros(manifest.interface.output_size, np.float32)
-        # Calls without `argtypes`, on pointers made once, are the cheapest that ctypes has.
         self.step_function = self.function("step")
         self.state_pointer = pointer(self._state)
         self._arguments = self.state_pointer, pointer(self._input), pointer(self._output)
         self.reset()
+        sizes = len(self._input), self._output
+        vars(self)["step"] = quick_step(self.step, self.step_function, self._state, *sizes, self._flags)
+
+    @property
+    def flags(self) -> int:
+        """Of the last step."""
+        return self._flags.item()
+
+    @flags.setter
+    def flags(self, value: int) -> None:
+        self._flags[0] = value
 
     def function(self, name: str) -> Any:
         return self._library[f"{self.manifest.name}_{name}"]
@@ -228,19 +239,6 @@ def _as_floats(x: ArrayLike) -> Array:
 
 def pointer(array: Array) -> ctypes.c_void_p:
     return ctypes.c_void_p(array.ctypes.data)
-
-
-def load_library(content: bytes) -> ctypes.CDLL:
-    """From a private copy: the loader would return an earlier build that had the same path."""
-    with TemporaryDirectory(prefix="onbeat-") as folder:
-        (path := Path(folder, "library.so")).write_bytes(content)
-        try:
-            return ctypes.CDLL(str(path))
-        except OSError as error:
-            raise CannotRunError(
-                f"the library cannot be loaded: {first_line(error)}.",
-                "Build it for this machine, and set TMPDIR to a folder where code may run.",
-            ) from None
 
 
 def _wrong_cpu(manifest: Manifest, lacking: str) -> CannotRunError:

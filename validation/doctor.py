@@ -6,8 +6,7 @@ from importlib.metadata import PackageNotFoundError, version
 from msgspec import Struct
 
 from ..compiler.errors import OnbeatError
-from ..targets.toolchain import host_helper
-from .bundle import load_library
+from ..targets.toolchain import host_helper, load_library
 
 # Each has the distributions that provide it, its use, and the extra that installs it.
 _PACKAGES = {

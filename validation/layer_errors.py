@@ -34,7 +34,7 @@ def layer_errors(bundle: Bundle, model: Graph, case: Data) -> dict[str, tuple[fl
         # A layer may compile to many operations, of which only one gives what the model's own does.
         known, is_whole = (
             exact.get(layer.name, ()),
-            bool(bundle.manifest.quantization) and layer.place.startswith("state->"),
+            bool(bundle.manifest.quantization) and "state->" in layer.place,
         )
         kind = _kind(layer.operation) if any(own == _kind(layer.operation) for own, _ in known) else ""
         if is_whole and "->" not in layer.operation:

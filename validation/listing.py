@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from math import prod
 
-_COMMENT = re.compile(r" */\* (.*?)(?:: ([^:]*); gives ([\dx]+)(?: at ([\w>+ -]+))?)? \*/")
+_COMMENT = re.compile(r" */\* (.*?)(?:: ([^:]*); gives ([\dx]+)(?: at ([\w>+(), -]+))?)? \*/")
 
 
 @dataclass(frozen=True)

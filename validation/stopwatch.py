@@ -12,8 +12,8 @@ import numpy as np
 
 from ..compiler.ops import Array
 from ..profiles import host_cpu
-from ..targets.toolchain import host_helper
-from .bundle import load_library, pointer
+from ..targets.toolchain import host_helper, load_library
+from .bundle import pointer
 from .latency import Machine
 
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from ..graph import Graph, Node
 from ..ops import Binary, Carry, Limit, NumberType, Softmax, Unary
 
+BYTES = {"float": 4, "int16_t": 2, "int8_t": 1}
+
 
 @dataclass(frozen=True)
 class MemoryPlan:
@@ -23,8 +25,9 @@ class _Buffer:
 
 
 def plan_memory(
-    graph: Graph, alignment: int, holds_inputs: bool = True, number_type: NumberType = "float"
+    graph: Graph, alignment: int, holds_inputs: bool = True, number_type: NumberType | None = "float"
 ) -> MemoryPlan:
+    """Without a type it places all values, and counts in bytes."""
     elsewhere = {node for node in graph.nodes if not node.inputs} - set(graph.inputs if holds_inputs else ())
     for node in graph.nodes:
         if node.op.view_offset(*node.input_shapes) is not None and node.inputs[0] in elsewhere:
@@ -36,15 +39,16 @@ def plan_memory(
 
     homes: dict[Node, tuple[_Buffer, int]] = {}
     for step, node in enumerate(nodes):
-        if node.number_type != number_type:
+        if number_type not in (None, node.number_type):
             continue
+        each = 1 if number_type else BYTES[node.number_type]
         if (start := node.op.view_offset(*node.input_shapes)) is not None:
             buffer, offset = homes[node.inputs[0]]
-            homes[node] = buffer, offset + start
+            homes[node] = buffer, offset + start * each
         elif donor := _overwritable_input(node, step, homes):
             homes[node] = homes[donor]
         else:
-            homes[node] = _Buffer(-(-node.size // alignment) * alignment, step, step), 0
+            homes[node] = _Buffer(-(-node.size * each // alignment) * alignment, step, step), 0
         buffer = homes[node][0]
         buffer.last_read = max(buffer.last_read, last_read[node])
 

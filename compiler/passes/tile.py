@@ -57,7 +57,7 @@ def _in_tiles(x: Node, path: list[Node], channels: int, parts: int) -> Node:
         stacks = [_loop(windows, path, scales, None) for scales in groups]
         joined = t.concat([t.reshape(y, (tiles, bank.length, channels, -1)) for y in stacks], 3)
         return name_new_nodes(t.reshape(t.move_axis(joined, 0, 1), path[0].shape), path[0].name)
-    sums = t.broadcast_to(t.as_node(layer.bias), path[-1].shape)
+    sums = name_new_nodes(t.broadcast_to(t.as_node(layer.bias), path[-1].shape), path[-1].name)
     for scales in groups:
         sums = t.reshape(_loop(windows, path, scales, sums), path[-1].shape)
     return name_new_nodes(

@@ -67,6 +67,17 @@ OB_KERNEL ob_vec ob_log(ob_vec x)
 
 OB_KERNEL ob_vec ob_sigmoid(ob_vec x) { return ob_div(ob_splat(1.0f), ob_add(ob_splat(1.0f), ob_exp(ob_negate(x)))); }
 
+/* For a `below` of moderate size. NEON's divider is far slower than two steps of Newton's method. */
+OB_KERNEL ob_vec ob_ratio(ob_vec above, ob_vec below)
+{
+#if defined(OB_NEON)
+    const ob_vec rough = vrecpeq_f32(below), better = vmulq_f32(rough, vrecpsq_f32(below, rough));
+    return vmulq_f32(vmulq_f32(above, better), vrecpsq_f32(below, better));
+#else
+    return ob_div(above, below);
+#endif
+}
+
 /* A minimax ratio, within 2.2e-8 of its value before rounding. Past 9, tanh is 1 in float32. */
 OB_KERNEL ob_vec ob_tanh(ob_vec x)
 {
@@ -74,7 +85,7 @@ OB_KERNEL ob_vec ob_tanh(ob_vec x)
     const float below[] = {7.80464291e-7f, 3.29102302e-4f, 2.58901715e-2f, 0.467172951f, 1.0f};
     const ob_vec inside = ob_clip(x, -9.5f, 9.5f), square = ob_mul(inside, inside);
     const ob_vec top = ob_mul(inside, ob_polynomial(square, above, 5));
-    return ob_clip(ob_div(top, ob_polynomial(square, below, 5)), -1.0f, 1.0f);
+    return ob_clip(ob_ratio(top, ob_polynomial(square, below, 5)), -1.0f, 1.0f);
 }
 
 /* The sigmoid of a recurrent layer's gate, whose error counts against 1 and not against its own value. */

@@ -79,7 +79,8 @@ OB_KERNEL void ob_fft_blocks(float *work, const float *values, const int32_t *or
     }
 }
 
-OB_KERNEL void ob_fft_sums(ob_vec *sums, const float *work, const float *turns, const ob_fft_plan *fft)
+/* `shifts` turn each block for this time in it, and `turns` for each output. */
+OB_KERNEL void ob_fft_sums(ob_vec *sums, const float *work, const float *shifts, const float *turns, const ob_fft_plan *fft)
 {
     OB_UNROLL
     for (int q = 0; q < fft->outputs; q++) {
@@ -87,8 +88,8 @@ OB_KERNEL void ob_fft_sums(ob_vec *sums, const float *work, const float *turns, 
         sums[2 * q + 1] = ob_load(work + OB_LANES, OB_LANES);
     }
     OB_NO_UNROLL
-    for (int b = 1; b < fft->blocks; b++) {
-        const ob_complex z = ob_load_complex(work + b * fft->block * OB_COMPLEX);
+    for (int b = 1; b < fft->blocks; b++, shifts += 3) {
+        const ob_complex z = ob_turn(ob_load_complex(work + b * fft->block * OB_COMPLEX), shifts);
         const ob_vec minus = ob_negate(z.im);
         OB_UNROLL
         for (int q = 0; q < fft->outputs; q++, turns += 2) {
@@ -106,6 +107,7 @@ OB_KERNEL void ob_fft_lanes(float *out, const float *in, float *room, const floa
     const int size = fft->block * fft->blocks, run = 2 * (fft->blocks - 1) * fft->outputs;
     const int pair = plan->output == OB_AS_COMPLEX ? 2 : 1, row = plan->channels * plan->scales * pair;
     const float one[3] = {1.0f, 0.0f, 0.0f};
+    const float *const shifts = turns + (fft->blocks + fft->outputs - 1) / fft->outputs * run;
     float *const spectrum = room, *const work = room + size * OB_COMPLEX;
     ob_vec sums[2 * OB_MOST_OUTPUTS];
 
@@ -117,7 +119,7 @@ OB_KERNEL void ob_fft_lanes(float *out, const float *in, float *room, const floa
     for (int first = 0; first < fft->blocks; first += fft->outputs) {
         OB_NO_UNROLL
         for (int t = 0; t < fft->block; t++) {
-            ob_fft_sums(sums, work + t * OB_COMPLEX, turns + (first / fft->outputs * fft->block + t) * run, fft);
+            ob_fft_sums(sums, work + t * OB_COMPLEX, shifts + 3 * t * (fft->blocks - 1), turns + first / fft->outputs * run, fft);
             OB_UNROLL
             for (int q = 0; q < fft->outputs; q++)
                 if (first + q < fft->blocks)
@@ -130,7 +132,7 @@ OB_KERNEL void ob_fft_lanes(float *out, const float *in, float *room, const floa
         ob_fft_blocks(work, spectrum, order, responses + 3 * i * size, 3, twiddles, fft);
         OB_NO_UNROLL
         for (int t = 0; t < ob_smaller(fft->block, plan->length); t++) {
-            ob_fft_sums(sums, work + t * OB_COMPLEX, turns + t * run, fft);
+            ob_fft_sums(sums, work + t * OB_COMPLEX, shifts + 3 * t * (fft->blocks - 1), turns, fft);
             OB_UNROLL
             for (int q = 0; q < fft->outputs; q++) {
                 if (q == fft->outputs - 1 && q * fft->block + t >= plan->length)

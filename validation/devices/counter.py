@@ -10,8 +10,7 @@ import numpy as np
 
 from ...profiles import Profile
 from ...targets.binary import Image
-from ...targets.toolchain import host_helper
-from ..bundle import load_library
+from ...targets.toolchain import host_helper, load_library
 from .pipeline import PIPELINES, block_cycles
 
 _WAYS = 4

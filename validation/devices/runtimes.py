@@ -40,6 +40,7 @@ class RuntimeRunner(Runner):
         self._parts = np.split(self._input, np.cumsum(sizes)[:-1])
         ranges = np.array(manifest.quantization.watched_ranges if manifest.quantization else (), np.float32)
         self._watched = np.split(ranges, np.cumsum([port.width for port in interface.inputs])[:-1])
+        self._flags = np.zeros(1, np.int32)
         self.fed: list[Array] = []
         self.results: list[Array] = []
         self.reset()

@@ -1,0 +1,110 @@
+"""How the time and memory of whole commands grow with the job, and what idle signals do to a step."""
+
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from time import perf_counter
+
+import numpy as np
+import onnx
+from onnx import helper, numpy_helper
+
+from onbeat.examples import packaged_recipes
+
+from . import networks
+from .contest import Contest, Row, c_pass
+from .timing import race
+
+# A fresh, small parent, as a child's peak memory starts from its parent's.
+_MEASURE = (
+    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL); "
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
+
+
+def cost_of(*arguments: str | Path) -> tuple[float, float]:
+    """Seconds, and the peak of its largest process in GB."""
+    command, start = (
+        [sys.executable, "-c", _MEASURE, Path(sys.executable).with_name("onbeat")],
+        perf_counter(),
+    )
+    done = subprocess.run([*command, *map(os.fspath, arguments)], check=True, capture_output=True)
+    return perf_counter() - start, int(done.stdout) * 1024 / 1e9
+
+
+def _text(seconds: float, gigabytes: float) -> str:
+    return f"{seconds:.1f} s, {gigabytes:.2f} GB"
+
+
+def _dense_network(path: Path, layers: int, width: int = 316) -> Path:
+    random, nodes, weights = np.random.default_rng(0), [], []
+    for i in range(layers):
+        matrix = random.normal(0, (2 / width) ** 0.5, (width, width)).astype(np.float32)
+        weights.append(numpy_helper.from_array(matrix, f"w{i}"))
+        nodes += [helper.make_node("MatMul", [f"x{i}", f"w{i}"], [f"y{i}"])]
+        nodes += [helper.make_node("Relu", [f"y{i}"], [f"x{i + 1}"])]
+    ends = [[helper.make_tensor_value_info(f"x{i}", onnx.TensorProto.FLOAT, (1, width))] for i in (0, layers)]
+    graph = helper.make_graph(nodes, "dense", *ends, weights)
+    onnx.save(helper.make_model(graph, opset_imports=[helper.make_opsetid("", 17)], ir_version=9), path)
+    return path
+
+
+def larger_models(contest: Contest) -> Iterator[Row]:
+    for layers, weights in ((1, "100,000"), (10, "a million"), (100, "ten million")):
+        model = _dense_network(contest.scratch / "dense.onnx", layers)
+        seconds, size = cost_of(
+            "build", model, "--target", contest.target, "--out", contest.scratch / "dense"
+        )
+        goal = ("under 15 s, 1 GB", seconds < 15 and size < 1) if layers == 10 else ("", None)
+        yield Row(f"`build`, {weights} weights", _text(seconds, size), "", "", *goal)
+
+
+def longer_data(contest: Contest) -> Iterator[Row]:
+    """The example's test recording over and over, as a CSV file with a truth."""
+    recipe = packaged_recipes()["ankle_ffnn"]
+    bundle, (raw, _) = contest.build(recipe), networks.recipe_columns(contest, recipe)
+    names = [
+        c.name
+        for c in (*bundle.manifest.interface.input_channels, *bundle.manifest.interface.output_channels)
+    ]
+    lines = [
+        ",".join(f"{x:.6g}" for x in row)
+        for row in np.hstack([raw, bundle.load().steps(raw)[0] + raw[:, :1]])
+    ]
+    for minutes in (6, 60):
+        with open(data := contest.scratch / "long.csv", "w") as file:
+            file.write(",".join(["time", *names]) + "\n")
+            file.writelines(f"{i / 1000:.3f},{lines[i % len(lines)]}\n" for i in range(minutes * 60_000))
+        for command, *options in (["run", "--out", contest.scratch / "long.npz"], ["verify"]):
+            cost = cost_of(command, bundle.path, "--data", data, *options)
+            yield Row(f"`{command}`, {minutes} minutes at 1 kHz", _text(*cost), "", "", "", None)
+
+
+def idle_signals(contest: Contest) -> Iterator[Row]:
+    """Each model's slowest input of three: zeros, denormal numbers, and a decay through them."""
+    sources = {
+        name: packaged_recipes()[name]
+        for name in ("knee_tcn", "ankle_gp", "ankle_emg_chain", "sliding_chain")
+    }
+    ratios = []
+    for source in (*sources.values(), networks.recurrent_baseline("LSTM", stateful=True)):
+        bundle = contest.build(source)
+        usual = np.random.default_rng(0).normal(size=(1000, bundle.manifest.interface.input_size))
+        inputs = {
+            "usual": 1,
+            "zero": 0,
+            "denormal": 1e-40,
+            "decay": np.geomspace(1e-30, 1e-46, 1000)[:, None],
+        }
+        times = race({name: c_pass(bundle.load(), usual * gain) for name, gain in inputs.items()}, rounds=7)
+        ratios.append(max(times.values()) / times["usual"])
+    yield Row(
+        "idle and decaying signals, the worst of 5 models",
+        f"{max(ratios):.2f}× the usual step",
+        "",
+        "",
+        "no slower",
+        max(ratios) < 1.1,
+    )
