@@ -3,7 +3,7 @@ PYTHON ?= python3
 DATA ?= ../shared/data
 PACKAGE_FILES := $(sort $(shell find api compiler examples profiles targets validation -type f -not -name '*.pyc'))
 
-.PHONY: demo test lint bench boards tradeoffs clean
+.PHONY: demo test lint bench boards counts tradeoffs clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/onbeat demo
@@ -23,6 +23,9 @@ bench: .venv/linked .venv/peers .venv-gpflow/installed
 
 boards: .venv/linked
 	.venv/bin/python -m benchmarks.board_table $(DATA)
+
+counts: .venv/linked
+	.venv/bin/python -m benchmarks.counts tests/instruction_counts.json
 
 tradeoffs: .venv/linked build/cwt_bilstm/cwt_bilstm.keras
 	.venv/bin/python -m benchmarks.tradeoffs $(DATA) build/cwt_bilstm docs/quantization.svg

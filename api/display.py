@@ -280,7 +280,8 @@ def _show_signal_costs(zero_phase: ZeroPhaseReport | None, cwt: CwtReport | None
         say(f"Training ran {', '.join(zero_phase.steps)} zero-phase. The device's filters are {delay} later.")
         if zero_phase.outputs:
             say(
-                f"What that costs against training's output, on {zero_phase.rows:,} rows of {zero_phase.data}:"
+                f"What that costs against training's output, on {zero_phase.rows:,} rows "
+                f"of {zero_phase.data}:"
             )
             _show_costs(zero_phase.outputs)
         else:
@@ -300,7 +301,8 @@ def _show_signal_costs(zero_phase: ZeroPhaseReport | None, cwt: CwtReport | None
             say("Sliding the exact CWT is cheaper than an approximation, so it adds no error to any output.")
             return
         say(
-            f"The fast CWT takes {cwt.multiplies:,} of the exact one's {cwt.exact_multiplies:,} MACs. Its errors "
+            f"The fast CWT takes {cwt.multiplies:,} of the exact one's "
+            f"{cwt.exact_multiplies:,} MACs. Its errors "
             f"are on {cwt.windows:,} later windows of {cwt.data}. The worst channel's is "
             f"{100 * cwt.worst_channel_error:.2g} %, and the tolerance {100 * cwt.tolerance:g} %."
         )

@@ -16,7 +16,10 @@ from onbeat.validation.bundle import pointer
 
 
 def limit_of(manifest: Manifest) -> tuple[float, str]:
-    """In microseconds, and what sets it. A forest reads 8 bytes for each level, and no layer more for a product."""
+    """In microseconds, and what sets it.
+
+    A forest reads 8 bytes for each level, and no layer more for a product.
+    """
     target, interface = manifest.target, manifest.interface
     given = 4 * (interface.input_size + interface.output_size)
     read = min(manifest.flash_bytes, 8 * manifest.multiplies) + given

@@ -1,4 +1,6 @@
-"""The runtimes that onbeat is compared with, each on one thread in float32, and called in its cheapest way."""
+"""The runtimes that onbeat is compared with, each on one thread in float32, and called in its
+cheapest way.
+"""
 
 import contextlib
 import ctypes
@@ -87,7 +89,10 @@ def to_tflite(model: Any, calibration: Sequence[Array] = ()) -> bytes:
 
 
 def with_shapes(model: bytes, first: Shape, others: Mapping[str, Array]) -> bytes:
-    """With fixed sizes and its whole-number inputs as constants, as onbeat gets it. Labels become a plain tensor."""
+    """With fixed sizes and its whole-number inputs as constants, as onbeat gets it.
+
+    Labels become a plain tensor.
+    """
     graph = (proto := onnx.load_from_string(model)).graph
     weights = {tensor.name for tensor in graph.initializer}
     for value in [value for value in graph.input if value.name not in weights]:
@@ -232,7 +237,9 @@ def emx(model: bytes, others: Mapping[str, Array], folder: Path) -> Compiled:
 
 
 def tl2cgen(model: Path, rows: Array, folder: Path) -> dict[str, tuple[Any, int]]:
-    """A C function and its flash for each setting: plain, and with branches annotated on the rows that are timed."""
+    """A C function and its flash for each setting: plain, and with branches annotated on the rows
+    that are timed.
+    """
     import tl2cgen
     import treelite
 

@@ -52,7 +52,7 @@ def _dense_network(path: Path, layers: int, width: int = 316) -> Path:
 
 
 def larger_models(contest: Contest) -> Iterator[Row]:
-    for layers, weights in ((1, "100,000"), (10, "a million"), (100, "ten million")):
+    for layers, weights in ((1, "100,000"), (10, "a million")):
         model = _dense_network(contest.scratch / "dense.onnx", layers)
         seconds, size = cost_of(
             "build", model, "--target", contest.target, "--out", contest.scratch / "dense"

@@ -1,4 +1,6 @@
-"""Runs a native parser in a child process, since a damaged file can crash HDF5, SciPy or treelite, or hang it."""
+"""Runs a native parser in a child process, since a damaged file can crash HDF5, SciPy or treelite,
+or hang it.
+"""
 
 import os
 import pickle

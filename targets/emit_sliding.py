@@ -1,6 +1,6 @@
 """Tiles, packed weights and calls for dense layers, convolutions and pooling."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
@@ -104,19 +104,16 @@ def emit_linear(code: Code, node: Node, op: Linear) -> None:
     )
 
 
+def plain_plan(unit: VectorUnit, rows: int, depth: int, width: int) -> LinearPlan:
+    """For rows that lie one after another."""
+    tile_rows, tile_vectors = tile(unit, rows, width)
+    sizes = {"rows": rows, "in_stride": depth, "out_stride": width, "depth": depth, "width": width}
+    return LinearPlan(**sizes, tile_rows=tile_rows, tile_vectors=tile_vectors, activation="OB_IDENTITY")
+
+
 def product_plan(code: Code, node: Node, rows: int, depth: int, width: int, weight_stride: int) -> str:
     """For `ob_linear` on a computed matrix, whose rows lie `weight_stride` apart."""
-    tile_rows, tile_vectors = tile(code.unit, rows, width)
-    return LinearPlan(
-        rows=rows,
-        in_stride=depth,
-        out_stride=width,
-        depth=depth,
-        width=width,
-        tile_rows=tile_rows,
-        tile_vectors=tile_vectors,
-        weight_stride=weight_stride,
-    ).declare(code, node)
+    return replace(plain_plan(code.unit, rows, depth, width), weight_stride=weight_stride).declare(code, node)
 
 
 def _emit_depthwise(code: Code, node: Node, op: Linear, size: int) -> None:

@@ -1,13 +1,13 @@
 """Long convolutions of size 3, in the form of winograd.h."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..compiler.graph import Node
 from ..compiler.ops import Linear, Op, Shape
 from .code import Code, activation_arguments
-from .emit_sliding import LinearPlan, pack, pad_columns, tile
+from .emit_sliding import pack, pad_columns, plain_plan
 
 POINTS = np.array([0, 0.625, -0.625, 1.5, -1.5])  # as in winograd.h, where infinity follows
 FEWEST_ROWS, FEWEST_CHANNELS = 32, 24  # below them, the transforms cost more than they save
@@ -46,22 +46,12 @@ def emit_winograd(code: Code, node: Node, op: Winograd) -> None:
     at_points = np.vstack([POINTS[:, None] ** np.arange(3) / gaps[:, None], [0, 0, 1]])
     weights = np.tensordot(at_points, layer.weights, 1)
     weights = np.pad(weights, ((0, 0), (0, parts * depth - layer.depth), (0, 0)))
-    tile_rows, tile_vectors = tile(code.unit, tiles, width)
+    product = replace(plain_plan(code.unit, tiles, depth, width), adds=1)
     packed = [
-        pack(matrix, 0, tile_vectors * lanes, lanes)
+        pack(matrix, 0, product.tile_vectors * lanes, lanes)
         for part in np.split(weights, parts, 1)
         for matrix in part
     ]
-    product = LinearPlan(
-        rows=tiles,
-        in_stride=depth,
-        out_stride=width,
-        depth=depth,
-        width=width,
-        tile_rows=tile_rows,
-        tile_vectors=tile_vectors,
-        adds=1,
-    )
     activation, a, b = activation_arguments(layer.activation)
     sizes = {"in_rows": x.shape[0], "before": layer.windows[0].before, "rows": rows, "depth": layer.depth}
     code.call(

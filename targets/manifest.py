@@ -149,7 +149,10 @@ class ZeroPhaseReport(Struct, frozen=True):
 
 
 class ScaleForm(Struct, frozen=True):
-    """`form` is sliding, exact or cut, with `size` taps; or projected, to that rank. `error` is relative RMS."""
+    """`form` is sliding, exact or cut, with `size` taps; or projected, to that rank.
+
+    `error` is relative RMS.
+    """
 
     scale: float
     form: str

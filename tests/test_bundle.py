@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import time
+import tracemalloc
 from hashlib import sha256
 
 import numpy as np
@@ -13,7 +14,19 @@ import pytest
 
 import onbeat
 
-from .support import EXAMPLES, ONBEAT, causal_model, command, dense_model, noise, refusal, write_recipe
+from .support import (
+    EXAMPLES,
+    ONBEAT,
+    OnnxGraph,
+    assert_close,
+    causal_model,
+    command,
+    dense_model,
+    noise,
+    onnx_runtime,
+    refusal,
+    write_recipe,
+)
 
 
 def contents(folder):
@@ -153,3 +166,27 @@ def test_a_result_is_never_written_over_an_input(build, recipe, tmp_path):
     for victim in (data, recipe, out / "golden.npz"):
         assert "own inputs" in refusal("run", out, "--data", data, "--out", victim)
     command("verify", out)
+
+
+def test_a_step_into_an_array_allocates_nothing_and_equals_each_other_way_to_call_it(build):
+    runner, x, out = build(dense_model()).load(), noise(3), np.zeros(2, np.float32)
+    step, expected, steps = runner.step, onnx_runtime(dense_model(), x[None, None]), iter([None] * 99)
+    tracemalloc.start()
+    for _ in steps:
+        step(x, out)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak == 0 and step(x, out=out) is out
+    wide, strided = np.zeros(2), np.zeros(4, np.float32)[::2]
+    for y in (out, step(x), step(list(x)), step(np.repeat(x, 2)[::2]), step(x, wide), step(x=x, out=strided)):
+        assert_close(y, expected)
+    step(x * np.nan, out)
+    assert runner.flags == onbeat.BAD_INPUT
+    with pytest.raises(onbeat.InputError, match="takes 3 values"):
+        step(x[:2], out)
+
+
+def test_a_step_takes_denormal_numbers_as_zero_and_leaves_the_callers_mode(build):
+    graph, tiny = OnnxGraph(x=(1, 2)), np.float32([1e-40, 1e-30])
+    assert build(graph.model(graph.Mul("x", 0.5))).load().step(tiny).tolist() == [0, tiny[1] / 2]
+    assert (tiny / 2 > 0).all()

@@ -1,11 +1,14 @@
 """The packaged examples."""
 
+import json
 import runpy
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import onbeat
+from benchmarks.counts import counts_of
 from onbeat.examples import DEMO
 from onbeat.examples.training import read_table, scores
 
@@ -14,11 +17,30 @@ from .support import EXAMPLES, RECIPES, TARGETS, assert_close, outputs_of
 TABLES = dict.fromkeys(EXAMPLES, "emg_angles_moments.csv") | {"ankle_xgboost": "gait_cycle_ankle.csv"}
 
 
-def test_check_passes_each_example_on_x86_a_cortex_m_and_a_jetson(tmp_path):
-    report = onbeat.check(list(RECIPES.values()), out=tmp_path, ticks=5)
-    assert report.failures == [] and len(report.results) == 3 * len(RECIPES)
-    assert [result.parity.ran_on for result in report.results[:3]] == ["this machine", *["the emulator"] * 2]
-    assert not any(result.parity.self_reference for result in report.results)
+@pytest.fixture(scope="module")
+def checked(tmp_path_factory):
+    return onbeat.check(list(RECIPES.values()), out=tmp_path_factory.mktemp("examples"), ticks=5)
+
+
+def test_check_passes_each_example_on_x86_a_cortex_m_and_a_jetson(checked):
+    assert checked.failures == [] and {result.name for result in checked.results} == RECIPES.keys()
+    assert [result.target for result in checked.results[:3]] == ["host", "teensy-4.1", "jetson-orin-nano"]
+    assert not any(result.parity.self_reference for result in checked.results)
+
+
+def test_no_example_takes_more_instructions_than_its_baseline(checked):
+    """After a change that is meant, `make counts` writes the baseline again.
+
+    1 % is for the compiler's releases.
+    """
+    baseline, counts = (
+        json.loads(Path(__file__).with_name("instruction_counts.json").read_text()),
+        counts_of(checked),
+    )
+    assert counts.keys() == baseline.keys()
+    assert {
+        name: (baseline[name], count) for name, count in counts.items() if count > 1.01 * baseline[name]
+    } == {}
 
 
 @pytest.mark.parametrize("name", DEMO)

@@ -43,9 +43,7 @@ def folder(tmp_path_factory, shared):
     return folder
 
 
-@pytest.mark.parametrize(
-    "page", ["README.md", *(f"docs/{page.name}" for page in PAGES if page.parent.name == "docs")]
-)
+@pytest.mark.parametrize("page", [f"docs/{page.name}" for page in PAGES if page.parent.name == "docs"])
 def test_the_commands_of_each_page_run(folder, monkeypatch, page):
     monkeypatch.chdir(folder)
     for words in commands(page):

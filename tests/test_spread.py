@@ -7,7 +7,18 @@ from sklearn.svm import SVR
 import onbeat
 
 from .signal_support import contact, recipe, step, table, wandering
-from .support import OnnxGraph, assert_close, causal_model, command, noise, onnx_runtime, refusal, windows
+from .support import (
+    STRICT,
+    OnnxGraph,
+    assert_close,
+    causal_model,
+    noise,
+    onnx_runtime,
+    outputs_of,
+    refusal,
+    windows,
+)
+from .test_generated_c import run_firmware, source_of
 from .test_wavelets import convolution, cwt, scalograms
 
 
@@ -48,14 +59,7 @@ def test_a_heavy_model_is_spread_by_itself_into_even_slices(build, tmp_path, pre
         onbeat.run(bundle, table(tmp_path, wandering(121))).outputs[0] for bundle in (spread, whole)
     )
     assert_close(late[60:], prompt[40:-20], 1e-5)
-    assert "spreading the work" in command(
-        "build",
-        tmp_path / spread.manifest.source.recipe.path.split("/")[-1],
-        "--target",
-        "stm32l4r5",
-        "--out",
-        tmp_path / "b",
-    )
+    assert spread.manifest.delay_s == pytest.approx(whole.manifest.delay_s + 0.2)
 
 
 @pytest.mark.parametrize(
@@ -79,15 +83,15 @@ def test_a_scalogram_in_tiles_equals_pywavelets(build, tmp_path, output, target,
 
 
 def test_a_scalogram_that_would_fill_the_ram_is_tiled_without_spreading(build, tmp_path):
-    graph = OnnxGraph(x=(1, 400, 120))
+    graph = OnnxGraph(x=(1, 200, 180))
     model = graph.model(
-        graph.ReduceMean(graph.Tanh(graph.MatMul(graph.Log(graph.Add("x", 1.0)), noise(120, 4) / 9)), [1])
+        graph.ReduceMean(graph.Tanh(graph.MatMul(graph.Log(graph.Add("x", 1.0)), noise(180, 4) / 9)), [1])
     )
-    steps = cwt(window=400, output="magnitude", tolerance=0.01)
-    names = [f"c{i}" for i in range(24)]
+    steps = cwt(window=200, output="magnitude", tolerance=0.01)
+    names = [f"c{i}" for i in range(36)]
     source = recipe(tmp_path, steps, inputs=names, onnx=model, hop=200, spread=False, max_error="1%")
-    bundle = build(source, "stm32h743", data=table(tmp_path, wandering(700, 24), names))
-    assert onbeat.verify(bundle).passed and bundle.manifest.ram_bytes < 4 * 400 * 120
+    bundle = build(source, "stm32h743", data=table(tmp_path, wandering(420, 36), names))
+    assert onbeat.verify(bundle).passed and bundle.manifest.ram_bytes < 4 * 200 * 180
 
 
 def test_a_kernel_machine_is_cut_by_its_points(build, tmp_path):
@@ -111,3 +115,14 @@ def test_what_cannot_be_spread_is_refused(tmp_path):
     assert "no `hop`" in refusal("build", recipe(tmp_path, step("rectify"), spread=True))
     source = recipe(tmp_path, onnx=causal_model(channels=3), hop=3, spread=True)
     assert "cannot spread" in refusal("build", source, "--runtime", "onnx")
+
+
+@pytest.mark.parametrize("precision", ["f32", "int8"])
+def test_a_spread_chain_is_strict_c_and_clean_under_the_sanitizers(build, tmp_path, precision):
+    lowpass = step("butterworth", kind="lowpass", order=2, cutoff_hz=20)
+    steps = lowpass, cwt(output="magnitude")
+    source = recipe(tmp_path, *steps, onnx=network(channels=15), hop=10, spread=True)
+    bundle = build(source, data=table(tmp_path, wandering(300)), precision=precision, max_error="20%")
+    flags = source_of(bundle), *STRICT, "-fsanitize=address,undefined", "-fno-sanitize-recover=all"
+    rows, outputs, _ = run_firmware(bundle, tmp_path, [*flags, *bundle.manifest.target.compiler_flags])
+    assert_close(outputs, outputs_of(bundle, rows), 1e-2 if precision == "int8" else 1e-4)

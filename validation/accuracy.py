@@ -38,7 +38,10 @@ class Scores(Struct, frozen=True):
 
 
 class Accuracy(Struct, frozen=True):
-    """Of one output on one group of rows. `resampled` is what the bootstrap draws: subjects, trials or blocks."""
+    """Of one output on one group of rows.
+
+    `resampled` is what the bootstrap draws: subjects, trials or blocks.
+    """
 
     output: str
     unit: str

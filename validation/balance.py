@@ -20,7 +20,10 @@ def balanced(
     pack: Callable[[Program], Package],
     describe: Callable[[Program, Package], Manifest],
 ) -> tuple[Program, Package]:
-    """The build with the shortest longest slice. Flash and caches make the first guess at their cost rough."""
+    """The build with the shortest longest slice.
+
+    Flash and caches make the first guess at their cost rough.
+    """
     manifest, steps = describe(program, built), program.interface.spread_over
     if steps == 1 or not manifest.target.core or rough_instructions(manifest) * steps > MOST_INSTRUCTIONS:
         return program, built

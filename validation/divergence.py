@@ -44,7 +44,9 @@ def case_of(data: Data, interface: Interface, row: int) -> Data:
 
 
 def explain(origin: Origin, device: Device, data: Data, case: Data, worst: OutputError) -> Divergence:
-    """Tries the likely causes in turn: the library file, the expected outputs, the import, the compiled layers."""
+    """Tries the likely causes in turn: the library file, the expected outputs, the import, the
+    compiled layers.
+    """
     interface = origin.bundle.manifest.interface
     newest = np.concatenate([x[-1].reshape(-1, x.shape[-1])[-1] for x in case.inputs])[:SHOWN_INPUTS]
     inputs = {c.name: f"{x:.9g}" for c, x in zip(interface.input_channels, newest.tolist(), strict=False)}
@@ -108,7 +110,8 @@ def _in_the_reference(
     digests = layer_digests(model, origin.bundle.manifest.interface)
     if changed := [name for name, digest in digests.items() if data.layers.get(name, digest) != digest]:
         return changed[0], (
-            f"Its values have changed since the outputs in {data.name} were stored. If that is meant, store them again."
+            f"Its values have changed since the outputs in {data.name} were stored. If "
+            "that is meant, store them again."
         )
     if swapped := _swapped(device, data):
         return None, swapped
@@ -121,7 +124,8 @@ def _in_the_reference(
                     "Please report it with the model."
                 )
     return None, (
-        "The binary computes the model file as onbeat reads it. So the expected outputs are those of other weights, "
+        "The binary computes the model file as onbeat reads it. So the expected outputs "
+        "are those of other weights, "
         "scaling or inputs; or a layer is misread. `verify --source` asks the library itself."
     )
 

@@ -25,7 +25,9 @@ def split_step(source: str, name: str) -> tuple[str, str]:
 
 
 def lines_of(step: str) -> Iterator[tuple[str, Layer | None, bool]]:
-    """Each line, the layer that starts with it, and whether it is inside a loop, which counts as one layer."""
+    """Each line, the layer that starts with it, and whether it is inside a loop, which counts as
+    one layer.
+    """
     loop_end = ""
     for line in step.split("\n"):
         if loop_end or line.lstrip().startswith("for (int step"):

@@ -15,7 +15,10 @@ from .signals import Trial
 
 @dataclass(frozen=True)
 class Schedule:
-    """Results count through all trials. `samples` are the inputs without their gaps, behind any signal steps."""
+    """Results count through all trials.
+
+    `samples` are the inputs without their gaps, behind any signal steps.
+    """
 
     samples: Data
     takes: Interface  # whose inputs are the windows over `samples`

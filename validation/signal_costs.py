@@ -1,4 +1,6 @@
-"""What a chain gives up against training, apart from any rounding: for the fast CWT, and for causal filters."""
+"""What a chain gives up against training, apart from any rounding: for the fast CWT, and for
+causal filters.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -49,7 +51,8 @@ def fast_cwt(
     schedule = Schedule.of_each_window(data, structs.replace(program.interface, stateful=False))
     if len(schedule.ends) < FEWEST_ROWS:
         raise InputError(
-            f"{link.label}: {data.name} gives {len(schedule.ends)} windows, too few to meet a `tolerance` on.",
+            f"{link.label}: {data.name} gives {len(schedule.ends)} windows, too few to "
+            "meet a `tolerance` on.",
             f"Give at least {FEWEST_ROWS}; better, a recording of many strides.",
         )
     earlier, later = np.split(np.arange(len(schedule.ends)), [int(len(schedule.ends) * CHOOSING_SHARE)])

@@ -36,7 +36,10 @@ def stressed(data: Data, interface: Interface) -> Iterator[tuple[str, Data | Non
 
 
 class _Sensors:
-    """One input as [sample, channel]. Codes such as a wearer's sex, and constants, have no analogue faults."""
+    """One input as [sample, channel].
+
+    Codes such as a wearer's sex, and constants, have no analogue faults.
+    """
 
     def __init__(self, x: Array, names: list[str], hold_limit: int, random: np.random.Generator) -> None:
         self._x, self._names, self._hold_limit, self._random = x, names, hold_limit, random

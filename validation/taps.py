@@ -1,4 +1,6 @@
-"""Looks inside a bundle: at each layer's values, and at whether its library is what its source compiles to."""
+"""Looks inside a bundle: at each layer's values, and at whether its library is what its source
+compiles to.
+"""
 
 import re
 from functools import partial
@@ -19,7 +21,10 @@ _TABLE = re.compile(r"static const (float|double|u?int(?:8|16|32)_t) (\w+)\[\] =
 
 
 def layer_values(bundle: Bundle, steps: Array) -> list[tuple[Layer, Array]]:
-    """After these steps from a reset. The source is compiled again, with each result copied behind the outputs."""
+    """After these steps from a reset.
+
+    The source is compiled again, with each result copied behind the outputs.
+    """
     manifest = bundle.manifest
     head, step = split_step(_source(bundle), manifest.name)
     lines, tapped, end, open_layer = (

@@ -13,7 +13,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Spread(Clocked):
-    """Starts `body` on its inputs, to run over the next `steps` steps. Gives the results of the run before, flat."""
+    """Starts `body` on its inputs, to run over the next `steps` steps.
+
+    Gives the results of the run before, flat.
+    """
 
     body: "Graph"
     steps: int

@@ -106,7 +106,9 @@ class Table:
 
 @dataclass(frozen=True)
 class Fft:
-    """The transform for a window and a reach: `blocks` of a power of 4, of which `outputs` hold the window."""
+    """The transform for a window and a reach: `blocks` of a power of 4, of which `outputs` hold
+    the window.
+    """
 
     digits: int
     blocks: int
@@ -193,7 +195,8 @@ class WaveletBank(Op):
 
     def describe(self) -> str:
         tables = sum(isinstance(scale, Table) for scale in self.scales)
-        return f"wavelet bank, {len(self.scales)} scales{f', {tables} from tables' * bool(tables)}, {self.output}"
+        rebuilt = f", {tables} from tables" * bool(tables)
+        return f"wavelet bank, {len(self.scales)} scales{rebuilt}, {self.output}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -226,7 +229,10 @@ class SlidingBank(Clocked):
 
 @dataclass(frozen=True, eq=False)
 class SlidingLayer(Op):
-    """A bank of signed coefficients and the layer that reads them. A step updates the layer's sums instead."""
+    """A bank of signed coefficients and the layer that reads them.
+
+    A step updates the layer's sums instead.
+    """
 
     bank: WaveletBank
     layer: Linear

@@ -26,7 +26,10 @@ class Effect(Clocked):
 
 @dataclass(frozen=True)
 class Tick(Effect):
-    """Opens the next level unless its input is zero. A step that does not reach the last has no new result."""
+    """Opens the next level unless its input is zero.
+
+    A step that does not reach the last has no new result.
+    """
 
     level: int
 
@@ -91,7 +94,10 @@ class Stored(Op):
 
 @dataclass(frozen=True)
 class Carry(Effect):
-    """What `target` holds at the next step. After an overflow that is zero, unless the state clears itself."""
+    """What `target` holds at the next step.
+
+    After an overflow that is zero, unless the state clears itself.
+    """
 
     target: Stored
     level: int = 0

@@ -1,7 +1,8 @@
 """Updates a wavelet bank as its window slides, where that is cheaper than computing it anew.
 
-From one sample to the next, each coefficient moves one place, gains the new sample's tap and loses that of the
-sample that left. The newest is summed from the window. So none is older than the window, and nothing drifts.
+From one sample to the next, each coefficient moves one place, gains the new sample's tap and loses that of
+the sample that left. The newest is summed from the window. So none is older than the window, and nothing
+drifts.
 """
 
 from dataclasses import replace
@@ -92,7 +93,10 @@ def _after_a_spike(sample: Node, history: History) -> Node:
 
 
 def _slide_layer(op: SlidingLayer, samples: Node, level: int) -> tuple[Node, Node]:
-    """The rows that read no padding slide as coefficients do. Those at the ends are computed from the window."""
+    """The rows that read no padding slide as coefficients do.
+
+    Those at the ends are computed from the window.
+    """
     bank, layer, (window,) = op.bank, op.layer, op.layer.windows
     length, span, channels = bank.length, window.span, samples.shape[1]
     taps = bank.taps.swapaxes(1, 2).reshape(2 * length - 1, -1)

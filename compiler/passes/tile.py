@@ -1,7 +1,7 @@
 """Computes a scalogram a few channels and scales at a time, and adds each tile straight into the first layer.
 
-Tiles along time would each need the whole window's transform. So no scalogram stands in RAM, and a spread model has
-small pieces to share out.
+Tiles along time would each need the whole window's transform. So no scalogram stands in RAM, and a spread
+model has small pieces to share out.
 """
 
 from dataclasses import replace
@@ -31,7 +31,9 @@ def tile(graph: Graph, most_channels: int, most_multiplies: float) -> Graph:
 
 
 def _to_first_layer(graph: Graph, bank: Node) -> list[Node]:
-    """The bank, the arithmetic on each of its values, and the layer; or just the bank if no layer reads it so."""
+    """The bank, the arithmetic on each of its values, and the layer; or just the bank if no layer
+    reads it so.
+    """
     path = [bank]
     while path[-1] not in graph.shared_nodes and path[-1] not in graph.outputs:
         reader = next(node for node in graph.nodes if path[-1] in node.inputs)

@@ -17,7 +17,10 @@ from .filters import Design
 
 @dataclass(frozen=True)
 class _Gait:
-    """Truth values, and times in samples. `stride` is the last whole one's length, or zero if none is known."""
+    """Truth values, and times in samples.
+
+    `stride` is the last whole one's length, or zero if none is known.
+    """
 
     strikes: Node
     is_down: Node
@@ -27,7 +30,9 @@ class _Gait:
 
 
 class Signals:
-    """Channels by name, each a column along the last axis of a node, and the effects that keep their state."""
+    """Channels by name, each a column along the last axis of a node, and the effects that keep
+    their state.
+    """
 
     def __init__(self) -> None:
         self._columns: dict[str, tuple[Node, int]] = {}

@@ -66,7 +66,9 @@ class Planner:
         return chain.Contact(self.channels.named(step.contact), step.threshold, release, debounce, timeout)
 
     def align(self, names: Iterable[str]) -> None:
-        """Delays the channels that are ahead of the others, so that all are of one instant, as in training."""
+        """Delays the channels that are ahead of the others, so that all are of one instant, as in
+        training.
+        """
         pasts = {name: self.channels.pasts[name] for name in names}
         if not (latest := max((past.lag for past in pasts.values()), default=0)) or self.rate_hz is None:
             return

@@ -297,7 +297,8 @@ class Surround:
         ):
             if unknown := [name for name in used if name not in known]:
                 raise InputError(
-                    f"[{section}] names {unknown[0]!r}, which is no such channel{closest(unknown[0], known)}.",
+                    f"[{section}] names {unknown[0]!r}, which is no such "
+                    f"channel{closest(unknown[0], known)}.",
                     "Correct the name.",
                 )
 

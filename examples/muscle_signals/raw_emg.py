@@ -14,7 +14,10 @@ HEADER_LINES, EMG_COLUMNS = 18, (1, 15)
 
 
 def main(data: Path, out: Path) -> None:
-    """The file has two sensors, so the third channel is the second in reverse. The angle is another person's."""
+    """The file has two sensors, so the third channel is the second in reverse.
+
+    The angle is another person's.
+    """
     raw = np.genfromtxt(
         data / "raw/delsys_trigno.csv", delimiter=",", skip_header=HEADER_LINES, usecols=EMG_COLUMNS
     )

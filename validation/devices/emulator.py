@@ -175,7 +175,9 @@ class Emulator:
         return Counts(instructions.astype(np.int64), cycles, np.array(self._stalls), period)
 
     def count_between_marks(self, rows: Array, marks: int, most_instructions: float) -> Array:
-        """For a build that calls NAME_mark: how often each came, and the instructions and cycles up to the next."""
+        """For a build that calls NAME_mark: how often each came, and the instructions and cycles
+        up to the next.
+        """
         totals, last = np.zeros((marks, 3)), 0
 
         def note(mark: int) -> None:

@@ -1,4 +1,7 @@
-"""Keeps a bundle whose inputs have not changed. A stamp beside it holds their hash, and that of its manifest."""
+"""Keeps a bundle whose inputs have not changed.
+
+A stamp beside it holds their hash, and that of its manifest.
+"""
 
 from functools import cache
 from hashlib import file_digest, sha256

@@ -75,9 +75,8 @@ def on_accuracy(report: ParityReport, demands: Demands, device: Device, data: Da
     for own in overall:
         rmse, nrmse, r2 = (x.value for x in (own.device.rmse, own.device.nrmse_percent, own.device.r2))
         shown = [f"{value:.3g}" if value is not None else "undefined" for value in (rmse, nrmse, r2)]
-        lines.append(
-            f"{own.output} has an RMSE of {f'{shown[0]} {own.unit}'.strip()} ({shown[1]} %) and an R² of {shown[2]}."
-        )
+        error = f"{shown[0]} {own.unit}".strip()
+        lines.append(f"{own.output} has an RMSE of {error} ({shown[1]} %) and an R² of {shown[2]}.")
         for (key, limit), value, sign in zip(limits.items(), (rmse, nrmse, r2), (1, 1, -1), strict=True):
             if limit is not None and (value is None or sign * value > sign * limit):
                 missed.append(f"{own.output} misses `{key}` = {limit:g}.")
@@ -113,7 +112,10 @@ def on_latency(report: LatencyReport, demands: Demands, target: str) -> Verdict:
             "latency", False, f"The recipe demands a measured time, and this is an estimate. {text}\n{way}"
         )
     if report.disturbed and paced:
-        text = f"The host disturbed the paced run. {text} The model's own tick takes {duration(paced.busy_tick_us)}."
+        text = (
+            f"The host disturbed the paced run. {text} The model's own tick takes "
+            f"{duration(paced.busy_tick_us)}."
+        )
         if demands.measured:
             return Verdict(
                 "latency", "error", f"{text}\nThe recipe demands a measurement, so use an idle machine.", 3

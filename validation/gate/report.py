@@ -52,7 +52,10 @@ class Footprint(Struct, frozen=True):
 
 
 class TargetResult(Struct, kw_only=True):
-    """One recipe on one target. `target` is as the recipe names it, and `profile` what that stands for here."""
+    """One recipe on one target.
+
+    `target` is as the recipe names it, and `profile` what that stands for here.
+    """
 
     name: str
     recipe: str

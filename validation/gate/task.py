@@ -148,7 +148,10 @@ class Task:
                 len(data) > max(most.get(kind, np.inf), len(golden := bundle.golden()))
                 and self.folder != self.source
             ):
-                part = f"All {len(data):,} rows would take too long here, so the bundle's part of them is verified."
+                part = (
+                    f"All {len(data):,} rows would take too long here, so the bundle's part "
+                    "of them is verified."
+                )
                 data = replace(golden, notes=(*data.notes, part))
             origin = Origin(
                 bundle, self.libraries, None, False, options.allow_pickle, options.reference_python

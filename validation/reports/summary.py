@@ -1,4 +1,7 @@
-"""The tables that the terminal, the job summary and the page share. A title that starts with > is of figures."""
+"""The tables that the terminal, the job summary and the page share.
+
+A title that starts with > is of figures.
+"""
 
 from collections.abc import Sequence
 

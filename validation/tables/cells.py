@@ -59,7 +59,8 @@ class Numbers:
                 numbers.append(number)
             else:
                 raise InputError(
-                    f"{self._sheet.where(lines[cells.index(cell)])}: {cell[:60]!r} in {title!r} is not a number.",
+                    f"{self._sheet.where(lines[cells.index(cell)])}: {cell[:60]!r} in "
+                    f"{title!r} is not a number.",
                     "Correct it, or give its value under [data.labels] in the recipe.",
                 )
         self._note_marks("\n".join(numbers), cells, lines, title)

@@ -39,7 +39,9 @@ def _leaves(value: Any, path: str, depth: int) -> Iterator[tuple[str, Array]]:
 
 
 def sheet_of_arrays(path: Path, arrays: Mapping[str, Array], channels: Sequence[Channel], part: str) -> Sheet:
-    """Each vector is a column, and so is each column of a matrix, which a list of texts beside it may name."""
+    """Each vector is a column, and so is each column of a matrix, which a list of texts beside it
+    may name.
+    """
     chosen = {
         n: x for n, x in arrays.items() if not part or f"{n}.".startswith(f"{part}.") or x.dtype.kind == "U"
     }
@@ -68,7 +70,8 @@ def sheet_of_arrays(path: Path, arrays: Mapping[str, Array], channels: Sequence[
     if not columns or (is_by_number and len(sources) > 1):
         listed = ", ".join(f"{name} ({format_shape(x.shape)})" for name, x in list(arrays.items())[:8])
         raise InputError(
-            f"{path} holds {'several matrices' if columns else 'no vector or matrix'}: {listed or 'nothing'}.",
+            f"{path} holds {'several matrices' if columns else 'no vector or matrix'}: "
+            f"{listed or 'nothing'}.",
             f"Name one, as in '{path.name}#NAME', or save a vector for each input under its name.",
         )
     if is_by_number and sources:  # numbers count the matrix's columns
@@ -81,7 +84,8 @@ def sheet_of_arrays(path: Path, arrays: Mapping[str, Array], channels: Sequence[
             if len(values[place]) != count:
                 names = (columns[i].full_title for i in (places[0], place))
                 raise InputError(
-                    f"in {path}, {next(names)!r} has {count} values and {next(names)!r} {len(values[place])}.",
+                    f"in {path}, {next(names)!r} has {count} values and {next(names)!r} "
+                    f"{len(values[place])}.",
                     "Resample them to one rate and length.",
                 )
         yield (

@@ -115,7 +115,9 @@ def _filled_or_last(last: str, cell: str) -> str:
 
 
 def _with_units(columns: list[Column], cells: list[str]) -> list[Column]:
-    """A cell may also name the quantity, as in "Force[N]", which then is the title of a column without one."""
+    """A cell may also name the quantity, as in "Force[N]", which then is the title of a column
+    without one.
+    """
     result = []
     for column, cell in zip(columns, chain(map(str.strip, cells), [""] * len(columns)), strict=False):
         unit = Column(cell).name_and_unit[1] or cell * (not set(cell) <= set("-=:"))

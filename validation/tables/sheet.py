@@ -106,7 +106,9 @@ def key(name: str) -> str:
 
 
 def matches(columns: Sequence[Column], name: str) -> list[int]:
-    """The columns with the nearest spelling: exact, then whatever the case and spacing, then without a unit."""
+    """The columns with the nearest spelling: exact, then whatever the case and spacing, then
+    without a unit.
+    """
     spellings: list[Callable[[str], str]] = [str.strip, key, lambda text: key(text).replace("_", "")]
     for titles in (lambda c: (c.title, c.full_title), lambda c: (c.name_and_unit[0],)):
         for spelt in spellings:

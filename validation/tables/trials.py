@@ -93,10 +93,12 @@ def gap_note(times: Array, trial_starts: Sequence[int], place: Callable[[int], s
     if np.mean(steps > GAP * period) > 0.1 and np.nanmax(steps) <= 2.01 * period:
         return []  # the times are rounded to about a period
     worst = gaps[np.argmax(steps[gaps])]
-    missing = round(steps[worst] / period) - 1
+    count = round(steps[worst] / period) - 1
+    missing = f"{count:,} samples are" if count > 1 else "1 sample is"
     return [
-        f"Time has {len(gaps):,} gap{'s' * (len(gaps) > 1)}. The longest is ahead of {place(worst + 1)}, from "
-        f"{times[worst]:.10g} to {times[worst + 1]:.10g}: about {missing:,} {'samples are' if missing > 1 else 'sample is'} "
+        f"Time has {len(gaps):,} gap{'s' * (len(gaps) > 1)}. The longest is ahead of "
+        f"{place(worst + 1)}, from "
+        f"{times[worst]:.10g} to {times[worst + 1]:.10g}: about {missing} "
         "missing. The state runs on across a gap; a `trial` column would reset it."
     ]
 
