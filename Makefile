@@ -3,14 +3,18 @@ PYTHON ?= python3
 DATA ?= ../shared/data
 PACKAGE_FILES := $(sort $(shell find api compiler examples profiles targets validation -type f -not -name '*.pyc'))
 
-.PHONY: demo test lint bench boards counts tradeoffs clean
+.PHONY: demo test test-all lint bench boards counts tradeoffs clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/onbeat demo
 
 test: .venv/linked .venv-gpflow/installed
-	.venv/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(PYTEST_FLAGS)
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
+		.venv/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(PYTEST_FLAGS)
 	.venv-gpflow/bin/python -m pytest --confcutdir tests/gpflow tests/gpflow
+
+test-all: PYTEST_FLAGS += -m ''
+test-all: test
 
 lint: .venv/linked
 	.venv/bin/ruff check .

@@ -4,6 +4,7 @@ import argparse
 import os
 import subprocess
 import sys
+import traceback
 from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
@@ -102,10 +103,21 @@ def main() -> None:
         )
         print(f"{host_cpu()}, {target.name}, {peak(target) / 1e3:.1f} G MAC/s at its peak; {peers}\n")
         print("| one step | onbeat | of its limit | peers | result | goal | |\n" + "|---" * 7 + "|")
-        for row in (row for name in options.only for row in BENCHMARKS[name](contest)):
+        failed = [name for name in options.only if not _print_rows(name, contest)]
+    sys.exit(f"These failed: {', '.join(failed)}" if failed else 0)
+
+
+def _print_rows(name: str, contest: Contest) -> bool:
+    """A run takes half an hour, so one benchmark's failure does not end it."""
+    try:
+        for row in BENCHMARKS[name](contest):
             verdict = {True: "met", False: "**missed**", None: ""}[row.met]
             cells = row.what, row.ours, row.share, row.peers, row.result, row.goal, verdict
             print("|", " | ".join(cells), "|", flush=True)
+    except (Exception, SystemExit):
+        traceback.print_exc()
+        return False
+    return True
 
 
 if __name__ == "__main__":

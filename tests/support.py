@@ -30,6 +30,11 @@ STRICT = ["-Wall", "-Wextra", "-Wpedantic", "-Werror"]
 _NUMBERS = count()  # names must differ between a graph and those inside it
 
 
+def slow(*values):
+    """A test's parameters, for `make test-all`."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def noise(*shape, seed=0):
     return np.random.default_rng(seed).standard_normal(shape).astype(np.float32)
 

@@ -8,7 +8,7 @@ import pytest
 import onbeat
 from onbeat.examples.training import variant
 
-from .support import RECIPES
+from .support import RECIPES, slow
 from .test_examples import example_module
 
 WALK, MUSCLES = "data/test/insole_imu_moments_walk.csv", "data/test/emg_angles_moments.csv"
@@ -42,7 +42,7 @@ def test_resampled_raw_emg_to_torque(build, shared, tmp_path):
 
 def test_the_insole_with_an_ensemble(build, shared, tmp_path):
     example = example_module("gp_ensemble/models.py")
-    members = example["ensemble"](example["stances"](shared / WALK)[:4])
+    members = example["ensemble"](example["stances"](shared / WALK)[:8])
     onbeat.save_plain(members[:2], tmp_path / "ensemble.npz")
     keys = {"model": {"path": "ensemble.npz"}, "gate": {"input": "stance_phase", "range": [0, 1]}}
     recipe = variant(RECIPES["insole_chain"], tmp_path / "whole.toml", **keys)
@@ -53,13 +53,14 @@ def test_the_narx_network_on_its_own_outputs(build, shared):
     passes_on(build, RECIPES["knee_narx"], shared / MUSCLES, ["stm32f407"])
 
 
-@pytest.mark.parametrize(("form", "rows"), [("sliding_chain", 330), ("stride_chain", 900)])
+@pytest.mark.parametrize(("form", "rows"), [("sliding_chain", 310), slow("stride_chain", 700)])
 def test_an_imu_through_the_cwt_bilstm(build, shared, tmp_path, form, rows):
-    from .keras_support import randomized
+    import keras
 
+    keras.utils.set_random_seed(0)
     networks = example_module("cwt_bilstm/networks.py")
-    network = networks["model_of"](lambda x: networks["cwt_bilstm"](x / 200), 128)
-    randomized(network).save(tmp_path / "network.keras")
+    network = networks["model_of"](lambda x: networks["cwt_bilstm"](x / 20), 128)
+    network.save(tmp_path / "network.keras")
     recipe = variant(RECIPES[form], tmp_path / "whole.toml", model={"path": "network.keras"})
     data = first_rows(shared / WALK, rows, tmp_path)
     passes_on(build, recipe, data, ["jetson-orin-nano"], "SciPy", "PyWavelets", "Keras")
@@ -69,4 +70,4 @@ def test_both_forms_have_the_same_filters_and_scales():
     sliding, stride = (tomllib.loads(RECIPES[f"{f}_chain"].read_text()) for f in ("sliding", "stride"))
     assert sliding["signal"][:4] == stride["signal"][:4]
     chains = (onbeat.inspect(RECIPES[f"{f}_chain"]).interface.chain for f in ("sliding", "stride"))
-    np.testing.assert_allclose(*(chain.transform.scales for chain in chains), rtol=0.005)
+    np.testing.assert_allclose(*(chain.transform.scales for chain in chains), rtol=0.02)

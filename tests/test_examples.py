@@ -12,7 +12,7 @@ from benchmarks.counts import counts_of
 from onbeat.examples import DEMO
 from onbeat.examples.training import read_table, scores
 
-from .support import EXAMPLES, RECIPES, TARGETS, assert_close, outputs_of
+from .support import EXAMPLES, RECIPES, TARGETS, assert_close, outputs_of, slow
 
 TABLES = dict.fromkeys(EXAMPLES, "emg_angles_moments.csv") | {"ankle_xgboost": "gait_cycle_ankle.csv"}
 
@@ -76,6 +76,7 @@ def example_module(path):
     return runpy.run_path(EXAMPLES["knee_tcn"].parents[1] / path)
 
 
+@pytest.mark.slow
 def test_the_ensemble_of_ten_processes_matches_scikit_learn(build, shared):
     example = example_module("gp_ensemble/models.py")
     training, test = example["scaled_stances"](shared / "data")
@@ -86,7 +87,10 @@ def test_the_ensemble_of_ten_processes_matches_scikit_learn(build, shared):
     )
 
 
-@pytest.mark.parametrize("name", "banded full ann cnn_1d cnn_2d gru lstm tcn transformer tcn_lstm".split())
+@pytest.mark.parametrize(
+    "name",
+    [*"full ann cnn_1d tcn_lstm".split(), *map(slow, "banded cnn_2d gru lstm tcn transformer".split())],
+)
 def test_the_cwt_bilstm_network_and_its_baselines_match_keras(build, name):
     from .keras_support import randomized
 

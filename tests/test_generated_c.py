@@ -28,6 +28,7 @@ from .support import (
     outputs_of,
     refusal,
     run,
+    slow,
     tool,
     write_recipe,
 )
@@ -126,7 +127,7 @@ def run_firmware(bundle, folder, flags, *arguments):
 
 
 @pytest.mark.parametrize("target", ALL_TARGETS)
-@pytest.mark.parametrize("compiler", ["gcc -std=c99", "g++ -x c++"])
+@pytest.mark.parametrize("compiler", ["gcc -std=c99", "g++ -x c++ -fsyntax-only", slow("g++ -x c++")])
 def test_the_source_compiles_without_a_warning(bundles, tmp_path, target, compiler):
     program, *language = compiler.split()
     for bundle in of_target(bundles, target):
@@ -145,6 +146,7 @@ def test_it_stays_inside_its_stated_ram_with_no_undefined_behaviour(bundles, tmp
         assert_close(outputs, outputs_of(bundle, rows))
 
 
+@pytest.mark.slow
 def test_a_tuned_source_is_plain_c_without_its_flags(bundles, tmp_path):
     for bundle in of_target(bundles, "x86-64-v4"):
         rows, outputs, _ = run_firmware(bundle, tmp_path, [source_of(bundle), "-O1"])

@@ -49,6 +49,18 @@ def test_demo_and_check_work_once_installed(repository, tmp_path, way):
     assert all(name in shown for name in DEMO) and "Keras" in shown and "synthetic" in shown
     recipe = examples / "muscle_signals/ankle_ffnn.toml"
     run(
-        onbeat, "check", recipe, "--ticks", 5, "--json", "r.json", "--html", "r.html", env=ALONE, cwd=tmp_path
+        onbeat,
+        "check",
+        recipe,
+        "--target",
+        "host" if way == "git" else "teensy-4.1,jetson-orin-nano",
+        "--ticks",
+        5,
+        "--json",
+        "r.json",
+        "--html",
+        "r.html",
+        env=ALONE,
+        cwd=tmp_path,
     )
-    assert len(json.loads((tmp_path / "r.json").read_text())["results"]) == 3
+    assert len(json.loads((tmp_path / "r.json").read_text())["results"]) == 1 + (way == "wheel")

@@ -28,6 +28,7 @@ from .support import (
     noise,
     onnx_runtime,
     run,
+    slow,
     tool,
 )
 
@@ -90,7 +91,7 @@ def test_recurrent_attention_and_depthwise_layers_give_the_same_bits(target, num
     assert (steps(program, target, rows)[0] == own_outputs(program, rows)).all()
 
 
-@pytest.mark.parametrize("seed", range(4, 28))
+@pytest.mark.parametrize("seed", [*range(4, 16), *map(slow, range(16, 28))])
 def test_a_random_network_stays_near_onnx_runtime_and_equals_its_evaluation(seed):
     number_format, share = [("int8", 0.02), ("int16", 0.003), ("int8x8", 0.05), ("f16", 0.003)][seed % 4]
     model = RandomNetwork(seed).model

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from .support import TARGETS, OnnxGraph, assert_close, flat, noise, onnx_runtime, outputs_of
+from .support import TARGETS, OnnxGraph, assert_close, flat, noise, onnx_runtime, outputs_of, slow
 
 pytestmark = pytest.mark.parametrize("target", [*TARGETS, "stm32l4r5", "aarch64"])
 
@@ -18,7 +18,7 @@ def check(build, target, graph, outputs, cases=8):
         assert_close(ours, theirs, 1e-5)
 
 
-@pytest.mark.parametrize(("rows", "depth"), [(1, 1), (1, 7), (1, 67), (5, 16), (19, 33)])
+@pytest.mark.parametrize(("rows", "depth"), [(1, 1), slow(1, 7), (1, 67), slow(5, 16), (19, 33)])
 def test_dense_layers(build, target, rows, depth):
     graph = OnnxGraph(x=(rows, depth))
     widths = (1, 3, 4, 8, 15, 16, 17, 50, 130, 420)

@@ -20,6 +20,7 @@ from .support import (
     noise,
     onnx_runtime,
     outputs_of,
+    slow,
     windows,
 )
 
@@ -44,7 +45,7 @@ def test_random_graphs_keep_their_meaning_through_all_passes():
     assert modes == {"incremental", "partial", "recomputed"}
 
 
-@pytest.mark.parametrize("seed", range(1000, 1024))
+@pytest.mark.parametrize("seed", [*range(1000, 1010), *map(slow, range(1010, 1024))])
 def test_compiled_random_graphs_equal_onnx_runtime_streamed_or_not(build, seed):
     model, recording, cases, expected = random_case(seed)
     target = TARGETS[seed % len(TARGETS)]

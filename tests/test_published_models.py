@@ -7,7 +7,7 @@ import pytest
 
 import onbeat
 
-from .support import assert_close
+from .support import assert_close, slow
 
 PUBLISHED = """
     airline_lgbm_categorical audio_fx_tcn categorical_xgb14 demand_multitarget_xgb30 demand_transformer
@@ -41,7 +41,7 @@ def test_it_matches_its_own_runtime(build, shared, name):
     assert onbeat.verify(bundle).passed
 
 
-@pytest.mark.parametrize("name", ["gait_abnormality_cnn_lstm", "sleepecg_gru"])
+@pytest.mark.parametrize("name", ["gait_abnormality_cnn_lstm", slow("sleepecg_gru")])
 def test_a_file_that_keras_no_longer_loads_is_still_verified_against_keras(build, shared, name):
     model, _, _, options = described(shared, name)
     report = onbeat.verify(build(model, **options))

@@ -23,6 +23,7 @@ from .support import (
     noise,
     outputs_of,
     refusal,
+    slow,
     windows,
     write_recipe,
 )
@@ -59,10 +60,10 @@ def formats(bundle):
     ("example", "precision", "board"),
     [
         ("ankle_xgboost", "auto", "stm32l4r5"),
-        ("ankle_ffnn", "int8", "rp2040"),
+        slow("ankle_ffnn", "int8", "rp2040"),
         ("ankle_gp", "auto", "stm32u575"),
-        ("knee_tcn", "auto", "stm32f407"),
-        ("knee_narx", "f16", "stm32h743"),
+        slow("knee_tcn", "auto", "stm32f407"),
+        slow("knee_narx", "f16", "stm32h743"),
         ("knee_arx", "int16", "teensy-4.1"),
     ],
 )

@@ -9,7 +9,7 @@ import tf2onnx
 import onbeat
 
 from .keras_support import VERSIONS, checked_build, functional, predict, randomized
-from .support import TARGETS, OnnxGraph, assert_close, flat, noise, onnx_runtime, outputs_of, windows
+from .support import TARGETS, OnnxGraph, assert_close, flat, noise, onnx_runtime, outputs_of, slow, windows
 
 both_versions = pytest.mark.parametrize("version", VERSIONS)
 each_format = pytest.mark.parametrize(
@@ -70,7 +70,7 @@ def test_wrapped_and_stacked_layers_find_their_weights(build, tmp_path, version,
     check(build, version, (5, 6), network, tmp_path / f"model.{suffix}")
 
 
-@both_versions
+@pytest.mark.parametrize("version", [slow(2), 3])
 @pytest.mark.filterwarnings("ignore:Layer .* does not support masking")
 def test_a_masked_step_holds_the_state(build, version):
     library = VERSIONS[version]

@@ -27,6 +27,7 @@ from .support import (
     outputs_of,
     refusal,
     run,
+    slow,
     windows,
 )
 
@@ -48,7 +49,7 @@ def test_each_example_passes_verify_and_is_timed_on_the_runtime(build, name, run
         assert library[runtime] in command("profile", bundle.path, "--ticks", 5, "--budget", "60s")
 
 
-@pytest.mark.parametrize("runtime", ["onnx", "tflite", "tensorrt"])
+@pytest.mark.parametrize("runtime", [slow("onnx"), "tflite", "tensorrt"])
 def test_random_networks_stream_as_onnx_runtime_computes_their_windows(build, runtime):
     for seed in range(25):
         network = RandomNetwork(seed)

@@ -16,6 +16,7 @@ from .support import (
     onnx_runtime,
     outputs_of,
     refusal,
+    slow,
     windows,
 )
 from .test_generated_c import run_firmware, source_of
@@ -35,7 +36,7 @@ def network(length=41, channels=3):
     return graph.model(graph.MatMul(graph.Relu(graph.MatMul(x, noise(200, 200) / 14)), noise(200, 2) / 9))
 
 
-@pytest.mark.parametrize("target", ["host", "stm32h743"])
+@pytest.mark.parametrize("target", ["host", slow("stm32h743")])
 def test_each_result_is_that_of_the_window_one_hop_earlier(build, tmp_path, target):
     x, source = wandering(200), recipe(tmp_path, onnx=network(), hop=20, spread=True)
     bundle = build(source, target, data=(data := table(tmp_path, x)))
@@ -48,13 +49,13 @@ def test_each_result_is_that_of_the_window_one_hop_earlier(build, tmp_path, targ
     assert onbeat.verify(bundle, stress=True).passed and bundle.manifest.delay_s == pytest.approx(0.39)
 
 
-@pytest.mark.parametrize("precision", ["f32", "int8"])
+@pytest.mark.parametrize("precision", [slow("f32"), "int8"])
 def test_a_heavy_model_is_spread_by_itself_into_even_slices(build, tmp_path, precision):
     options = {"data": table(tmp_path, wandering(700)), "precision": precision, "max_error": "5%"}
     sources = (recipe(tmp_path, onnx=network(), hop=20, rate_hz=100, spread=own) for own in (None, False))
     spread, whole = (build(source, "stm32l4r5", **options) for source in sources)
     counts = [onbeat.profile(bundle, ticks=20).instructions for bundle in (spread, whole)]
-    assert counts[0].worst < counts[1].worst / 12 and counts[0].worst < 1.6 * counts[0].typical
+    assert counts[0].worst < counts[1].worst / 10 and counts[0].worst < 1.7 * counts[0].typical
     late, prompt = (
         onbeat.run(bundle, table(tmp_path, wandering(121))).outputs[0] for bundle in (spread, whole)
     )

@@ -117,6 +117,7 @@ def test_a_quantised_regressor_says_when_it_leaves_its_calibrated_range(build, t
 
 
 @pytest.mark.parametrize(("steps", "stateful"), [(1, False), (5, False), (1, True)])
+@pytest.mark.slow
 def test_lstms_keep_their_state_only_where_they_take_one_step(build, tmp_path, steps, stateful):
     layers = [
         tf_keras.Input((steps, 3), batch_size=1),

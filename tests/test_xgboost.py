@@ -7,7 +7,7 @@ import xgboost
 import onbeat
 from onbeat.compiler.importers.xgboost_model import OBJECTIVES
 
-from .support import EXAMPLES, TARGETS, assert_close, command, noise, outputs_of, refusal
+from .support import EXAMPLES, TARGETS, assert_close, command, noise, outputs_of, refusal, slow
 
 X = noise(600, 5)
 Y = X[:, 0] * X[:, 1] + np.sin(3 * X[:, 2]) + 5
@@ -94,7 +94,7 @@ def test_each_objective_has_its_link_and_base_score(build, objective):
     ],
     ids=str,
 )
-@pytest.mark.parametrize("suffix", ["json", "ubj"])
+@pytest.mark.parametrize("suffix", [slow("json"), "ubj"])
 def test_two_targets_keep_their_own_trees_and_base_scores(build, tmp_path, parameters, suffix):
     booster = train(X, np.stack([Y, X[:, 3] - 40], axis=1), **parameters)
     booster.save_model(path := tmp_path / f"model.{suffix}")

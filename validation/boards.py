@@ -9,6 +9,7 @@ from msgspec import Struct
 from ..compiler.program import Program
 from ..profiles import Profile, builtin_profiles
 from ..targets.emit import emit
+from ..targets.fit import spread_if_heavy, tiled_if_large
 from ..targets.package import Package, excess, package
 from .assemble import describe
 from .devices.emulator import Emulator, rough_instructions
@@ -37,25 +38,40 @@ def fit_boards(program: Program) -> list[BoardFit]:
     boards = sorted(
         (p for p in builtin_profiles().values() if p.core), key=lambda p: (p.machine != "arm", p.clock_mhz)
     )
-    data, codes = synthetic_data(program), {_kind(board): board for board in boards}
-    sizes = {board.kernels: emit(program, board) for board in {b.kernels: b for b in boards}.values()}
+    programs = {board.name: tiled_if_large(spread_if_heavy(program, board), board) for board in boards}
+
+    def form(board: Profile) -> tuple[str, str]:
+        """A program that was fitted to its board is that board's alone."""
+        return board.kernels, board.name * (programs[board.name] is not program)
+
+    def kind(board: Profile) -> tuple[str, ...]:
+        return *form(board), *_kind(board)
+
+    data, codes = synthetic_data(program), {kind(board): board for board in boards}
+    sizes = {key: emit(programs[b.name], b) for key, b in {form(b): b for b in boards}.items()}
 
     def lacks(board: Profile) -> list[str]:
-        return excess(sizes[board.kernels].table_bytes, sizes[board.kernels].state_bytes, board)
+        return excess(sizes[form(board)].table_bytes, sizes[form(board)].state_bytes, board)
 
     # A build that fits no board of its kind by its tables alone is not worth compiling.
-    worth = [kind for kind in codes if any(_kind(b) == kind and not lacks(b) for b in boards)]
+    worth = [key for key in codes if any(kind(b) == key and not lacks(b) for b in boards)]
     with ThreadPoolExecutor() as pool:
-        packages = dict(zip(worth, pool.map(lambda kind: package(program, codes[kind]), worth), strict=True))
+        packages = dict(
+            zip(
+                worth,
+                pool.map(lambda key: package(programs[codes[key].name], codes[key]), worth),
+                strict=True,
+            )
+        )
 
     def fit(board: Profile, built: Package | None) -> BoardFit:
         budget = 1e6 / (program.recipe.rate_hz or 200)
         if built is None:
-            code = sizes[board.kernels]
+            code = sizes[form(board)]
             return BoardFit(board.name, lacks(board), code.table_bytes, code.state_bytes, budget)
         needs = built.footprint.flash_bytes, built.ram_bytes
         facts = board.name, excess(*needs, board), *needs, budget
-        manifest = describe(program, board, built, Path(), "c")
+        manifest = describe(programs[board.name], board, built, Path(), "c")
         fewest_cycles = rough_instructions(manifest) / (3 if board.is_bare_metal else 24)
         if facts[1] or fewest_cycles / board.clock_mhz > HOPELESS * budget:
             return BoardFit(*facts)
@@ -64,7 +80,7 @@ def fit_boards(program: Program) -> list[BoardFit]:
         return BoardFit(*facts, report.back_to_back.median_us, report.worst_us, report.passed)
 
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        return list(pool.map(lambda board: fit(board, packages.get(_kind(board))), boards))
+        return list(pool.map(lambda board: fit(board, packages.get(kind(board))), boards))
 
 
 def _kind(board: Profile) -> tuple[str, ...]:

@@ -15,6 +15,7 @@ _PACKAGES = {
     "unicorn": ("unicorn", "--on emulator", ""),
     "capstone": ("capstone", "the stack and cycles of Arm code", ""),
     "pyserial": ("pyserial", "--on serial:PORT", ""),
+    "PyArrow": ("pyarrow", "Parquet files", "parquet"),
     "TensorFlow": ("tensorflow tensorflow-cpu", "verify of Keras models", "keras"),
     "tf2onnx": ("tf2onnx", "SavedModel and custom Keras layers", "tensorflow"),
     "XGBoost": ("xgboost xgboost-cpu", "verify of its models", "xgboost"),
