@@ -65,7 +65,8 @@ def _keras_model(path: Path, settings: dict[str, Any]) -> Any:
     import tf_keras
 
     try:
-        return load_keras(tf_keras if settings["keras_major"] == 2 else keras, str(path), {})
+        model = load_keras(tf_keras if settings["keras_major"] == 2 else keras, str(path), {})
+        return model if model.inputs else None
     except Exception as error:
         print(f"Keras cannot load {path.parent.name} here: {str(error)[:100]}", file=sys.stderr)
         return None

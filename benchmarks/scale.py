@@ -14,7 +14,7 @@ from onnx import helper, numpy_helper
 from onbeat.examples import packaged_recipes
 
 from . import networks
-from .contest import Contest, Row, c_pass
+from .contest import Contest, Row, c_pass, microseconds
 from .timing import race
 
 # A fresh, small parent, as a child's peak memory starts from its parent's.
@@ -88,8 +88,8 @@ def idle_signals(contest: Contest) -> Iterator[Row]:
         name: packaged_recipes()[name]
         for name in ("knee_tcn", "ankle_gp", "ankle_emg_chain", "sliding_chain")
     }
-    ratios = []
-    for source in (*sources.values(), networks.recurrent_baseline("LSTM", stateful=True)):
+    lstm = networks.recurrent_baseline("LSTM", stateful=True)
+    for name, source in [*sources.items(), ("lstm_with_state", lstm)]:
         bundle = contest.build(source)
         usual = np.random.default_rng(0).normal(size=(1000, bundle.manifest.interface.input_size))
         inputs = {
@@ -98,13 +98,10 @@ def idle_signals(contest: Contest) -> Iterator[Row]:
             "denormal": 1e-40,
             "decay": np.geomspace(1e-30, 1e-46, 1000)[:, None],
         }
-        times = race({name: c_pass(bundle.load(), usual * gain) for name, gain in inputs.items()}, rounds=7)
-        ratios.append(max(times.values()) / times["usual"])
-    yield Row(
-        "idle and decaying signals, the worst of 5 models",
-        f"{max(ratios):.2f}× the usual step",
-        "",
-        "",
-        "no slower",
-        max(ratios) < 1.1,
-    )
+        runner = bundle.load()  # one for all, as each copy of a library lies otherwise in the caches
+        times = race({kind: c_pass(runner, usual * gain) for kind, gain in inputs.items()})
+        usual_time = times.pop("usual")
+        slowest = max(times, key=times.__getitem__)
+        ratio, what = times[slowest] / usual_time, f"`{name}` on idle signals; the slowest is {slowest}"
+        result = f"{ratio:.2f}× its usual step"
+        yield Row(what, microseconds(times[slowest]), "", result, "under 1.1×", ratio < 1.1)
