@@ -21,16 +21,14 @@ ALONE = {name: value for name, value in os.environ.items() if name not in ("PYTH
 def repository(tmp_path_factory):
     """The files as they are now, committed."""
     folder = tmp_path_factory.mktemp("repository")
-    names = run(tool("git"), "ls-files", "-co", "--exclude-standard", cwd=ROOT).stdout.splitlines()
-    for name in (name for name in names if (ROOT / name).is_file()):
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copy(ROOT / name, folder / name)
+    made = shutil.ignore_patterns(".*", "build", "*.egg-info", "__pycache__")
+    shutil.copytree(ROOT, folder, ignore=made, dirs_exist_ok=True)
     for arguments in (
         ["init"],
         ["add", "."],
         ["-c", "user.name=test", "-c", "user.email=", "commit", "-m", "All"],
     ):
-        run("git", *arguments, cwd=folder)
+        run(tool("git"), *arguments, cwd=folder)
     return folder
 
 
@@ -48,19 +46,9 @@ def test_demo_and_check_work_once_installed(repository, tmp_path, way):
     shown = run("sh", "-c", '"$0" demo --ticks 5 || [ $? = 1 ]', onbeat, env=ALONE, cwd=tmp_path).stdout
     assert all(name in shown for name in DEMO) and "Keras" in shown and "synthetic" in shown
     recipe = examples / "muscle_signals/ankle_ffnn.toml"
-    run(
-        onbeat,
-        "check",
-        recipe,
-        "--target",
+    targets, reports = (
         "host" if way == "git" else "teensy-4.1,jetson-orin-nano",
-        "--ticks",
-        5,
-        "--json",
-        "r.json",
-        "--html",
-        "r.html",
-        env=ALONE,
-        cwd=tmp_path,
+        ["--json=r.json", "--html=r.html"],
     )
+    run(onbeat, "check", recipe, "--target", targets, "--ticks", 5, *reports, env=ALONE, cwd=tmp_path)
     assert len(json.loads((tmp_path / "r.json").read_text())["results"]) == 1 + (way == "wheel")
