@@ -293,7 +293,8 @@ def check(
         allow_pickle=allow_pickle,
         reference_python=_path(reference_python),
     )
-    evidence = run_gate(sources, _names(target), options, _path(baseline), growth.value / 100, jobs, progress)
+    targets = [name for given in _names(target) for name in _names(given)]
+    evidence = run_gate(sources, targets, options, _path(baseline), growth.value / 100, jobs, progress)
     for path, form in wanted:
         write_file(Path(path), form(evidence))
     return evidence.report
