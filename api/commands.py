@@ -18,6 +18,11 @@ from .compiler.errors import DoesNotFitError as DoesNotFitError
 from .compiler.errors import InputError as InputError
 from .compiler.errors import OnbeatError as OnbeatError
 from .compiler.errors import UnsupportedError as UnsupportedError
+from .compiler.interface import BAD_INPUT as BAD_INPUT
+from .compiler.interface import HELD as HELD
+from .compiler.interface import SATURATED as SATURATED
+from .compiler.interface import STALE as STALE
+from .compiler.interface import WARMING_UP as WARMING_UP
 from .compiler.program import Overrides, compile_source
 from .compiler.recipe import Precision
 from .examples import DEMO, packaged_recipes
@@ -28,11 +33,6 @@ from .targets.package import qemu_firmware
 from .targets.store import write_file
 from .validation.arrays import encode_npz
 from .validation.assemble import BuildOptions, assemble
-from .validation.bundle import BAD_INPUT as BAD_INPUT
-from .validation.bundle import HELD as HELD
-from .validation.bundle import SATURATED as SATURATED
-from .validation.bundle import STALE as STALE
-from .validation.bundle import WARMING_UP as WARMING_UP
 from .validation.bundle import Bundle as Bundle
 from .validation.bundle import Runner as Runner
 from .validation.data import Data

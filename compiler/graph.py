@@ -55,6 +55,23 @@ class Node:
     def constant(self) -> Array | None:
         return self.op.value if isinstance(self.op, Constant) else None
 
+    @property
+    def view_offset(self) -> int | None:
+        return self.op.view_offset(*self.input_shapes)
+
+    @property
+    def is_computed(self) -> bool:
+        """A step does work for it: it is no input, constant, state or view."""
+        return bool(self.inputs) and self.view_offset is None
+
+    @property
+    def behind_views(self) -> "Node":
+        """The earliest node that holds these same values in this order."""
+        node = self
+        while node.view_offset == 0 and node.inputs[0].size == node.size:
+            node = node.inputs[0]
+        return node
+
     def reading(self, inputs: Iterable["Node"]) -> "Node":
         """This node on other inputs."""
         inputs = tuple(inputs)

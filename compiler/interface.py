@@ -1,5 +1,6 @@
 """What a step takes and returns, and how that maps to the source model. A bundle's manifest stores it."""
 
+from collections.abc import Sequence
 from math import prod
 
 import numpy as np
@@ -9,6 +10,8 @@ from .ops import Array, Shape
 from .signal.chain import Chain
 
 DEFAULT_HOLD_LIMIT = 20
+FLAGS = {"WARMING_UP": 1, "HELD": 2, "BAD_INPUT": 4, "STALE": 8, "SATURATED": 16}  # that a step returns
+WARMING_UP, HELD, BAD_INPUT, STALE, SATURATED = FLAGS.values()
 
 
 class Channel(Struct, frozen=True, omit_defaults=True):
@@ -109,6 +112,11 @@ def from_time(cases: Array, shape: Shape, time_axis: int | None) -> Array:
         return cases.reshape(len(cases), *shape)
     others = shape[:time_axis] + shape[time_axis + 1 :]
     return np.moveaxis(cases.reshape(len(cases), shape[time_axis], *others), 1, time_axis + 1)
+
+
+def by_port(values: Array, ports: Sequence[Port], axis: int = -1) -> list[Array]:
+    """Splits an axis that holds the channels of one port after another."""
+    return np.split(values, np.cumsum([port.width for port in ports])[:-1], axis)
 
 
 def standardized(values: Array, mean: Array, std: Array, float32: bool) -> Array:

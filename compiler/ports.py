@@ -57,11 +57,7 @@ def feeds_only_forests(graph: Graph) -> bool:
     unchanged = set(graph.inputs)
     for node in graph.nodes:
         reads_input = not unchanged.isdisjoint(node.inputs)
-        if (
-            reads_input
-            and isinstance(node.op, Permute | Reshape)
-            and node.op.view_offset(*node.input_shapes) == 0
-        ):
+        if reads_input and isinstance(node.op, Permute | Reshape) and node.view_offset == 0:
             unchanged.add(node)
         elif reads_input != isinstance(node.op, Forest):
             return False

@@ -88,7 +88,7 @@ def reshape(x: Node, shape: Iterable[int]) -> Node:
     Reshape(shape).result_shape(x.shape)
     core = tuple(size for size in shape if size != 1)
     while squeeze(x).shape != core and isinstance(x.op, Permute | Reshape):
-        if x.op.view_offset(*x.input_shapes) is None:
+        if x.view_offset is None:
             break
         x = x.inputs[0]
     x = squeeze(x) if squeeze(x).shape == core else Node(Reshape(core), x)

@@ -138,7 +138,7 @@ class Code:
 
     def emit_nodes(self, graph: Graph) -> None:
         for node in graph.nodes:
-            if node.inputs and node.op.view_offset(*node.input_shapes) is None:
+            if node.is_computed:
                 self.emit_node(self, node)
 
     def place(self, node: Node, number_type: NumberType = "float") -> Pointer:
@@ -148,7 +148,7 @@ class Code:
             return store(node, "values", node.constant, number_type)
         if node in self.places:
             return self.places[node]
-        return self.place(node.inputs[0]) + (node.op.view_offset(*node.input_shapes) or 0)
+        return self.place(node.inputs[0]) + (node.view_offset or 0)
 
     def include(self, kernel_file: str) -> None:
         if kernel_file not in self.kernel_files:

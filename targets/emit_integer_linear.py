@@ -1,12 +1,14 @@
 """Bounds the sums of an integer layer, and packs its weights for integer_sums.h."""
 
+from dataclasses import asdict
+
 import numpy as np
 
 from ..compiler.graph import Node
 from ..compiler.ops import Array
 from ..compiler.ops.integer import LARGEST, IntegerLinear
 from .code import Code, Pointer
-from .emit_sliding import each_position, positions_of, taps_of
+from .emit_sliding import each_position, taps_of, walk_of
 
 LARGEST_SUM = 2**31 - 1
 MOST_BLOCKS = 16  # as in integer_sums.h
@@ -25,28 +27,22 @@ def emit_integer_linear(code: Code, node: Node, op: IntegerLinear) -> None:
     if op.is_depthwise:
         return _emit_depthwise(code, node, op, sizes)
 
-    (*outer, rows), (*out_strides, out_stride), (*in_strides, in_stride) = positions_of(node, op)
-    taps_y, stride_y, taps_x, stride_x = taps_of(node, op)
-    depth, width = op.depth, op.width // op.groups
-    if stride_x == depth:
-        depth, taps_x = depth * taps_x, 1
+    walk, places, repeat = walk_of(code, node, op)
+    depth, width = walk.depth, walk.width
     weights = np.pad(op.weights.reshape(-1, depth, op.width), ((0, 0), (0, -depth % 4), (0, 0)))
     chunk = _safe_chunk(weights, op, 128 if sizes[1] == 1 else LARGEST)
     blocks = _panel_blocks(code, -(-width // 4), sizes)
     packed = np.stack([_pack(code, group, blocks, chunk, sizes) for group in np.split(weights, op.groups, 2)])
-    strides = {"rows": rows, "in_stride": in_stride, "out_stride": out_stride}
-    taps = {"taps_y": taps_y, "stride_y": stride_y, "taps_x": taps_x, "stride_x": stride_x}
-    tiles = {"depth": weights.shape[1], "width": width, "blocks": blocks, "chunk": chunk}
-    plan = code.struct(node, "plan", "ob_integer_plan", **strides, **taps, **tiles, low=op.requantization.low)
-    fixed = [0] * len(outer)
+    padded = asdict(walk) | {"depth": weights.shape[1], "blocks": blocks, "chunk": chunk}
+    plan = code.struct(node, "plan", "ob_integer_plan", **padded, low=op.requantization.low)
+    fixed = [0] * (len(repeat) - 1)
     code.call(
         "ob_integer_linear_{}_{}".format(*sizes),
-        code.place(node).moving(width, *out_strides),
-        code.place(node.inputs[0]).moving(op.depth, *in_strides),
+        *places,
         code.integers(node, "weights", packed, f"int{op.bits}_t").moving(packed.shape[1], *fixed),
         *(table.moving(_padded(code, width), *fixed) for table in _scales(code, node, op, op.groups)),
         plan,
-        repeat=(op.groups, *outer),
+        repeat=repeat,
         flags=True,
     )
 

@@ -43,7 +43,7 @@ def _as_gate(node: Node, shared: set[Node]) -> Node | None:
 def _own_copy(result: Node) -> Node:
     """A result that is only a view of a carried value would change while the results are stored."""
     source = result
-    while source.op.view_offset(*source.input_shapes) is not None:
+    while source.view_offset is not None:
         source = source.inputs[0]
     if source.inputs or source.constant is not None:
         return result

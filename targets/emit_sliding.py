@@ -15,8 +15,8 @@ CACHED_WEIGHTS = 6000  # that stay in a first-level cache of 32 KiB from one pas
 
 
 @dataclass(frozen=True, kw_only=True)
-class LinearPlan:
-    """`ob_linear_plan` in linear.h."""
+class Walk:
+    """How one call of a kernel reads the rows of its input. The plans in C start with these fields."""
 
     rows: int
     in_stride: int
@@ -27,6 +27,12 @@ class LinearPlan:
     stride_x: int = 0
     depth: int
     width: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearPlan(Walk):
+    """`ob_linear_plan` in linear.h."""
+
     narrow: int = 0
     tile_rows: int
     tile_vectors: int
@@ -53,14 +59,9 @@ def emit_linear(code: Code, node: Node, op: Linear) -> None:
     if op.is_depthwise:
         return _emit_depthwise(code, node, op, size)
     code.include("linear.h")
-    (*outer, rows), (*out_strides, out_stride), (*in_strides, in_stride) = positions_of(node, op)
-    taps_y, stride_y, taps_x, stride_x = taps_of(node, op)
-    depth, width = op.depth, op.width // op.groups
-    if stride_x == depth:
-        depth, taps_x = depth * taps_x, 1
-    lanes = code.unit.lanes
-    narrow = _narrow_outputs(code.unit, width, depth, taps_y * taps_x)
-    tile_rows, tile_vectors = tile(code.unit, rows, width - narrow)
+    (walk, places, repeat), lanes = walk_of(code, node, op), code.unit.lanes
+    narrow = _narrow_outputs(code.unit, walk.width, walk.depth, walk.taps_y * walk.taps_x)
+    tile_rows, tile_vectors = tile(code.unit, walk.rows, walk.width - narrow)
     if lanes == 1:
         code.include("linear_scalar.h")
     groups = np.split(op.weights.reshape(-1, op.width), op.groups, axis=1)
@@ -68,39 +69,30 @@ def emit_linear(code: Code, node: Node, op: Linear) -> None:
         groups = [weights.reshape(-1, op.width) for weights in op.all_weights]
     packed = np.stack([pack(matrix, narrow, tile_vectors * lanes, lanes) for matrix in groups])
     packed = pad_columns(packed, 4 // size)  # so that each group starts at a word
-    biases = pad_columns(op.bias.reshape(op.groups, width), lanes)
+    biases = pad_columns(op.bias.reshape(op.groups, -1), lanes)
     activation, a, b = activation_arguments(op.activation)
     plan = LinearPlan(
-        rows=rows,
-        in_stride=in_stride,
-        out_stride=out_stride,
-        taps_y=taps_y,
-        stride_y=stride_y,
-        taps_x=taps_x,
-        stride_x=stride_x,
-        depth=depth,
-        width=width,
+        **asdict(walk),
         narrow=narrow,
         tile_rows=tile_rows,
         tile_vectors=tile_vectors,
         activation=activation,
         weight_bytes=size,
     ).declare(code, node)
-    fixed = [0] * len(outer)
+    fixed = [0] * (len(repeat) - 1)
     table = code.weights(node, "weights", packed, size)
     table = table.at(code.counter, packed.shape[1]) if isinstance(op, LinearByStep) else table
-    turns = code.counter and rows == 1 and packed.size > CACHED_WEIGHTS
+    turns = code.counter and walk.rows == 1 and packed.size > CACHED_WEIGHTS
     code.call(
         "ob_linear" if lanes > 1 else "ob_scalar_linear",
-        code.place(node).moving(width, *out_strides),
-        code.place(node.inputs[0]).moving(op.depth, *in_strides),
+        *places,
         table.moving(packed.shape[1], *fixed),
         code.floats(node, "bias", biases).moving(biases.shape[1], *fixed),
         plan,
         a,
         b,
         *[f"{code.counter} & 1" if turns else 0] * (lanes > 1),
-        repeat=(op.groups, *outer),
+        repeat=repeat,
     )
 
 
@@ -124,6 +116,19 @@ def _emit_depthwise(code: Code, node: Node, op: Linear, size: int) -> None:
     code.call(
         "ob_depthwise", *places, *tables, op.width, *taps_of(node, op), *activation, size, repeat=positions
     )
+
+
+def walk_of(code: Code, node: Node, op: Linear) -> tuple[Walk, tuple[Pointer, Pointer], Shape]:
+    """With the call's output and input, and the loops around it, of which the first is over the groups."""
+    (*outer, rows), (*out_strides, out_stride), (*in_strides, in_stride) = positions_of(node, op)
+    taps_y, stride_y, taps_x, stride_x = taps_of(node, op)
+    depth, width = op.depth, op.width // op.groups
+    if stride_x == depth:  # the taps lie side by side
+        depth, taps_x = depth * taps_x, 1
+    taps = {"taps_y": taps_y, "stride_y": stride_y, "taps_x": taps_x, "stride_x": stride_x}
+    walk = Walk(rows=rows, in_stride=in_stride, out_stride=out_stride, **taps, depth=depth, width=width)
+    out, x = map(code.place, (node, *node.inputs))
+    return walk, (out.moving(width, *out_strides), x.moving(op.depth, *in_strides)), (op.groups, *outer)
 
 
 def each_position(code: Code, node: Node, op: Sliding) -> tuple[tuple[Pointer, Pointer], Shape]:

@@ -45,7 +45,7 @@ def emit_spread(code: Code, node: Node, op: Spread) -> None:
 
 
 def _emit_nodes(code: Code, body: Graph, count: int) -> None:
-    nodes = [node for node in body.nodes if node.inputs and node.op.view_offset(*node.input_shapes) is None]
+    nodes = [node for node in body.nodes if node.is_computed]
     if not nodes:
         return
     pieces = [_pieces(code, node) for node in nodes]

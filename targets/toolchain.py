@@ -84,9 +84,11 @@ class Compiler:
             return _read(folder / "_linked", self._profile)
 
 
-def host_helper(source: str, cc: str | None = None) -> bytes:
-    """A shared library for this process."""
-    return Compiler(builtin_profiles()[HOST], cc).link({"helper.c": source}, *_SHARED)
+@cache
+def host_helper(package: str, file: str, cc: str | None = None) -> ctypes.CDLL:
+    """One of onbeat's own C files, compiled and loaded into this process."""
+    source = (files(package) / file).read_text()
+    return load_library(Compiler(builtin_profiles()[HOST], cc).link({file: source}, *_SHARED))
 
 
 def load_library(content: bytes) -> ctypes.CDLL:

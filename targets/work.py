@@ -37,7 +37,7 @@ def cycles_of(graph: Graph, profile: Profile) -> float:
 
 def cycles(node: Node, profile: Profile) -> float:
     op = node.op
-    if not node.inputs or op.view_offset(*node.input_shapes) is not None:
+    if not node.is_computed:
         return 0
     if isinstance(op, ops.Scan):
         return op.length * cycles_of(op.body, profile)

@@ -4,15 +4,13 @@ import ctypes
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
-from importlib.resources import files
 
 import numpy as np
 from msgspec import Struct
 
 from ..compiler.interface import Interface
 from ..compiler.ops import Array
-from ..targets.toolchain import host_helper, load_library
+from ..targets.toolchain import host_helper
 from .bundle import pointer
 from .data import Data
 
@@ -157,10 +155,7 @@ def warping_costs(a: Array, b: Array) -> Array:
         band = min(WARP, count)
         room: list[Array] = [np.zeros(count * (2 * band + 1), np.uint8), np.zeros(4 * band + 6)]
         series = (pointer(x[start:]) for x in (costs, a, b))
-        _library().onbeat_warp(*series, ctypes.c_int64(count), ctypes.c_int64(band), *map(pointer, room))
+        host_helper(__package__, "warping.c").onbeat_warp(
+            *series, ctypes.c_int64(count), ctypes.c_int64(band), *map(pointer, room)
+        )
     return costs
-
-
-@cache
-def _library() -> ctypes.CDLL:
-    return load_library(host_helper((files(__package__) / "warping.c").read_text()))

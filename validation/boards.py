@@ -13,7 +13,7 @@ from ..targets.fit import spread_if_heavy, tiled_if_large
 from ..targets.package import Package, excess, package
 from .assemble import describe
 from .devices.emulator import Emulator, rough_instructions
-from .latency import Job
+from .latency import DEFAULT_RATE_HZ, Job
 from .profiling import estimate
 from .synthetic import synthetic_data
 
@@ -65,7 +65,7 @@ def fit_boards(program: Program) -> list[BoardFit]:
         )
 
     def fit(board: Profile, built: Package | None) -> BoardFit:
-        budget = 1e6 / (program.recipe.rate_hz or 200)
+        budget = 1e6 / (program.recipe.rate_hz or DEFAULT_RATE_HZ)
         if built is None:
             code = sizes[form(board)]
             return BoardFit(board.name, lacks(board), code.table_bytes, code.state_bytes, budget)

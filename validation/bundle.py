@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..compiler.errors import CannotRunError, InputError, first_line
+from ..compiler.interface import HELD, STALE, WARMING_UP, by_port
 from ..compiler.ops import Array
 from ..targets.emit import STATE_ALIGNMENT
 from ..targets.manifest import GOLDEN, MANIFEST, Manifest, read_checked, read_manifest
@@ -16,15 +17,6 @@ from ..targets.toolchain import load_library
 from .arrays import read_arrays
 from .data import Data, in_chunks
 from .quick_step import quick_step
-
-WARMING_UP, HELD, BAD_INPUT, STALE, SATURATED = 1, 2, 4, 8, 16
-FLAG_NAMES = {
-    WARMING_UP: "WARMING_UP",
-    HELD: "HELD",
-    BAD_INPUT: "BAD_INPUT",
-    STALE: "STALE",
-    SATURATED: "SATURATED",
-}
 
 
 class Device(Protocol):
@@ -184,15 +176,15 @@ class Runner:
     def run(self, samples: ArrayLike, every: int = 1) -> Results:
         """Reset, and go through a recording of [row, channel]. Returns each `every`th new result."""
         interface, x = self.manifest.interface, _as_floats(samples)
-        widths = [port.width for port in interface.inputs]
-        x = x[:, None] if x.ndim == 1 and sum(widths) == 1 else x
-        if x.shape[1:] != (sum(widths),) or every < 1:
+        width = len(interface.input_channels)
+        x = x[:, None] if x.ndim == 1 and width == 1 else x
+        if x.shape[1:] != (width,) or every < 1:
             raise InputError(
-                f"{self.manifest.name} runs over [row, {sum(widths)}] with `every` at least 1, "
+                f"{self.manifest.name} runs over [row, {width}] with `every` at least 1, "
                 f"not over {x.shape} with {every}.",
                 "Pass a column for each input, in the recipe's order.",
             )
-        data, count = Data("", np.split(x, np.cumsum(widths)[:-1], axis=1)), 0
+        data, count = Data("", by_port(x, interface.inputs)), 0
         stepped = np.array(data.stepped_rows(interface, range(len(x))), int)
         rows, flags, outputs = list[int](), list[int](), bytearray()  # which grows without a second copy
         self.reset()

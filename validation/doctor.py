@@ -6,7 +6,7 @@ from importlib.metadata import PackageNotFoundError, version
 from msgspec import Struct
 
 from ..compiler.errors import OnbeatError
-from ..targets.toolchain import host_helper, load_library
+from ..targets.toolchain import host_helper
 
 # Each has the distributions that provide it, its use, and the extra that installs it.
 _PACKAGES = {
@@ -57,7 +57,7 @@ def examine() -> list[Finding]:
 def _compiler() -> Finding:
     """It is tried, since one that is installed can still lack a cache or a folder where code may run."""
     try:
-        load_library(host_helper("int probe(void) { return 0; }"))
+        host_helper(__package__, "warping.c")
     except OnbeatError as error:
         return Finding("C compiler", None, "each build", " ".join(str(error).split()), True)
     return Finding("C compiler", f"ziglang {_version('ziglang')}", "each build", "pip install ziglang", True)

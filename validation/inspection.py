@@ -78,5 +78,5 @@ def _layers(graph: Graph) -> list[Layer]:
             node.op.multiplies(node.shape),
         )
         for node in graph.nodes
-        if node.inputs and node.op.view_offset(*node.input_shapes) is None
+        if node.is_computed
     ]

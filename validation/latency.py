@@ -13,6 +13,7 @@ from msgspec.structs import replace
 
 from ..compiler.bound import parse_duration
 from ..compiler.errors import CannotRunError, InputError
+from ..compiler.interface import by_port
 from ..compiler.ops import Array
 from ..compiler.program import check_rate
 from ..targets.manifest import Manifest
@@ -169,8 +170,7 @@ class Job:
         interface = self.manifest.interface
         if not interface.chain or not interface.stream:
             return 0
-        edges = np.cumsum([port.width for port in interface.inputs])[:-1]
-        return int(np.argmax(Schedule.of(Data("", np.split(self.rows, edges, axis=1)), interface).fresh))
+        return int(np.argmax(Schedule.of(Data("", by_port(self.rows, interface.inputs)), interface).fresh))
 
     @property
     def fewest_ticks(self) -> int:

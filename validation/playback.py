@@ -7,10 +7,10 @@ from io import StringIO
 import numpy as np
 
 from ..compiler.errors import InputError
-from ..compiler.interface import Interface, by_time
+from ..compiler.interface import FLAGS, WARMING_UP, Interface, by_time
 from ..compiler.ops import Array
 from .arrays import encode_npz
-from .bundle import FLAG_NAMES, WARMING_UP, Device
+from .bundle import Device
 from .data import Data, in_chunks
 from .wording import printable
 
@@ -28,7 +28,7 @@ class Playback:
 
     @property
     def flag_counts(self) -> dict[str, int]:
-        counts = {name: int(np.count_nonzero(self.flags & flag)) for flag, name in FLAG_NAMES.items()}
+        counts = {name: int(np.count_nonzero(self.flags & flag)) for name, flag in FLAGS.items()}
         return {name: count for name, count in counts.items() if count}
 
     def by_time(self) -> list[Array]:

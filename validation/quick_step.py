@@ -4,14 +4,13 @@ import ctypes
 import sys
 from collections.abc import Callable
 from functools import cache
-from importlib.resources import files
 from typing import Any
 
 import numpy as np
 
 from ..compiler.errors import CannotRunError
 from ..compiler.ops import Array
-from ..targets.toolchain import host_helper, load_library
+from ..targets.toolchain import host_helper
 
 
 def quick_step(
@@ -32,7 +31,6 @@ def quick_step(
 @cache
 def _helper() -> ctypes.CDLL | None:
     try:
-        source = (files(__package__) / "quick_step.c").read_text()
-        return load_library(host_helper(source)) if sys.implementation.name == "cpython" else None
+        return host_helper(__package__, "quick_step.c") if sys.implementation.name == "cpython" else None
     except CannotRunError:
         return None

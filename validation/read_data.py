@@ -11,7 +11,7 @@ import numpy as np
 from msgspec import structs
 
 from ..compiler.errors import InputError, parsing, read_file
-from ..compiler.interface import Channel, Interface
+from ..compiler.interface import Channel, Interface, by_port
 from ..compiler.limits import MAX_DATA_BYTES, load_npz
 from ..compiler.ops import Array
 from .arrays import from_arrays, holds_inputs
@@ -127,13 +127,10 @@ def _has_a_column(path: Path, arrays: dict[str, Array], interface: Interface) ->
 def _recording(
     path: Path, sheet: Sheet, interface: Interface, channels: Sequence[Channel], truths: Sequence[Channel]
 ) -> Data:
-    table, edges = (
-        read_table(sheet, channels, truths),
-        np.cumsum([port.width for port in interface.inputs])[:-1],
-    )
+    table = read_table(sheet, channels, truths)
     data = Data(
         path.name,
-        np.split(table.values, edges, axis=1),
+        by_port(table.values, interface.inputs),
         table.trial_starts,
         lines=table.lines,
         times=table.times,

@@ -6,7 +6,7 @@ import numpy as np
 from msgspec import structs
 
 from ..compiler.errors import InputError
-from ..compiler.interface import Interface
+from ..compiler.interface import Interface, by_port
 from ..compiler.ops import Array
 from ..compiler.signal.chain import Chain
 from .data import Data
@@ -106,7 +106,7 @@ def _through_chain(data: Data, interface: Interface, chain: Chain, as_trained: b
         starts.append(starts[-1] + len(samples[-1]))
         results += len(due)
     ports = interface.windowed_ports
-    columns = np.split(np.concatenate(samples), np.cumsum([port.width for port in ports])[:-1], axis=1)
+    columns = by_port(np.concatenate(samples), ports)
     return Schedule(
         Data(data.name, columns, tuple(starts[:-1])),
         Interface(ports, interface.core.outputs, stateful=interface.stateful),

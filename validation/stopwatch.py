@@ -4,15 +4,13 @@ import ctypes
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
-from importlib.resources import files
 from typing import Any
 
 import numpy as np
 
 from ..compiler.ops import Array
 from ..profiles import host_cpu
-from ..targets.toolchain import host_helper, load_library
+from ..targets.toolchain import host_helper
 from .bundle import pointer
 from .latency import Machine
 
@@ -44,7 +42,8 @@ class Stopwatch(ThisMachine):
     def __init__(
         self, step: Any, state: ctypes.c_void_p, rows: Array, output_size: int, cc: str | None = None
     ) -> None:
-        self._harness = _harness(cc)
+        self._harness = host_helper(__package__, "timing.c", cc)
+        self._harness.onbeat_time_pass.restype = self._harness.onbeat_time_ticks.restype = ctypes.c_int64
         self._rows = np.ascontiguousarray(rows, np.float32)
         self._input, self._output = np.zeros(rows.shape[1], np.float32), np.zeros(output_size, np.float32)
         self._step, self._state = step, state
@@ -66,11 +65,3 @@ class Stopwatch(ThisMachine):
     def _arguments(self, rows: int) -> tuple[Any, ...]:
         sizes = map(ctypes.c_int64, (rows, self._rows.shape[1]))
         return self._step, self._state, pointer(self._rows), *sizes, pointer(self._output)
-
-
-@cache
-def _harness(cc: str | None) -> ctypes.CDLL:
-    source = (files(__package__) / "timing.c").read_text()
-    harness = load_library(host_helper(source, cc))
-    harness.onbeat_time_pass.restype = harness.onbeat_time_ticks.restype = ctypes.c_int64
-    return harness

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..compiler.graph import Graph, Node
-from ..compiler.interface import Interface, Port, by_time
+from ..compiler.interface import Interface, Port, by_port, by_time
 from ..compiler.ops import Array, Forest, KernelMachine, Lookup, Permute
 from ..compiler.passes.fuse import affine_step
 from ..compiler.passes.widen import near_points
@@ -71,8 +71,7 @@ def _for_chain(interface: Interface, chain: Chain, random: np.random.Generator) 
             values[:, names.index(contact.channel)] = np.where(
                 is_down, contact.threshold + size, contact.release - size
             )
-    edges = np.cumsum([port.width for port in interface.inputs])[:-1]
-    return Data("seeded noise", np.split(values.astype(np.float32), edges, axis=1), synthetic=True)
+    return Data("seeded noise", by_port(values.astype(np.float32), interface.inputs), synthetic=True)
 
 
 def _own_scaling(graph: Graph, node: Node, port: Port) -> tuple[Array, Array, list[Node]]:
@@ -83,7 +82,7 @@ def _own_scaling(graph: Graph, node: Node, port: Port) -> tuple[Array, Array, li
         if (step := affine_step(node)) and step.scale.all():
             factor, shift = (np.broadcast_to(v, node.shape).ravel() for v in (step.scale, step.offset))
             scale, offset = scale * factor, offset * factor + shift
-        elif not isinstance(node.op, Permute) or node.op.view_offset(*node.input_shapes) is None:
+        elif not isinstance(node.op, Permute) or node.view_offset is None:
             break
     newest = by_time(np.stack([scale, offset]), port.source_shape, port.source_time_axis)[
         :, -1, -port.width - len(port.fixed) :

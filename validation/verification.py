@@ -8,11 +8,12 @@ from msgspec import structs
 
 from ..compiler.bound import ErrorBound
 from ..compiler.errors import InputError
+from ..compiler.interface import BAD_INPUT, SATURATED
 from ..compiler.ops import Array
 from ..targets.store import write_file
 from .accuracy import accuracy_of
 from .arrays import encode_data
-from .bundle import BAD_INPUT, SATURATED, Device
+from .bundle import Device
 from .data import Data
 from .divergence import case_of, explain
 from .golden import golden_part

@@ -4,7 +4,8 @@ import numpy as np
 
 from .. import tensor as t
 from ..graph import Node
-from ..ops import Array, Attention, Binary, Product, Softmax
+from ..ops import Array, Attention, Product, Softmax
+from .simplify import with_constant
 
 # Frameworks mask a score by adding -1e9 or less, which leaves nothing of it.
 MASKED = -1e8
@@ -14,7 +15,7 @@ def recognize_attention(node: Node, shared: set[Node]) -> Node | None:
     if not isinstance(node.op, Product):
         return None
     left, values = node.inputs
-    weights, plane = _behind_views(left), left.shape[-2:]
+    weights, plane = left.behind_views, left.shape[-2:]
     if not isinstance(weights.op, Softmax) or weights in shared:
         return None
     if weights.shape[weights.op.axis] != plane[1] or np.prod(weights.shape[weights.op.axis :]) != plane[1]:
@@ -31,27 +32,17 @@ def recognize_attention(node: Node, shared: set[Node]) -> Node | None:
     return t.reshape(Node(op, *heads), node.shape)
 
 
-def _behind_views(node: Node) -> Node:
-    while node.op.view_offset(*node.input_shapes) == 0 and node.inputs[0].size == node.size:
-        node = node.inputs[0]
-    return node
-
-
 def _undo_constants(node: Node) -> tuple[Node, Array, Array]:
     """A source, and a flat scale and offset that make the node from it."""
     scale, offset = np.ones(node.size), np.zeros(node.size)
-    while isinstance(op := (node := _behind_views(node)).op, Binary) and op.activation.is_identity:
-        x, other = node.inputs
-        if x.constant is not None and op.function in ("add", "multiply"):
-            x, other = other, x
-        if other.constant is None or x.shape != node.shape:
-            break
-        value = np.broadcast_to(other.constant, node.shape).ravel()
+    while step := with_constant(node := node.behind_views):
+        x, function, constant = step
+        value = np.broadcast_to(constant, node.shape).ravel()
         with np.errstate(all="ignore"):
-            if op.function in ("add", "subtract"):
-                offset = offset + np.where(scale == 0, 0, scale * (value if op.function == "add" else -value))
-            elif op.function in ("multiply", "divide", "keep_if"):
-                scale = scale * {"multiply": value, "divide": 1 / value, "keep_if": value != 0}[op.function]
+            if function in ("add", "subtract"):
+                offset = offset + np.where(scale == 0, 0, scale * (value if function == "add" else -value))
+            elif function in ("multiply", "divide", "keep_if"):
+                scale = scale * {"multiply": value, "divide": 1 / value, "keep_if": value != 0}[function]
             else:
                 break
         node = x

@@ -30,7 +30,7 @@ def plan_memory(
     """Without a type it places all values, and counts in bytes."""
     elsewhere = {node for node in graph.nodes if not node.inputs} - set(graph.inputs if holds_inputs else ())
     for node in graph.nodes:
-        if node.op.view_offset(*node.input_shapes) is not None and node.inputs[0] in elsewhere:
+        if node.view_offset is not None and node.inputs[0] in elsewhere:
             elsewhere.add(node)
     nodes = [node for node in graph.nodes if node not in elsewhere]
     last_read = {node: step for step, node in enumerate(nodes)}
@@ -42,7 +42,7 @@ def plan_memory(
         if number_type not in (None, node.number_type):
             continue
         each = 1 if number_type else BYTES[node.number_type]
-        if (start := node.op.view_offset(*node.input_shapes)) is not None:
+        if (start := node.view_offset) is not None:
             buffer, offset = homes[node.inputs[0]]
             homes[node] = buffer, offset + start * each
         elif donor := _overwritable_input(node, step, homes):

@@ -7,6 +7,7 @@ import numpy as np
 from .. import tensor as t
 from ..graph import Graph, Node, rewrite
 from ..ops import (
+    Array,
     Binary,
     Clocked,
     Concat,
@@ -72,18 +73,21 @@ def merge_layout_steps(node: Node, shared: set[Node]) -> Node | None:
     return None
 
 
-def drop_neutral_arithmetic(node: Node, shared: set[Node]) -> Node | None:
-    if (
-        not isinstance(node.op, Binary)
-        or node.op.function not in NEUTRAL
-        or not node.op.activation.is_identity
-    ):
+def with_constant(node: Node) -> tuple[Node, str, Array] | None:
+    """As `function(x, constant)`, where x has the node's shape."""
+    if not isinstance(op := node.op, Binary) or not op.activation.is_identity:
         return None
     x, other = node.inputs
-    if x.constant is not None and node.op.function in ("add", "multiply"):
+    if x.constant is not None and op.function in ("add", "multiply"):
         x, other = other, x
-    neutral = other.constant is not None and (other.constant == NEUTRAL[node.op.function]).all()
-    return x if neutral and x.shape == node.shape else None
+    return None if other.constant is None or x.shape != node.shape else (x, op.function, other.constant)
+
+
+def drop_neutral_arithmetic(node: Node, shared: set[Node]) -> Node | None:
+    if not (step := with_constant(node)):
+        return None
+    x, function, constant = step
+    return x if function in NEUTRAL and (constant == NEUTRAL[function]).all() else None
 
 
 def shrink_repeated_constant(node: Node, shared: set[Node]) -> Node | None:
@@ -195,16 +199,10 @@ def fold_scaling_into_forest(node: Node, shared: set[Node]) -> Node | None:
         return None
     (x,) = node.inputs
     scaled = x.inputs[0] if isinstance(x.op, Permute) else x
-    if (
-        not isinstance(step := scaled.op, Binary)
-        or step.function not in NEUTRAL
-        or not step.activation.is_identity
-    ):
+    if not (step := with_constant(scaled)) or step[1] not in NEUTRAL or not np.isfinite(step[2]).all():
         return None
-    source, other = scaled.inputs
-    if other.constant is None or source.shape != scaled.shape or not np.isfinite(other.constant).all():
+    source, function, constant = step
+    values = np.broadcast_to(constant, scaled.shape).ravel().astype(np.float32)
+    if NEUTRAL[function] and values.min() <= 0:
         return None
-    values = np.broadcast_to(other.constant, scaled.shape).ravel().astype(np.float32)
-    if NEUTRAL[step.function] and values.min() <= 0:
-        return None
-    return Node(forest.behind(lambda raw, i: step.evaluate(raw, values[i])), t.reshape(source, x.shape))
+    return Node(forest.behind(lambda raw, i: scaled.op.evaluate(raw, values[i])), t.reshape(source, x.shape))

@@ -7,6 +7,7 @@ from importlib.metadata import version
 from ...compiler import tensor as t
 from ...compiler.errors import InputError, UnsupportedError
 from ...compiler.graph import Graph, Node, name_new_nodes
+from ...compiler.interface import FLAGS
 from ...compiler.ops import Carry, Forest, History, Input, KernelMachine, Op, Raise, Scan, Stored, Tick
 from ...compiler.program import Program
 from ...profiles import Profile, builtin_profiles
@@ -14,7 +15,6 @@ from ..glue import identifier
 from ..manifest import Runtime, State, Tensor, Tensors
 
 DEFAULT_OPSET = 17
-FLAGS, FLAG_VALUES = "flags", {"HELD": 2, "STALE": 8, "SATURATED": 16}
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ def export(program: Program, profile: Profile, runtime: Runtime) -> tuple[dict[s
     """The model's file, what wrote it, and the names of its tensors."""
     _check(program, profile, runtime)
     graph, states = _with_state_outside(program.graph)
-    flags = [FLAGS] * (len(graph.outputs) > len(program.interface.outputs) + len(states))
+    flags = ["flags"] * (len(graph.outputs) > len(program.interface.outputs) + len(states))
     taken = {name for state in states for name in (state.input, state.output)} | set(flags)
 
     def tensor(name: str, node: Node) -> Tensor:
@@ -118,7 +118,7 @@ def _with_state_outside(graph: Graph) -> tuple[Graph, tuple[State, ...]]:
     pairs = histories + [(x, if_due(carried[op][1].level, carried[op][0], x)) for op, x in stored.items()]
     kinds = [True] * len(histories) + [carried[op][1].clears_itself for op in stored]
     raised |= {"HELD": t.logical_not(due[-1])} if due else {}
-    parts = [t.multiply(is_raised, FLAG_VALUES[flag]) for flag, is_raised in raised.items()]
+    parts = [t.multiply(is_raised, FLAGS[flag]) for flag, is_raised in raised.items()]
     flags = [reduce(t.add, parts)] if parts else []
     states = [
         State(f"state_{i}", f"next_state_{i}", x.shape, is_history)

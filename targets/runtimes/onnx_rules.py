@@ -74,9 +74,7 @@ def _standard_cell(node: Node, shared: set[Node]) -> Node | None:
         or len(node.inputs) != op.carried + 1
     ):
         return None
-    source = node.inputs[-1]
-    while source.op.view_offset(*source.input_shapes) == 0 and source.inputs[0].size == source.size:
-        source = source.inputs[0]
+    source = node.inputs[-1].behind_views
     inner = [x.op for x in op.body.nodes if isinstance(x.op, Linear)]
     layers = [x for x in (source.op, *inner) if isinstance(x, Linear) and not x.windows and x.groups == 1]
     if len(layers) != 2 or len(inner) != 1 or not _is_standard(op, *layers):

@@ -28,7 +28,7 @@ class Writer(Generic[Handle]):
             if node.constant is not None:
                 continue
             first = node.inputs[0]
-            if node.op.view_offset(*node.input_shapes) == 0 and node.size == first.size:
+            if node.view_offset == 0 and node.size == first.size:
                 stored[node] = stored.get(first) or (tensor_of(first, first.shape), first.shape)
             elif isinstance(node.op, Permute):
                 # Axes of size 1 stay where they are, unless they come or go.

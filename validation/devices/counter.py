@@ -2,15 +2,13 @@
 
 import ctypes
 from ctypes import c_double, c_uint64, c_void_p
-from functools import cache
-from importlib.resources import files
 from typing import Any
 
 import numpy as np
 
 from ...profiles import Profile
 from ...targets.binary import Image
-from ...targets.toolchain import host_helper, load_library
+from ...targets.toolchain import host_helper
 from .pipeline import PIPELINES, block_cycles
 
 _WAYS = 4
@@ -114,15 +112,13 @@ class Counter:
     def _hook(self, kind: int, function: str, addresses: range) -> Any:
         from unicorn.unicorn_py3.unicorn import uclib
 
-        hook, ends = ctypes.cast(_hooks()[function], c_void_p), (addresses[0], addresses[-1])
+        hook, ends = (
+            ctypes.cast(host_helper(__package__, "counter.c")[function], c_void_p),
+            (addresses[0], addresses[-1]),
+        )
         handle, state = ctypes.c_size_t(), ctypes.byref(self._state)
         failed = uclib.uc_hook_add(
             self._emulator._uch, ctypes.byref(handle), kind, hook, state, *map(c_uint64, ends)
         )
         assert not failed
         return handle
-
-
-@cache
-def _hooks() -> ctypes.CDLL:
-    return load_library(host_helper((files(__package__) / "counter.c").read_text()))

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...compiler.errors import CannotRunError, first_line
-from ...compiler.interface import by_time, from_time
+from ...compiler.interface import BAD_INPUT, HELD, SATURATED, STALE, WARMING_UP, by_port, by_time, from_time
 from ...compiler.ops import Array
 from ...targets.manifest import Manifest
-from ..bundle import BAD_INPUT, HELD, SATURATED, STALE, WARMING_UP, Runner
+from ..bundle import Runner
 from ..stopwatch import ThisMachine
 
 Session = Callable[[list[Array]], list[Array]]
@@ -39,7 +39,7 @@ class RuntimeRunner(Runner):
         sizes = [port.width if interface.stream else port.size for port in interface.inputs]
         self._parts = np.split(self._input, np.cumsum(sizes)[:-1])
         ranges = np.array(manifest.quantization.watched_ranges if manifest.quantization else (), np.float32)
-        self._watched = np.split(ranges, np.cumsum([port.width for port in interface.inputs])[:-1])
+        self._watched = by_port(ranges, interface.inputs, 0)
         self._flags = np.zeros(1, np.int32)
         self.fed: list[Array] = []
         self.results: list[Array] = []
