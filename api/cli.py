@@ -156,10 +156,10 @@ def main() -> None:
 @json_option
 def inspect(json_file: str | None, **options: Any) -> None:
     """Show what a model or recipe compiles to, how it streams, and which boards it fits."""
-    from . import commands, display
+    from . import commands, show_models
 
     report = commands.inspect(**options)
-    display.show_inspection(report)
+    show_models.show_inspection(report)
     _write_json(json_file, report, None, options["source"])
 
 
@@ -194,9 +194,9 @@ def inspect(json_file: str | None, **options: Any) -> None:
 @python_option
 def build(**options: Any) -> None:
     """Compile a model or recipe into a bundle."""
-    from . import commands, display
+    from . import commands, show_models, terminal
 
-    display.show_bundle(commands.build(**options, progress=display.show_progress))
+    show_models.show_bundle(commands.build(**options, progress=terminal.show_progress))
 
 
 @cli.command()
@@ -205,9 +205,9 @@ def build(**options: Any) -> None:
 @click.option("--out", required=True, metavar="FILE", help="A .csv or an .npz for the results.")
 def run(**options: Any) -> None:
     """Run a bundle over data, and write its outputs."""
-    from . import commands, display
+    from . import commands, show_runs
 
-    display.show_playback(commands.run(**options), options["out"])
+    show_runs.show_playback(commands.run(**options), options["out"])
 
 
 @cli.command()
@@ -227,10 +227,10 @@ def run(**options: Any) -> None:
 @json_option
 def verify(json_file: str | None, **options: Any) -> None:
     """Compare a bundle's binary with the library that trained the model."""
-    from . import commands, display
+    from . import commands, show_runs
 
     report = commands.verify(**options)
-    display.show_parity(report, options["bundle"])
+    show_runs.show_parity(report, options["bundle"])
     _write_json(json_file, report, options["bundle"], options["data"], options["source"])
     sys.exit(0 if report.passed else 1)
 
@@ -251,10 +251,10 @@ def verify(json_file: str | None, **options: Any) -> None:
 @json_option
 def profile(json_file: str | None, **options: Any) -> None:
     """Time a bundle's binary, or estimate its time in the emulator."""
-    from . import commands, display
+    from . import commands, show_runs
 
     report = commands.profile(**options)
-    display.show_latency(report)
+    show_runs.show_latency(report)
     _write_json(json_file, report, options["bundle"], options["data"])
     sys.exit(0 if report.passed else 1)
 
@@ -283,11 +283,11 @@ def profile(json_file: str | None, **options: Any) -> None:
 @python_option
 def check(on: tuple[str, ...], **options: Any) -> None:
     """Build, verify and time recipes on each of their targets, and give one verdict."""
-    from . import commands, display
+    from . import commands, show_runs, terminal
 
     places = {target: where for target, _, where in (place.rpartition("=") for place in on)}
-    report = commands.check(**options, on=places, progress=display.show_progress)
-    display.show_check(report)
+    report = commands.check(**options, on=places, progress=terminal.show_progress)
+    show_runs.show_check(report)
     sys.exit(report.exit_code)
 
 
@@ -296,19 +296,19 @@ def check(on: tuple[str, ...], **options: Any) -> None:
 @click.option("--out", required=True, metavar="FILE.elf")
 def firmware(bundle: str, out: str) -> None:
     """Link a Cortex-M bundle's test firmware for QEMU, to try --on serial:PORT without a board."""
-    from . import commands, display
+    from . import commands, show_tools
 
-    display.show_firmware(commands.firmware(bundle, out), out)
+    show_tools.show_firmware(commands.firmware(bundle, out), out)
 
 
 @cli.command()
 @json_option
 def doctor(json_file: str | None) -> None:
     """Say which tools and extras are present. Exits 3 if a part of the base install is missing."""
-    from . import commands, display
+    from . import commands, show_tools
 
     findings = commands.doctor()
-    display.show_findings(findings)
+    show_tools.show_findings(findings)
     _write_json(json_file, {"format": 1, "findings": findings}, None)
     sys.exit(3 if any(finding.required and not finding.found for finding in findings) else 0)
 
@@ -316,9 +316,9 @@ def doctor(json_file: str | None) -> None:
 @cli.command()
 def targets() -> None:
     """List the profiles that --target takes."""
-    from . import commands, display
+    from . import commands, show_tools
 
-    display.show_targets(commands.list_targets())
+    show_tools.show_targets(commands.list_targets())
 
 
 @cli.command()
@@ -326,12 +326,12 @@ def targets() -> None:
 @click.option("--ticks", type=int, metavar="N", help="Of each paced run. [default: 1000]")
 def demo(out: str | None, ticks: int | None) -> None:
     """Build, verify and time the packaged examples on a synthetic walk."""
-    from . import commands, display
+    from . import commands, show_runs
 
     results = commands.demo(
         out, ticks=ticks, progress=lambda name: click.echo(f"Building, verifying and timing {name}")
     )
-    display.show_demo([(result.parity, result.latency) for result in results])
+    show_runs.show_demo([(result.parity, result.latency) for result in results])
     sys.exit(0 if all(result.passed for result in results) else 1)
 
 

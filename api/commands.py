@@ -34,7 +34,6 @@ from .targets.store import write_file
 from .validation.arrays import encode_npz
 from .validation.assemble import BuildOptions, assemble
 from .validation.bundle import Bundle as Bundle
-from .validation.bundle import Runner as Runner
 from .validation.data import Data
 from .validation.devices import open_device, split_place
 from .validation.devices.trtexec import time_results, verify_results
@@ -49,6 +48,7 @@ from .validation.playback import Playback, play
 from .validation.profiling import find_results, time_bundle
 from .validation.read_data import read_data, split_part
 from .validation.reports import FORMS
+from .validation.runner import Runner as Runner
 from .validation.sources import Libraries, Origin
 from .validation.verification import FAILED_CASE, Verification
 

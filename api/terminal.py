@@ -9,6 +9,8 @@ from rich.text import Text
 
 from .validation.wording import printable
 
+MAX_ROWS = 12
+
 
 def console() -> Console:
     plain = Console(highlight=False)
@@ -25,6 +27,14 @@ def styled(text: str, style: str = "") -> Text:
 
 def say(text: str, style: str = "") -> None:
     console().print(styled(text, style), soft_wrap=True)
+
+
+def show_progress(line: str) -> None:
+    Console(stderr=True).print(styled(line, "dim"), soft_wrap=True)
+
+
+def count(value: int) -> str:
+    return f"{value:,}" if value else ""
 
 
 def show_table(titles: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from onbeat.validation.bundle import pointer
 from onbeat.validation.libraries.keras_models import load_keras
+from onbeat.validation.runner import pointer
 
 from . import peers
 from .contest import Contest, Row, c_pass, check_agreement, peer_c_pass, speed_row

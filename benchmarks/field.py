@@ -13,7 +13,7 @@ import onnx
 
 import onbeat
 from onbeat.compiler.ops import Array
-from onbeat.validation.bundle import pointer
+from onbeat.validation.runner import pointer
 
 from . import peers
 from .contest import Contest, agrees, c_pass, peer_c_pass

@@ -6,7 +6,7 @@ import numpy as np
 
 from onbeat.examples import packaged_recipes
 from onbeat.examples.training import read_table, scaled_columns
-from onbeat.validation.bundle import pointer
+from onbeat.validation.runner import pointer
 
 from . import peers
 from .contest import Contest, Row, c_pass, check_agreement, peer_c_pass, speed_row

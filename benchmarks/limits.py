@@ -12,7 +12,7 @@ from onbeat.profiles import Profile
 from onbeat.targets.code import VECTOR_UNITS
 from onbeat.targets.manifest import Manifest
 from onbeat.targets.toolchain import Compiler, load_library
-from onbeat.validation.bundle import pointer
+from onbeat.validation.runner import pointer
 
 
 def limit_of(manifest: Manifest) -> tuple[float, str]:

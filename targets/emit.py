@@ -4,20 +4,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from hashlib import sha256
 from importlib.resources import files
-from math import prod
 from string import Template
 from typing import Any
 
-import numpy as np
-
 from ..compiler import ops
-from ..compiler.graph import Graph, Node
-from ..compiler.interface import Interface, Port
+from ..compiler.graph import Node
 from ..compiler.ops import integer, narrow, parts, signal
-from ..compiler.program import Program, Ranges
+from ..compiler.program import Program
 from ..profiles import Profile
 from . import emit_integer, emit_signal, emit_simple
-from .code import Code, Pointer, comment_text, end_of, typed
+from .code import Code, end_of
+from .description import describe
 from .emit_attention import emit_attention, emit_product, emit_softmax
 from .emit_forest import emit_forest
 from .emit_integer_linear import emit_integer_linear
@@ -25,6 +22,7 @@ from .emit_machine import emit_machine
 from .emit_scan import emit_scan
 from .emit_sliding import emit_linear, emit_pool
 from .emit_spread import emit_in_rows, emit_spread
+from .emit_step import emit_step
 from .emit_winograd import Winograd, emit_winograd
 from .lower import lower
 from .pieces import InRows
@@ -98,13 +96,13 @@ def emit(program: Program, profile: Profile) -> CSource:
     if has_integers := any(node.number_type != "float" for node in graph.all_nodes):
         code.include("integer.h")
     settings = declare_settings(code, graph)
-    _emit_step(code, graph, program)
+    emit_step(code, graph, program)
     names = {"name": program.name, "NAME": program.name.upper()}
     names |= {"history_bytes": str(end_of(code.fields))}
     names |= settings_text(code, settings, program.name)
     header = _template("header.h").substitute(
         names,
-        description=_describe(program),
+        description=describe(program),
         inputs=program.interface.input_size,
         outputs=program.interface.output_size,
         window=program.interface.window,
@@ -148,128 +146,11 @@ def _place_tables(code: Code, section: str, room: int, fitting: bool) -> None:
             code.definitions[place] = f"{macro} {code.definitions[place]}"
 
 
-def _emit_step(code: Code, graph: Graph, program: Program) -> None:
-    interface = program.interface
-    code.allocate(graph)
-    carries = {node.op.target: node for node in graph.outputs if isinstance(node.op, ops.Carry)}
-    stored = {node.op: node for node in graph.nodes if node.op in carries}
-    code.places |= {
-        node: code.values(node, "carried", node.number_type, node.size) for node in stored.values()
-    }
-
-    given, ranges = Pointer("input"), program.watched_ranges
-    for node, port in zip(graph.inputs, interface.inputs, strict=True):
-        _emit_input(code, node, port, given, interface, ranges[: port.width])
-        given, ranges = given + node.size, ranges[port.width :]
-    ticks = sum(isinstance(node.op, ops.Tick) for node in graph.outputs)
-    is_clocked = ticks > 0
-    if is_clocked:
-        code.comment("nothing starts until each input has had a good value")
-        code.statements.append("flags |= OB_HELD;")
-        code.open_block("!(flags & OB_UNSEEN)")
-    elif interface.stream and interface.window > 1:
-        samples = code.field(graph.inputs[0], "samples", "uint32_t", 1)
-        code.call("ob_warm_up", samples, interface.window, "flags", flags=True)
-    code.emit_nodes(graph)
-
-    returned = Pointer("output")
-    for node, port in zip(graph.results, interface.outputs, strict=True):
-        code.comment(f"output {port.name}")
-        code.call("ob_copy", returned, code.place(node), node.size)
-        returned += node.size
-    code.statements += ["flags &= ~OB_HELD;"] * is_clocked
-    # Deeper levels read a state as it was, so each is renewed at the end of its own block.
-    for level in range(ticks, -1, -1):
-        for op, node in stored.items():
-            if graph.levels[carries[op]] == level:
-                _emit_carry(code, node, carries[op], 0 if is_clocked else "flags")
-        if is_clocked:
-            code.close_block()
-    for emit_more in code.at_the_end:
-        emit_more()
-    if is_clocked:
-        assert interface.chain
-        _emit_hold(code, graph.results[0], interface.output_size * interface.chain.holds)
-
-
-def _emit_carry(code: Code, state: Node, carry: Node, flags: int | str) -> None:
-    assert isinstance(carry.op, ops.Carry)
-    places = code.place(state), code.place(carry)
-    if carry.op.clears_itself:
-        code.call("ob_copy", *places, state.size)
-    else:
-        code.call(typed("ob_carry", state), *places, state.size, flags, flags=True)
-
-
-def _emit_hold(code: Code, owner: Node, count: int) -> None:
-    held, status = code.field(owner, "held", "float", count or 1), code.field(owner, "status", "uint32_t", 1)
-    code.statements.append(f"flags = ob_hold(output, {held.array}, {status.array}, {count}, flags);")
-
-
 def _emit_node(code: Code, node: Node) -> None:
     place = code.places.get(node) if not isinstance(node.op, ops.Effect) else None
     at = f" at {place.array} + {place.offset}" if place and not code.counter else ""
     code.comment(f"{node.name}: {node.op.describe()}; gives {ops.format_shape(node.shape)}{at}")
     EMITTERS[type(node.op)](code, node, node.op)
-
-
-def _emit_input(
-    code: Code, node: Node, port: Port, given: Pointer, interface: Interface, ranges: Ranges
-) -> None:
-    steps = node.size // port.width
-    outer = prod(node.shape[: port.time_axis]) if steps > 1 else 1
-    channels = port.width // outer
-    code.comment(f"input {port.name}")
-    code.call(
-        "ob_take_input",
-        code.place(node).moving(steps * channels),
-        given.moving(steps * channels),
-        code.field(node, "last_good", "float", port.width).moving(channels),
-        code.field(node, "age", "uint32_t", port.width).moving(channels),
-        steps,
-        channels,
-        interface.hold_limit,
-        int(interface.nan_is_missing),
-        repeat=(outer,),
-        flags=True,
-    )
-    if ranges:
-        ends = (code.floats(node, "range", values).moving(channels) for values in np.transpose(ranges))
-        values = code.place(node).moving(steps * channels)
-        code.call("ob_watch", values, *ends, steps, channels, repeat=(outer,), flags=True)
-
-
-def _describe(program: Program) -> str:
-    interface = program.interface
-    source = "a model of " * (program.model.library != "none") + program.model.description
-    lines = [f"{program.name}: compiled by onbeat from {source}.", ""]
-    if chain := interface.chain:
-        lines += [f"It includes {len(program.recipe.signal)} signal steps."] * bool(program.recipe.signal)
-        due = "stride" if chain.cycles else f"{chain.period} steps"
-        lines += [
-            f"A new result comes once in {'a ' * bool(chain.cycles)}{due}; between them it is held."
-        ] * chain.holds
-        lines += [
-            "Its work is spread over those steps, so it is of the window one hop earlier."
-        ] * chain.spread
-    if interface.stream and interface.window > 1:
-        lines.append(
-            f"A step takes one sample, and returns the model's result on the last {interface.window}."
-        )
-    if interface.stateful:
-        lines.append("The model carries its state from each step to the next.")
-    lines += [f"{f.channel.name} is fixed to {f.value:g}." for port in interface.inputs for f in port.fixed]
-    if program.recipe.rate_hz:
-        lines.append(f"It is meant to run at {program.recipe.rate_hz:g} Hz.")
-    for side, ports in (("Input", interface.inputs), ("Output", interface.outputs)):
-        for port in ports:
-            one_sample = side == "Input" and interface.stream
-            layout = "" if one_sample or port.time_axis is None else f", with time on axis {port.time_axis}"
-            lines.append(
-                f"{side} {port.name}: {port.width if one_sample else ops.format_shape(port.shape)}{layout}"
-            )
-            lines += [f"  {i}: {c.name}" + f" [{c.unit}]" * bool(c.unit) for i, c in enumerate(port.channels)]
-    return "\n * ".join(map(comment_text, lines)).replace(" * \n", " *\n")
 
 
 def _template(name: str) -> Template:

@@ -1,16 +1,16 @@
-"""Tiles, packed weights and calls for dense layers, convolutions and pooling."""
+"""Calls for dense layers, convolutions and pooling."""
 
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
 from ..compiler.graph import Node
-from ..compiler.ops import Array, Linear, Pool, Shape, Sliding
+from ..compiler.ops import Linear, Pool, Shape, Sliding
 from ..compiler.ops.narrow import NarrowLinear
 from ..compiler.ops.parts import LinearByStep
 from .code import Code, Pointer, VectorUnit, activation_arguments, constant_name, merge_axes, strides_of
+from .tiles import narrow_outputs, pack, pad_columns, tile
 
-SCALAR_PANEL = 16  # as in linear_scalar.h
 CACHED_WEIGHTS = 6000  # that stay in a first-level cache of 32 KiB from one pass of a loop to the next
 
 
@@ -60,7 +60,7 @@ def emit_linear(code: Code, node: Node, op: Linear) -> None:
         return _emit_depthwise(code, node, op, size)
     code.include("linear.h")
     (walk, places, repeat), lanes = walk_of(code, node, op), code.unit.lanes
-    narrow = _narrow_outputs(code.unit, walk.width, walk.depth, walk.taps_y * walk.taps_x)
+    narrow = narrow_outputs(code.unit, walk.width, walk.depth, walk.taps_y * walk.taps_x)
     tile_rows, tile_vectors = tile(code.unit, walk.rows, walk.width - narrow)
     if lanes == 1:
         code.include("linear_scalar.h")
@@ -154,34 +154,3 @@ def taps_of(node: Node, op: Sliding) -> Shape:
     ]
     outer, inner = [(1, 0)] * (2 - len(taps)) + taps
     return (*outer, *inner)
-
-
-def _narrow_outputs(unit: VectorUnit, width: int, depth: int, taps: int) -> int:
-    """The outputs past the last whole vector, if dot products take fewer instructions for them."""
-    left_over = width % unit.lanes
-    sum_across_lanes = 6
-    dot_products = left_over * (1.5 * taps * -(-depth // unit.lanes) + sum_across_lanes)
-    return left_over if dot_products < taps * depth + sum_across_lanes else 0
-
-
-def tile(unit: VectorUnit, rows: int, width: int) -> tuple[int, int]:
-    """The rows and vectors of sums that fit the registers, beside a row of weights and two inputs."""
-    vectors = max(1, -(-width // unit.lanes))
-    widest = unit.registers * 3 // 4 if rows == 1 else unit.registers // 8
-    tile_vectors = -(-vectors // -(-vectors // widest))
-    most_rows = max(1, min(8, (unit.registers - 2 - tile_vectors) // tile_vectors))
-    return -(-rows // -(-rows // most_rows)), tile_vectors
-
-
-def pack(matrix: Array, narrow: int, panel: int, lanes: int) -> Array:
-    if lanes == 1:
-        width = matrix.shape[1]
-        sizes = [SCALAR_PANEL] * (width // SCALAR_PANEL) + [size for size in (8, 4, 2, 1) if width & size]
-        return np.concatenate([part.ravel() for part in np.split(matrix, np.cumsum(sizes), axis=1)])
-    wide = pad_columns(matrix[:, : matrix.shape[1] - narrow], lanes)
-    panels = [wide[:, start : start + panel].ravel() for start in range(0, wide.shape[1], panel)]
-    return np.concatenate([*panels, matrix[:, matrix.shape[1] - narrow :].T.ravel()])
-
-
-def pad_columns(matrix: Array, lanes: int) -> Array:
-    return np.pad(matrix, ((0, 0), (0, -matrix.shape[1] % lanes)))

@@ -7,7 +7,8 @@ import numpy as np
 from ..compiler.graph import Node
 from ..compiler.ops import Linear, Op, Shape
 from .code import Code, activation_arguments
-from .emit_sliding import pack, pad_columns, plain_plan
+from .emit_sliding import plain_plan
+from .tiles import pack, pad_columns
 
 POINTS = np.array([0, 0.625, -0.625, 1.5, -1.5])  # as in winograd.h, where infinity follows
 FEWEST_ROWS, FEWEST_CHANNELS = 32, 24  # below them, the transforms cost more than they save

@@ -12,7 +12,7 @@ from msgspec import Meta, Struct
 from ..compiler.bound import ErrorBound
 from ..compiler.errors import InputError, parsing, read_file
 from ..compiler.importers import Library, Model
-from ..compiler.interface import Interface
+from ..compiler.interface import Channel, Interface
 from ..compiler.passes.stream import Streaming
 from ..profiles import Profile
 from .toolchain import library_file
@@ -52,7 +52,7 @@ class Source(Struct, frozen=True):
         return cls(
             model.library,
             model.description,
-            model.settings,
+            dict(model.settings),
             FileRecord.of(model.path, bundle, model.sha256) if model.path else None,
             tuple(FileRecord.of(path, bundle) for path in model.companions),
             FileRecord.of(recipe, bundle) if recipe else None,
@@ -136,6 +136,10 @@ class OutputCost(Struct, frozen=True):
     rms_error: float
     range: float
     rms_error_past_delay: float | None = None  # against training's output as much earlier
+
+    @classmethod
+    def of(cls, channel: Channel, *figures: float) -> "OutputCost":
+        return cls(channel.name, channel.unit, *map(rounded, figures))
 
 
 class ZeroPhaseReport(Struct, frozen=True):

@@ -10,7 +10,7 @@ from msgspec import structs
 
 import onbeat
 from onbeat.compiler.recipe import Demands
-from onbeat.validation import latency
+from onbeat.validation import pacing
 from onbeat.validation.gate.demands import on_latency
 
 from .check_support import ROOMY, change_a_weight_in, project, replace_file, walk, with_a_changed_weight
@@ -168,7 +168,7 @@ def test_a_run_that_the_host_disturbed_says_so(build, tmp_path, monkeypatch):
 
     monkeypatch.setattr(Stopwatch, "ticks", late)
     report = onbeat.profile(build(project(tmp_path)), budget="60s", ticks=9)
-    assert report.disturbed and not report.passed and len(report.disturbed_runs) == latency.MAX_ATTEMPTS - 1
+    assert report.disturbed and not report.passed and len(report.disturbed_runs) == pacing.MAX_ATTEMPTS - 1
     lenient, strict = (on_latency(report, Demands(measured=demand), "host") for demand in (False, True))
     assert (lenient.status, lenient.exit_code, strict.exit_code) == ("disturbed", 0, 3)
     assert "The host disturbed the paced run" in lenient.message

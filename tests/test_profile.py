@@ -7,7 +7,7 @@ import pytest
 
 import onbeat
 from onbeat.compiler.bound import parse_duration
-from onbeat.validation.latency import summarize
+from onbeat.validation.pacing import summarize
 from onbeat.validation.stopwatch import Stopwatch
 
 from .support import causal_model, command, refusal

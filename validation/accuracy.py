@@ -11,8 +11,8 @@ from msgspec import Struct
 from ..compiler.interface import Interface
 from ..compiler.ops import Array
 from ..targets.toolchain import host_helper
-from .bundle import pointer
 from .data import Data
+from .runner import pointer
 
 RESAMPLES, FEWEST_UNITS, MOST_BLOCKS = 1000, 5, 200
 WARP, LONGEST_WARPED = 256, 2**15  # samples

@@ -11,8 +11,7 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from ..compiler.errors import CannotRunError, CompilerBugError, InputError, UnsupportedError
-from ..compiler.interface import Interface
+from ..compiler.errors import UnsupportedError
 from ..compiler.ops import Array, KernelMachine
 from ..compiler.program import Program
 from ..profiles import Profile
@@ -34,24 +33,22 @@ from .balance import balanced
 from .bundle import Bundle, Cost
 from .costs import cost_of
 from .data import SELF_REFERENCE, Data
-from .devices import open_device
-from .devices.emulator import Emulator, rough_instructions
 from .devices.trtexec import board_files
 from .digests import fingerprint, layer_digests
 from .expected import kept_rows, with_expected
+from .fast_cwt import fast_cwt
+from .first_look import first_look
 from .golden import MAX_GOLDEN_VALUES, golden_part
 from .holdout import Split, as_sequences
-from .parity import ParityReport, comparable_rows, compare
 from .precision import Reducer, check_precision
 from .read_data import read_data
 from .reference import NoReferenceError, OwnEvaluation
 from .schedule import Schedule
-from .signal_costs import fast_cwt, zero_phase_cost
 from .sources import Libraries
 from .synthetic import synthetic_data
+from .zero_phase import zero_phase_cost
 
 FEW_ROWS = 100
-EMULATED_INSTRUCTIONS = 1e8  # about a second
 
 
 @dataclass(frozen=True)
@@ -91,7 +88,7 @@ def assemble(program: Program, profile: Profile, out: Path, options: BuildOption
 
     def look(program: Program, built: Package, report: PrecisionReport | None = None) -> str:
         manifest = describe(program, profile, built, out, runtime, report)
-        miss, remarks[:] = _first_look(manifest, built.files[manifest.library_file], golden)
+        miss, remarks[:] = first_look(manifest, built.files[manifest.library_file], golden)
         return miss
 
     def cost(program: Program, built: Package, report: PrecisionReport | None = None) -> Cost:
@@ -217,49 +214,3 @@ def describe(
         tensors=built.tensors,
         quantization=report,
     )
-
-
-def _first_look(manifest: Manifest, library: bytes, golden: Data) -> tuple[str, list[str]]:
-    """How the binary misses its bound, if it does, and remarks. A float build passes no verdict."""
-    try:
-        with open_device(manifest, library) as device:
-            bound, part = manifest.max_error, golden
-            if isinstance(device, Emulator):
-                rows = int(EMULATED_INSTRUCTIONS / rough_instructions(manifest))
-                is_too_few = rows <= (manifest.interface.window - 1) * manifest.interface.stream
-                part = golden if is_too_few else _first_rows(golden, manifest.interface, rows)
-                if is_too_few or (
-                    len(part) < len(golden) and not comparable_rows(part, manifest.interface)[0].any()
-                ):
-                    return "", ["Not run here, as the emulator would take long. Run `onbeat verify`."]
-            # The bound is a share of the range on all rows.
-            return _verdict(compare(device, part, bound, golden), bool(manifest.quantization))
-    except CompilerBugError:
-        raise
-    except CannotRunError as error:
-        return "", [f"Not run here: {error.cause}"]
-    except InputError as error:
-        return "", [f"Not verified: {error.cause} {error.remedy}"]
-
-
-def _first_rows(data: Data, interface: Interface, steps: int) -> Data:
-    parts, steps_in_row = [], interface.window if interface.stream and not data.is_recording else 1
-    steps += (interface.window - 1) * (data.is_recording and not interface.stream)
-    for trial in data.trials:
-        if part := trial[: steps // steps_in_row]:
-            parts.append(part)
-            steps -= len(part) * steps_in_row
-    return data.subset(parts)
-
-
-def _verdict(report: ParityReport, is_quantized: bool) -> tuple[str, list[str]]:
-    if report.passed:
-        saturated = report.flags.get("SATURATED", 0)
-        return "", [f"SATURATED is raised on {saturated:,} rows that it was not calibrated on."] * bool(
-            saturated and is_quantized
-        )
-    worst = report.worst
-    miss = f"{worst.name} is off by up to {worst.max_error:.3g} from {report.reference}"
-    return f"{miss}, with a bound of {worst.bound:.3g}", [
-        f"The binary misses its error bound against {report.reference}. Run `onbeat verify` for the figures."
-    ]

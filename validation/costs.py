@@ -4,12 +4,13 @@ import numpy as np
 
 from ..compiler.errors import CannotRunError
 from ..targets.manifest import Manifest
-from .bundle import Cost, Runner
+from .bundle import Cost
 from .data import Data
 from .devices import open_device
 from .devices.emulator import Emulator, rough_instructions
 from .devices.runtimes import RuntimeRunner, RuntimeTimer
 from .latency import Job
+from .runner import Runner
 from .stopwatch import Stopwatch
 
 INSTRUCTIONS, MOST_IN_A_STEP = 1e6, 3e7  # to emulate

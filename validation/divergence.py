@@ -9,13 +9,13 @@ from ..compiler.errors import OnbeatError
 from ..compiler.graph import Graph
 from ..compiler.interface import Interface
 from ..compiler.ops import Array
-from .bundle import Device
 from .data import Data
 from .digests import layer_digests
 from .expected import with_expected
 from .layer_errors import layer_errors, least_error, node_values
 from .parity import Divergence, OutputError, output_spans
 from .reference import OwnEvaluation
+from .runner import Device
 from .sources import Origin
 from .swaps import swapped_by_result
 from .taps import changed_layer

@@ -9,11 +9,12 @@ from msgspec import structs
 from ..compiler.ops import Array
 from ..targets.manifest import Manifest
 from ..targets.toolchain import Compiler
-from .bundle import Bundle, Runner, pointer
+from .bundle import Bundle
 from .devices import EMULATOR, split_place
 from .devices.emulator import Emulator
 from .latency import Job, LatencyReport, LayerTime
 from .listing import lines_of, split_step
+from .runner import Runner, pointer
 
 SMALL = 64  # values in a result; such operations of one layer share a mark
 EMULATED_INSTRUCTIONS, TIMED_US = 1e6, 3e5

@@ -10,8 +10,8 @@ from ..compiler.errors import InputError
 from ..compiler.interface import FLAGS, WARMING_UP, Interface, by_time
 from ..compiler.ops import Array
 from .arrays import encode_npz
-from .bundle import Device
 from .data import Data, in_chunks
+from .runner import Device
 from .wording import printable
 
 MOST_VALUES = 2**29

@@ -6,7 +6,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from ..compiler.errors import CannotRunError, InputError
-from .bundle import Bundle, Device, Runner
+from .bundle import Bundle
 from .devices import open_device, split_place
 from .devices.emulator import Emulator
 from .devices.pipeline import PIPELINES
@@ -14,8 +14,10 @@ from .devices.runtimes import RuntimeRunner, RuntimeTimer
 from .devices.serial_link import OVERFLOW, SerialBoard
 from .devices.ssh import LinuxBoard
 from .devices.trtexec import SCRIPT, Results
-from .latency import PACED_TICKS, Count, Job, LatencyReport, Machine, measure
+from .latency import PACED_TICKS, Count, Job, LatencyReport, Machine
 from .layer_times import can_mark, layer_times
+from .pacing import measure
+from .runner import Device, Runner
 from .stopwatch import Stopwatch
 
 MAX_INSTRUCTIONS = 5e8  # a few seconds

@@ -4,7 +4,7 @@ import json
 import os
 import subprocess
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -85,13 +85,13 @@ class _NoModel:
 def training_library(
     library: Library,
     model: Path | object,
-    settings: dict[str, Any],
+    settings: Mapping[str, Any],
     interface: Interface,
     python: Path | None,
     companions: Sequence[Path] = (),
 ) -> Iterator[Reference]:
     """Starts the library at once, so that its slow import runs beside other work."""
-    job = settings | {
+    job = dict(settings) | {
         side: [port.name for port in getattr(interface.core, side)] for side in ("inputs", "outputs")
     }
     job |= {"stateful": interface.stateful, "companions": [str(path.absolute()) for path in companions]}

@@ -1,7 +1,7 @@
 """Finds the model that a bundle was built from, and gets expected outputs from it."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from hashlib import sha256
@@ -41,7 +41,7 @@ class Libraries:
         self,
         library: Library,
         model: Path | object,
-        settings: dict[str, Any],
+        settings: Mapping[str, Any],
         interface: Interface,
         python: Path | None,
         companions: Sequence[Path],

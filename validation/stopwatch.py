@@ -11,8 +11,8 @@ import numpy as np
 from ..compiler.ops import Array
 from ..profiles import host_cpu
 from ..targets.toolchain import host_helper
-from .bundle import pointer
 from .latency import Machine
+from .runner import pointer
 
 
 class ThisMachine:

@@ -9,10 +9,10 @@ import numpy as np
 from ..compiler.errors import InputError
 from ..compiler.ops import Array
 from ..targets.manifest import Manifest
-from .bundle import Device
 from .data import Data
 from .devices.emulator import Emulator, rough_instructions
 from .playback import play
+from .runner import Device
 from .schedule import Schedule
 
 MOST_CHANNELS = 64

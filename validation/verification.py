@@ -13,12 +13,12 @@ from ..compiler.ops import Array
 from ..targets.store import write_file
 from .accuracy import accuracy_of
 from .arrays import encode_data
-from .bundle import Device
 from .data import Data
 from .divergence import case_of, explain
 from .golden import golden_part
 from .parity import ParityReport, StressResult, comparable_rows, judge
 from .playback import Playback, play
+from .runner import Device
 from .sources import Origin
 from .stress import stressed
 

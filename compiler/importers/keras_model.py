@@ -18,7 +18,7 @@ from .keras_file import KerasFile, Weights, open_keras
 from .keras_json import Ref, arguments_of, decode, leaves
 from .keras_masks import drops_masks, masked, passes_mask
 from .keras_operators import OPERATORS, apply_operator, operator_name
-from .model import ImportOptions, Model, Problems, Unknown
+from .model import ImportOptions, Model, Problems, Settings, Unknown
 
 _ADD_ONS = ("TCN", "WeightNormalization", "WeightNorm")
 _REMEDY = (
@@ -69,16 +69,16 @@ def _import_layers(path: Path, file: KerasFile, options: ImportOptions) -> Model
             f"Masks {'end at' if drops_masks(file.version) else 'pass through'} recurrent layers, as in the "
             f"Keras {file.version} that saved the model. Keras 3.16 differs from earlier versions in this."
         )
-    mask_rule = (
-        {"masks_pass": not drops_masks(file.version)} if walker.masks and file.version[0] == "3" else {}
-    )
+    settings = Settings(keras_major=int(file.version[0]))
+    if walker.masks and file.version[0] == "3":
+        settings["masks_pass"] = not drops_masks(file.version)
     return Model(
         "keras",
         f"Keras {file.version}",
         Graph(inputs, (*outputs, *walker.carries)),
         tuple(names),
         notes=tuple(notes),
-        settings={"keras_major": int(file.version[0])} | mask_rule,
+        settings=settings,
         mask_value=next(
             (e["config"].get("mask_value") for e in _layers(file.config) if class_name(e) == "Masking"), None
         ),

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypedDict
 
 import numpy as np
 
@@ -82,6 +82,37 @@ class ImportOptions:
         return tuple(size or 1 for size in shape)
 
 
+class Wiring(TypedDict):
+    """The source's own inputs and outputs, where some are fixed or carry a state."""
+
+    inputs: dict[str, list[int]]
+    outputs: list[str]
+    fixed: dict[str, float]
+    state: dict[str, str]
+    has_own_state: bool
+
+
+class Settings(TypedDict, total=False):
+    """What the library must be told to predict as the graph does. A manifest stores it."""
+
+    wiring: Wiring
+    members: list[dict[str, Any]]  # of an ensemble: each one's library, outputs and settings
+    pickled: bool
+    std: bool
+    limits: list[float]  # on a plain file's feedback
+    float32: bool  # the rows that scikit-learn gets
+    rounds: int  # XGBoost's
+    missing: float
+    all_trees: bool  # LightGBM's
+    classes: list[Any]  # ONNX's labels
+    shapes: dict[str, list[int]]  # of LiteRT's inputs
+    signature: str  # a SavedModel's
+    keras_major: int
+    masks_pass: bool
+    runs_code: bool
+    custom_layers: bool
+
+
 @dataclass(frozen=True)
 class Model:
     """An imported model. Its graph has the source's own shapes, batch axis included."""
@@ -93,15 +124,12 @@ class Model:
     feature_names: tuple[str, ...] = ()
     takes_missing: bool = False
     notes: tuple[str, ...] = ()
-    # What the library must be told to predict as this graph does.
-    settings: dict[str, Any] = field(default_factory=dict)
+    settings: Settings = field(default_factory=Settings)
     quantized: dict[str, Quantization] = field(default_factory=dict)  # by the name of an input or output
     rounds_inside: bool = False  # so that one rounding that falls the other way shows in a float output
     integer_inputs: tuple[str, ...] = ()
     mask_value: float | None = None  # marks a time step that the model skips
-    stream_axis: int | None = (
-        None  # of a model that is defined on a stream, and so streams unless told not to
-    )
+    stream_axis: int | None = None  # of a model that is defined on a stream, and so streams by default
     companions: tuple[Path, ...] = ()  # other files that hold the model's weights
     path: Path | None = None
     sha256: str | None = None

@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..graph import Graph, Node, name_new_nodes
 from ..ops import Array, Carry, Input, KernelMachine, Stored
 from ..ops.machine import Factor, Term
-from .model import ImportOptions, Library, Model
+from .model import ImportOptions, Library, Model, Settings
 from .plain_file import FIELDS, Fields, as_list, lags_of, read_fields
 from .posterior import Prediction, averaged, kernel_machine, no_variance
 
@@ -44,7 +44,7 @@ def prediction_model(library: Library, features: Node, prediction: Prediction, n
     if prediction.variance:
         results["std"] = t.unary("sqrt", prediction.variance)
     outputs = tuple(name_new_nodes(t.expand_dims(y, [0]), name) for y in results.values())
-    settings = {"std": True} if prediction.variance else {}
+    settings: Settings = {"std": True} if prediction.variance else {}
     return Model(library, name, Graph((features,), outputs), tuple(results), settings=settings)
 
 
@@ -132,7 +132,7 @@ def _lagged(fields: Fields, options: ImportOptions) -> Model:
         fed_back = t.unary("clip", y, *options.limits) if options.limits else y
         newest_first = t.take(t.concat([fed_back, before], 0), 0, range(before.size))
         outputs.append(name_new_nodes(Node(Carry(past), newest_first), "feedback"))
-    settings = {"limits": list(options.limits)} if options.limits and output_lags else {}
+    settings: Settings = {"limits": list(options.limits)} if options.limits and output_lags else {}
     graph = Graph((samples,), tuple(outputs))
     return Model("plain", "", graph, ("prediction",), settings=settings, stream_axis=1)
 

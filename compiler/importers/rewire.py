@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import InputError, closest
 from ..graph import Graph, Node
 from ..ops import Carry, Stored, format_shape
-from .model import Model
+from .model import Model, Wiring
 
 
 def rewire(model: Model, state: Mapping[str, str]) -> Model:
@@ -39,7 +39,7 @@ def rewire(model: Model, state: Mapping[str, str]) -> Model:
     results = dict(zip(results, outputs, strict=False))
     carries = [Node(Carry(stored[source]), results[result], name=source) for source, result in state.items()]
     graph = Graph(free, (*(results[name] for name in kept), *outputs[len(results) :], *carries))
-    wiring = {
+    wiring: Wiring = {
         "inputs": {name: list(x.shape) for name, x in inputs.items()},
         "outputs": list(results),
         "fixed": fixed,

@@ -15,7 +15,7 @@ from typing import Any
 from ..errors import CannotRunError, InputError, OnbeatError, UnsupportedError, first_line
 from ..graph import Node
 from . import refusal_to_run
-from .model import ImportOptions, Model
+from .model import ImportOptions, Model, Settings
 from .onnx_model import import_onnx
 
 SAVED_MODEL = "saved_model.pb"
@@ -97,7 +97,9 @@ def trace_keras_file(path: Path, major: int, options: ImportOptions, refusal: Un
                 "Name the Python file that defines its layers with --custom-layers.",
             ) from error
     model = trace_keras(source, options, refusal)
-    settings = {"keras_major": major, "runs_code": True} | ({"custom_layers": True} if code else {})
+    settings = Settings(keras_major=major, runs_code=True)
+    if code:
+        settings["custom_layers"] = True
     return replace(model, settings=settings, companions=(code,) if code else ())
 
 

@@ -11,7 +11,7 @@ from ..graph import Graph, Node, name_new_nodes
 from ..isolation import isolated
 from ..ops import Forest
 from . import treelite_forest, ubjson
-from .model import ImportOptions, Model
+from .model import ImportOptions, Model, Settings
 
 # Each of these is tested against XGBoost. treelite supplies the link and the base score.
 OBJECTIVES = """
@@ -39,7 +39,7 @@ def import_xgboost(path: Path, content: bytes, options: ImportOptions) -> Model:
         )
     trees = booster.get("gbtree", booster)["model"]
     attributes = learner.get("attributes", {})
-    settings: dict[str, Any] = {}
+    settings = Settings()
     notes = []
 
     tree_count = len(trees["trees"])

@@ -6,7 +6,7 @@ from contextlib import closing, contextmanager
 from ...compiler.errors import InputError
 from ...profiles import HOST
 from ...targets.manifest import Manifest
-from ..bundle import Device, Runner
+from ..runner import Device, Runner
 from .emulator import Emulator
 from .runtimes import RuntimeRunner
 from .serial_link import SerialBoard

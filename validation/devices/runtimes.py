@@ -13,7 +13,7 @@ from ...compiler.errors import CannotRunError, first_line
 from ...compiler.interface import BAD_INPUT, HELD, SATURATED, STALE, WARMING_UP, by_port, by_time, from_time
 from ...compiler.ops import Array
 from ...targets.manifest import Manifest
-from ..bundle import Runner
+from ..runner import Runner
 from ..stopwatch import ThisMachine
 
 Session = Callable[[list[Array]], list[Array]]

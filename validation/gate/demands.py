@@ -8,10 +8,10 @@ from ...compiler.bound import parse_bytes
 from ...compiler.ops import Array
 from ...compiler.recipe import Demands
 from ...targets.manifest import Manifest
-from ..bundle import Device
 from ..data import Data
 from ..latency import LatencyReport
 from ..parity import ParityReport
+from ..runner import Device
 from ..swaps import swapped_by_result, swapped_by_scale
 from ..wording import data_label, duration, share
 from .report import Footprint, Verdict, verdict

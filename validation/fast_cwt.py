@@ -1,27 +1,21 @@
-"""What a chain gives up against training, apart from any rounding: for the fast CWT, and for
-causal filters.
-"""
+"""Fits the fast CWT to a recording, and proves its tolerance on a later part of it."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 from msgspec import structs
 
 from ..compiler.errors import InputError
 from ..compiler.graph import Graph
-from ..compiler.interface import Channel
 from ..compiler.ops import Array
 from ..compiler.ops.signal import Table, Taps, WaveletBank
 from ..compiler.program import Program
 from ..compiler.quantize.cases import Cases
 from ..compiler.signal.approximate import Approximation, errors_against, exact_bank
-from ..compiler.signal.chain import Chain, Cwt
-from ..targets.manifest import CwtReport, OutputCost, ScaleForm, ZeroPhaseReport, rounded
+from ..compiler.signal.chain import Cwt
+from ..targets.manifest import CwtReport, OutputCost, ScaleForm, rounded
 from .data import Data, spread
-from .expected import outputs_of
 from .holdout import CHOOSING_SHARE, FEWEST_ROWS
-from .reference import OwnEvaluation
 from .schedule import Schedule
 from .search import Yardstick
 
@@ -29,7 +23,6 @@ from .search import Yardstick
 SHARES = (0.85, 0.7, 0.5, 0.35, 0.2, 0.1, 0.03, 0.0)
 OUTPUT_SHARE = 0.7  # of the bound
 FITTED_SIGNALS, PROVED_VALUES = 4000, 2**23
-COMPARED_VALUES, LONGEST_TRIAL, EDGE = 2**18, 20_000, 0.1
 
 
 def fast_cwt(
@@ -90,7 +83,7 @@ class _Proof:
         outputs: list[OutputCost] = []
         if self._outputs and self._program.model.library != "none":
             channels = self._program.interface.core.output_channels
-            outputs = list(map(_cost, channels, *self._outputs.errors(graph), self._outputs.ranges))
+            outputs = list(map(OutputCost.of, channels, *self._outputs.errors(graph), self._outputs.ranges))
         return CwtReport(
             self._link.tolerance,
             tuple(ScaleForm(rounded(scale), *form, rounded(error)) for scale, form, error in forms),
@@ -119,50 +112,3 @@ def _form(scale: Taps | Table, exact: Taps | Table) -> tuple[str, int]:
     if isinstance(scale, Table):
         return "projected", scale.rank
     return "exact" if scale is exact else "cut", 2 * scale.reach + 1
-
-
-def _cost(channel: Channel, *figures: float) -> OutputCost:
-    return OutputCost(channel.name, channel.unit, *map(rounded, figures))
-
-
-def zero_phase_cost(program: Program, data: Data) -> ZeroPhaseReport | None:
-    """The model behind the device's filters against the model behind training's, both in float64."""
-    interface, chain = program.interface, program.interface.chain
-    if not chain or not chain.stand_ins:
-        return None
-    report = ZeroPhaseReport(tuple(link.label for link in chain.stand_ins), rounded(chain.added_delay_s))
-    if data.synthetic or not data.is_recording:
-        return report
-    longest = sorted(data.trials, key=len, reverse=True)[
-        : max(1, LONGEST_TRIAL * len(data.trials) // len(data))
-    ]
-    data = data.subset([trial[: LONGEST_TRIAL * chain.decimation] for trial in longest])
-    schedules = [
-        Schedule.of(data, interface),
-        *(Schedule.of(x, interface, True) for x in (data, _late(data, chain))),
-    ]
-    usable = np.all([schedules[0].fresh, *(schedule.live for schedule in schedules)], axis=0)
-    for trial in data.trials:  # a zero-phase filter is off near both ends of a recording
-        edge = int(EDGE * len(trial))
-        usable[trial.start : trial.start + edge] = usable[trial.stop - edge : trial.stop] = False
-    size = max(interface.output_size, sum(port.size for port in interface.windowed_ports))
-    if not len(rows := spread(np.flatnonzero(usable), min(2000, max(50, COMPARED_VALUES // size)))):
-        return report
-
-    def outputs(schedule: Schedule) -> list[Array]:
-        model, as_trained = OwnEvaluation(program.model.graph), schedule is not schedules[0]
-        return outputs_of(schedule, schedule.sources[rows], interface, model, as_trained=as_trained)
-
-    costs = []
-    for port, device, trained, late in zip(interface.outputs, *map(outputs, schedules), strict=True):
-        rms = [np.sqrt(np.mean((device - y) ** 2, axis=(0, 1))) for y in (trained, late)]
-        figures = np.abs(device - trained).max(axis=(0, 1)), rms[0], np.ptp(trained, axis=(0, 1)), rms[1]
-        costs += list(map(_cost, port.all_channels, *figures))
-    return structs.replace(report, outputs=tuple(costs), data=data.name, rows=len(rows))
-
-
-def _late(data: Data, chain: Chain) -> Data:
-    """Each trial as late as the filters make it."""
-    delay = round(chain.added_delay_s * (chain.rate_hz or 0))
-    rows = np.concatenate([np.maximum(np.array(trial) - delay, trial.start) for trial in data.trials])
-    return replace(data, inputs=[x[rows] for x in data.inputs])
