@@ -24,14 +24,21 @@
 #include <immintrin.h>
 #endif
 
+OB_KERNEL __m128 ob_load_four(const float *from, int count)
+{
+    if (count >= 4)
+        return _mm_loadu_ps(from);
+    const __m128 last = count & 1 ? _mm_load_ss(from + (count & 2)) : _mm_setzero_ps();
+    return count & 2 ? _mm_movelh_ps(_mm_castsi128_ps(_mm_loadu_si64(from)), last) : last;
+}
+
+/* In the pieces that a store has. A masked load would wait until those have reached the cache. */
 OB_KERNEL __m256 ob_load_eight(const float *from, int count)
 {
     if (count >= 8)
         return _mm256_loadu_ps(from);
-    if (count == 4 || count == 1)
-        return _mm256_zextps128_ps256(count == 4 ? _mm_loadu_ps(from) : _mm_load_ss(from));
-    const __m256i lanes = _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7);
-    return _mm256_maskload_ps(from, _mm256_cmpgt_epi32(_mm256_set1_epi32(count), lanes));
+    const __m256 low = _mm256_zextps128_ps256(ob_load_four(from, count));
+    return count > 4 ? _mm256_insertf128_ps(low, ob_load_four(from + 4, count - 4), 1) : low;
 }
 
 /* In pieces, since a masked store is microcoded on AMD's cores. */
