@@ -2,22 +2,17 @@
 
 import argparse
 import os
-import subprocess
 import sys
 import traceback
-from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
-from statistics import median
 from tempfile import TemporaryDirectory
-from time import perf_counter
 
 import onbeat
-from onbeat.examples import DEMO, packaged_recipes
 from onbeat.profiles import host_cpu
 
-from . import arm, corpus, forests, machines, networks, quantized, scale, wavelets
-from .contest import Contest, Row
+from . import arm, corpus, forests, machines, networks, quantized, scale, wavelets, widths
+from .contest import Contest
 from .limits import peak
 
 PEERS = (
@@ -31,26 +26,6 @@ PEERS = (
     "pywavelets",
     "ssqueezepy",
 )
-
-
-def commands(contest: Contest) -> Iterator[Row]:
-    """Whole commands, as a user waits for them. A bare Keras file makes the build start TensorFlow."""
-    recipes = [packaged_recipes()[name] for name in DEMO]
-    models = [next(path for path in r.parent.glob(f"{r.stem}.*") if path != r) for r in recipes]
-    for what, sources in (("recipes", recipes), ("bare model files", models)):
-        seconds = max(
-            _seconds("build", path, "--target", contest.target, "--out", contest.scratch / "command")
-            for path in sources
-        )
-        yield Row(f"slowest build of the {what}", f"{seconds:.1f} s", "", "", "under 10 s", seconds < 10)
-    seconds = median(_seconds("--help") for _ in range(9))
-    yield Row("`onbeat --help`", f"{seconds:.2f} s", "", "", "under 0.3 s", seconds < 0.3)
-
-
-def _seconds(*arguments: str | Path) -> float:
-    start = perf_counter()
-    subprocess.run([Path(sys.executable).with_name("onbeat"), *arguments], check=True, capture_output=True)
-    return perf_counter() - start
 
 
 BENCHMARKS = {
@@ -69,7 +44,8 @@ BENCHMARKS = {
         wavelets.cwt_bilstm,
         corpus.networks,
         corpus.forests,
-        commands,
+        widths.vector_widths,
+        scale.commands,
         scale.larger_models,
         scale.longer_data,
         scale.idle_signals,
@@ -108,7 +84,7 @@ def main() -> None:
 
 
 def _print_rows(name: str, contest: Contest) -> bool:
-    """A run takes half an hour, so one benchmark's failure does not end it."""
+    """A run takes most of an hour, so one benchmark's failure does not end it."""
     try:
         for row in BENCHMARKS[name](contest):
             verdict = {True: "met", False: "**missed**", None: ""}[row.met]

@@ -15,6 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 import onbeat
 from onbeat.compiler.ops import Array
+from onbeat.validation.runner import pointer
 from onbeat.validation.stopwatch import Stopwatch
 
 from .timing import Pass
@@ -83,6 +84,13 @@ def c_pass(runner: onbeat.Runner, rows: Array) -> Pass:
 
 def peer_c_pass(step: Any, rows: Array, outputs: int = 1) -> Pass:
     return Stopwatch(step, ctypes.c_void_p(), rows, outputs).mean
+
+
+def peer_results(step: Any, rows: Array, outputs: int = 1) -> Array:
+    results = np.zeros((len(rows), outputs), np.float32)
+    for row, result in zip(rows, results, strict=True):
+        step(None, pointer(row), pointer(result))
+    return results
 
 
 def agrees(ours: Array, theirs: Array) -> bool:

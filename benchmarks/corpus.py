@@ -6,18 +6,15 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from statistics import geometric_mean
-from tempfile import mkdtemp
 from typing import Any
 
 import numpy as np
 
 from onbeat.validation.libraries.keras_models import load_keras
-from onbeat.validation.runner import pointer
 
-from . import peers
-from .contest import Contest, Row, c_pass, check_agreement, peer_c_pass, speed_row
+from .contest import Contest, Row, speed_row
 from .field import Entry, against_all
-from .timing import race
+from .forests import against_tl2cgen
 
 FOREST_ROWS = 100  # the later ones lie on thresholds or hold NaN
 MOST_MULTIPLIES = 1e8  # in a pass
@@ -78,12 +75,4 @@ def forests(contest: Contest) -> Iterator[Row]:
             golden["input_0"].reshape(len(golden["input_0"]), -1)[:FOREST_ROWS], np.float32
         )
         runner = contest.build(path, all_trees=True, data=path.with_name("golden.npz")).load()
-        ours, passes = runner.steps(rows)[0], {}
-        for name, (step, _) in peers.tl2cgen(path, rows, Path(mkdtemp(dir=contest.scratch))).items():
-            theirs = np.zeros_like(ours)
-            for row, output in zip(rows, theirs, strict=True):
-                step(None, pointer(row), pointer(output))
-            check_agreement("TL2cgen", ours, theirs)
-            passes[name] = peer_c_pass(step, rows, ours.shape[1])
-        times = race({"ours": c_pass(runner, rows)} | passes)
-        yield speed_row(f"`{path.parent.name}`", times.pop("ours"), {"TL2cgen": min(times.values())}, 1)
+        yield speed_row(f"`{path.parent.name}`", *against_tl2cgen(contest, path, runner, rows)[:2], 1)

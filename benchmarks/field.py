@@ -13,10 +13,9 @@ import onnx
 
 import onbeat
 from onbeat.compiler.ops import Array
-from onbeat.validation.runner import pointer
 
 from . import peers
-from .contest import Contest, agrees, c_pass, peer_c_pass
+from .contest import Contest, agrees, c_pass, peer_c_pass, peer_results
 from .timing import Pass, python_pass, race
 
 FROM_PYTHON = ("ONNX Runtime", "LiteRT", "OpenVINO")
@@ -110,9 +109,7 @@ def _tried(title: str, make: Callable[[], Any], entry: Entry) -> Pass | None:
     try:
         step = make()
         if isinstance(step, peers.Compiled):
-            results = np.zeros((len(cases), step.output_size), np.float32)
-            for case, result in zip(cases, results, strict=True):
-                step.function(None, pointer(case), pointer(result))
+            results = peer_results(step.function, cases, step.output_size)
             run = peer_c_pass(step.function, cases.reshape(len(cases), -1), step.output_size)
         else:
             results, run = np.array([np.array(step(case)) for case in cases]), python_pass(step, list(cases))

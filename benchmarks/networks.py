@@ -1,4 +1,4 @@
-"""The TCN and the FFNN against ONNX Runtime and LiteRT."""
+"""The papers' networks against each runtime."""
 
 from collections.abc import Iterator
 from pathlib import Path

@@ -5,13 +5,14 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from pathlib import Path
+from statistics import median
 from time import perf_counter
 
 import numpy as np
 import onnx
 from onnx import helper, numpy_helper
 
-from onbeat.examples import packaged_recipes
+from onbeat.examples import DEMO, packaged_recipes
 
 from . import networks
 from .contest import Contest, Row, c_pass, microseconds
@@ -36,6 +37,26 @@ def cost_of(*arguments: str | Path) -> tuple[float, float]:
 
 def _text(seconds: float, gigabytes: float) -> str:
     return f"{seconds:.1f} s, {gigabytes:.2f} GB"
+
+
+def commands(contest: Contest) -> Iterator[Row]:
+    """Whole commands, as a user waits for them. A bare Keras file makes the build start TensorFlow."""
+    recipes = [packaged_recipes()[name] for name in DEMO]
+    models = [next(path for path in r.parent.glob(f"{r.stem}.*") if path != r) for r in recipes]
+    for what, sources in (("recipes", recipes), ("bare model files", models)):
+        seconds = max(
+            _seconds("build", path, "--target", contest.target, "--out", contest.scratch / "command")
+            for path in sources
+        )
+        yield Row(f"slowest build of the {what}", f"{seconds:.1f} s", "", "", "under 10 s", seconds < 10)
+    seconds = median(_seconds("--help") for _ in range(9))
+    yield Row("`onbeat --help`", f"{seconds:.2f} s", "", "", "under 0.3 s", seconds < 0.3)
+
+
+def _seconds(*arguments: str | Path) -> float:
+    start = perf_counter()
+    subprocess.run([Path(sys.executable).with_name("onbeat"), *arguments], check=True, capture_output=True)
+    return perf_counter() - start
 
 
 def _dense_network(path: Path, layers: int, width: int = 316) -> Path:
