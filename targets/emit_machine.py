@@ -9,7 +9,6 @@ from ..compiler.ops import Array, KernelMachine
 from ..compiler.ops.machine import Factor, balanced_order
 from .code import Code, Pointer
 
-VECTORS_IN_BLOCK = 4
 LN2 = log(2)
 _KINDS = {"tanh": "OB_TANH_DOT"}
 
@@ -18,7 +17,8 @@ def emit_machine(code: Code, node: Node, op: KernelMachine) -> None:
     code.include("reals.h")
     code.include("machine.h")
     c_type = "double" if op.wide else "float"
-    block = VECTORS_IN_BLOCK * (code.unit.lanes // (1 + op.wide) if code.unit.files else 1)
+    vectors = 6 if code.unit.lanes == 8 else 4  # enough to hide the latency of each step
+    block = vectors * (code.unit.lanes // (1 + op.wide) if code.unit.files else 1)
     code.macros |= {"OB_WIDE": str(int(op.wide)), "OB_BLOCK": str(block)}
     padding = -len(op.points) % block
     padded = len(op.points) + padding

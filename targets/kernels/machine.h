@@ -4,7 +4,6 @@
  * Where each point has its own scale, a row of those follows each. Scales are chosen so that exponentials
  * have the base 2. */
 enum { OB_GAUSSIAN, OB_EXPONENTIAL, OB_RATIONAL, OB_DOT, OB_TANH_DOT };
-enum { OB_BLOCK_VECTORS = OB_BLOCK / OB_REALS };
 
 typedef struct {
     int kind, inputs, own_scales, ends_term;
@@ -18,26 +17,32 @@ typedef struct {
     ob_real constant, added_variance;
 } ob_machine_plan;
 
-/* From a squared distance or a dot product to the factor's value. */
-OB_KERNEL ob_reals ob_profile(ob_reals total, const ob_factor *factor)
+/* In place, from a block's squared distances or dot products to the factor's values. */
+OB_KERNEL void ob_profile(ob_reals *x, const ob_factor *factor)
 {
-    const ob_reals one = OB_R(set1)(1), number = OB_R(set1)(factor->numbers[0]);
-    ob_reals result = OB_R(set1)(factor->numbers[1]);
+    const ob_reals one = OB_R(set1)(1), number = OB_R(set1)(factor->numbers[0]), scale = OB_R(set1)(factor->numbers[1]);
+    ob_reals y[OB_BLOCK_VECTORS];
     if (factor->kind == OB_GAUSSIAN || factor->kind == OB_EXPONENTIAL) {
-        const ob_reals x = factor->kind == OB_GAUSSIAN ? total : OB_R(sqrt)(total);
-        const ob_reals capped = OB_R(min)(OB_R(set1)(OB_WIDE ? 400 : 60), x);
-        return OB_R(mul)(ob_decay(x), ob_real_polynomial(capped, factor->numbers, factor->degree + 1));
+        OB_EACH_VECTOR y[v] = x[v] = factor->kind == OB_GAUSSIAN ? x[v] : OB_R(sqrt)(x[v]);
+        ob_decay(x);
+        OB_EACH_VECTOR y[v] = OB_R(min)(OB_R(set1)(OB_WIDE ? 400 : 60), y[v]);
+        OB_EACH_VECTOR x[v] = OB_R(mul)(x[v], ob_real_polynomial(y[v], factor->numbers, factor->degree + 1));
+    } else if (factor->kind == OB_RATIONAL) {
+        OB_EACH_VECTOR x[v] = OB_R(mul)(number, ob_real_log1p(OB_R(min)(OB_R(set1)((ob_real)1e18), x[v])));
+        ob_decay(x);
+        OB_EACH_VECTOR x[v] = OB_R(mul)(scale, x[v]);
+    } else if (factor->kind == OB_TANH_DOT) {
+        OB_EACH_VECTOR x[v] = OB_R(mul)(OB_R(add)(x[v], number), OB_R(set1)((ob_real)2.8853900817779268));
+        OB_EACH_VECTOR x[v] = OB_R(max)(OB_R(set1)(-60), x[v]);
+        ob_decay(x);
+        OB_EACH_VECTOR x[v] = OB_R(mul)(scale, OB_R(div)(OB_R(sub)(one, x[v]), OB_R(add)(one, x[v])));
+    } else {
+        OB_EACH_VECTOR y[v] = OB_R(add)(x[v], number);
+        OB_EACH_VECTOR x[v] = scale;
+        for (int i = 0; i < factor->degree; i++) {
+            OB_EACH_VECTOR x[v] = OB_R(mul)(x[v], y[v]);
+        }
     }
-    if (factor->kind == OB_RATIONAL)
-        return OB_R(mul)(result, ob_decay(OB_R(mul)(number, ob_real_log1p(OB_R(min)(OB_R(set1)((ob_real)1e18), total)))));
-    const ob_reals x = OB_R(add)(total, number);
-    if (factor->kind == OB_TANH_DOT) {
-        const ob_reals decay = ob_decay(OB_R(max)(OB_R(set1)(-60), OB_R(mul)(x, OB_R(set1)((ob_real)2.8853900817779268))));
-        return OB_R(mul)(result, OB_R(div)(OB_R(sub)(one, decay), OB_R(add)(one, decay)));
-    }
-    for (int i = 0; i < factor->degree; i++)
-        result = OB_R(mul)(result, x);
-    return result;
 }
 
 OB_KERNEL ob_reals ob_load_points(const void *points, int at, int bytes)
@@ -56,12 +61,9 @@ OB_KERNEL ob_reals ob_load_points(const void *points, int at, int bytes)
 
 OB_KERNEL void ob_block_totals(ob_reals *totals, const ob_real *x, const void *points, const ob_factor *factor, int bytes)
 {
-    OB_UNROLL
-    for (int v = 0; v < OB_BLOCK_VECTORS; v++)
-        totals[v] = OB_R(set1)(0);
+    OB_EACH_VECTOR totals[v] = OB_R(set1)(0);
     for (int i = 0; i < factor->inputs; i++, points = ob_after(points, OB_BLOCK * (1 + factor->own_scales), bytes)) {
-        OB_UNROLL
-        for (int v = 0; v < OB_BLOCK_VECTORS; v++) {
+        OB_EACH_VECTOR {
             const ob_reals given = OB_R(set1)(x[i]), point = ob_load_points(points, v * OB_REALS, bytes);
             const ob_reals own = factor->own_scales ? OB_R(mul)(given, ob_load_points(points, OB_BLOCK + v * OB_REALS, bytes)) : given;
             const ob_reals apart = OB_R(sub)(own, point);
@@ -76,16 +78,13 @@ OB_KERNEL const void *ob_block_kernel(ob_reals *kernel, const ob_real *x, const 
 {
     ob_reals totals[OB_BLOCK_VECTORS], term[OB_BLOCK_VECTORS];
     int has_sum = plan->constant != 0;
-    OB_UNROLL
-    for (int v = 0; v < OB_BLOCK_VECTORS; v++)
-        kernel[v] = term[v] = OB_R(set1)(plan->constant);
+    OB_EACH_VECTOR kernel[v] = term[v] = OB_R(set1)(plan->constant);
     OB_UNROLL
     for (int f = 0; f < plan->factors; f++) {
         ob_block_totals(totals, x, points, factors + f, plan->point_bytes);
-        OB_UNROLL
-        for (int v = 0; v < OB_BLOCK_VECTORS; v++) {
-            const ob_reals value = ob_profile(totals[v], factors + f);
-            term[v] = f == 0 || factors[f - 1].ends_term ? value : OB_R(mul)(term[v], value);
+        ob_profile(totals, factors + f);
+        OB_EACH_VECTOR {
+            term[v] = f == 0 || factors[f - 1].ends_term ? totals[v] : OB_R(mul)(term[v], totals[v]);
             if (factors[f].ends_term)
                 kernel[v] = has_sum ? OB_R(add)(kernel[v], term[v]) : term[v];
         }
@@ -108,13 +107,9 @@ OB_KERNEL ob_real ob_block_sum(const ob_reals *sums)
 OB_KERNEL ob_real ob_row_product(const ob_real *a, const ob_real *b, int count)
 {
     ob_reals sums[OB_BLOCK_VECTORS];
-    OB_UNROLL
-    for (int v = 0; v < OB_BLOCK_VECTORS; v++)
-        sums[v] = OB_R(set1)(0);
+    OB_EACH_VECTOR sums[v] = OB_R(set1)(0);
     for (int i = 0; i < count; i += OB_BLOCK) {
-        OB_UNROLL
-        for (int v = 0; v < OB_BLOCK_VECTORS; v++)
-            sums[v] = OB_R(fmadd)(OB_R(loadu)(a + i + v * OB_REALS), OB_R(loadu)(b + i + v * OB_REALS), sums[v]);
+        OB_EACH_VECTOR sums[v] = OB_R(fmadd)(OB_R(loadu)(a + i + v * OB_REALS), OB_R(loadu)(b + i + v * OB_REALS), sums[v]);
     }
     return ob_block_sum(sums);
 }
@@ -129,7 +124,10 @@ OB_KERNEL ob_real ob_variance(const ob_real *x, const ob_real *row, const ob_rea
         ob_real total = 0;
         for (int i = 0; i < factors[f].inputs; i++, x++)
             total += factors[f].kind >= OB_DOT ? *x * *x : 0;
-        term *= ob_real_sum(ob_profile(OB_R(set1)(total), factors + f)) / (int)OB_REALS;
+        ob_reals same[OB_BLOCK_VECTORS];
+        OB_EACH_VECTOR same[v] = OB_R(set1)(total);
+        ob_profile(same, factors + f);
+        term *= ob_real_sum(same[0]) / (int)OB_REALS;
         prior += factors[f].ends_term ? term : 0;
         term = factors[f].ends_term ? 1 : term;
     }
@@ -153,14 +151,11 @@ OB_KERNEL void ob_machine(float *out, const float *in, ob_real *x, ob_real *row,
     ob_reals kernel[OB_BLOCK_VECTORS], sums[OB_BLOCK_VECTORS];
     for (int i = 0; i < column_count; i++)
         x[i] = ((ob_real)in[columns[i]] - scaling[i]) * scaling[column_count + i];
-    OB_UNROLL
-    for (int v = 0; v < OB_BLOCK_VECTORS; v++)
-        sums[v] = OB_R(set1)(0);
+    OB_EACH_VECTOR sums[v] = OB_R(set1)(0);
     OB_NO_UNROLL
     for (int first = 0; first < padded; first += OB_BLOCK) {
         points = ob_block_kernel(kernel, x, points, factors, plan);
-        OB_UNROLL
-        for (int v = 0; v < OB_BLOCK_VECTORS; v++) {
+        OB_EACH_VECTOR {
             if (row)
                 OB_R(storeu)(row + first + v * OB_REALS, kernel[v]);
             else

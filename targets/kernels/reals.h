@@ -121,9 +121,13 @@ OB_KERNEL ob_reals ob_real_polynomial(ob_reals x, const ob_real *terms, int coun
     return sum;
 }
 
-/* 2^-x for x from -60 on. It stops at 2^-60, or at 2^-400 in float64, so that products stay clear of the
- * denormal range. The polynomial interpolates at Chebyshev's points. */
-OB_KERNEL ob_reals ob_decay(ob_reals x)
+/* A block's vectors take each step together. One after another, they would wait for their own results. */
+enum { OB_BLOCK_VECTORS = OB_BLOCK / OB_REALS };
+#define OB_EACH_VECTOR OB_UNROLL for (int v = 0; v < OB_BLOCK_VECTORS; v++)
+
+/* In place, 2^-x for a block of x from -60 on. It stops at 2^-60, or at 2^-400 in float64, so that products
+ * stay clear of the denormal range. The polynomial interpolates at Chebyshev's points. */
+OB_KERNEL void ob_decay(ob_reals *x)
 {
 #if OB_WIDE
     const ob_real terms[] = {1.0, -0.69314718055995, 0.24022650695910097, -0.05550410866444772,
@@ -132,9 +136,17 @@ OB_KERNEL ob_reals ob_decay(ob_reals x)
 #else
     const ob_real terms[] = {1.00000008f, -0.693147188f, 0.240221075f, -0.0555035711f, 0.00967603192f, -0.00133908634f};
 #endif
-    const ob_reals capped = OB_R(min)(OB_R(set1)(OB_WIDE ? 400 : 60), x);
-    const ob_reals biased = OB_R(sub)(ob_pivot(), capped), rest = OB_R(add)(capped, OB_R(sub)(biased, ob_pivot()));
-    return OB_R(mul)(ob_real_polynomial(rest, terms, sizeof terms / sizeof *terms), ob_power_at(biased));
+    const int degree = sizeof terms / sizeof *terms - 1;
+    ob_reals biased[OB_BLOCK_VECTORS], rest[OB_BLOCK_VECTORS];
+    OB_EACH_VECTOR rest[v] = OB_R(min)(OB_R(set1)(OB_WIDE ? 400 : 60), x[v]);
+    OB_EACH_VECTOR biased[v] = OB_R(sub)(ob_pivot(), rest[v]);
+    OB_EACH_VECTOR rest[v] = OB_R(add)(rest[v], OB_R(sub)(biased[v], ob_pivot()));
+    OB_EACH_VECTOR x[v] = OB_R(set1)(terms[degree]);
+    OB_UNROLL
+    for (int i = degree - 1; i >= 0; i--) {
+        OB_EACH_VECTOR x[v] = OB_R(fmadd)(x[v], rest[v], OB_R(set1)(terms[i]));
+    }
+    OB_EACH_VECTOR x[v] = OB_R(mul)(x[v], ob_power_at(biased[v]));
 }
 
 /* ln(1 + x) for x from 0 to 2^60, accurate near zero. */
