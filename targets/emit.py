@@ -7,8 +7,10 @@ from importlib.resources import files
 from string import Template
 from typing import Any
 
+import numpy as np
+
 from ..compiler import ops
-from ..compiler.graph import Node
+from ..compiler.graph import Graph, Node
 from ..compiler.ops import integer, narrow, parts, signal
 from ..compiler.program import Program
 from ..profiles import Profile
@@ -29,9 +31,9 @@ from .pieces import InRows
 from .settings import declare_settings, settings_text
 
 STATE_ALIGNMENT = 64
-FIRMWARE_RAM_BYTES = (
-    128 * 1024
-)  # left for code and for the user's own firmware, where all of it runs from RAM
+# Left for code and for the user's own firmware, where all of it runs from RAM.
+FIRMWARE_RAM_BYTES = 128 * 1024
+TINY_INPUTS, TINY_WORK, FAINT = 16, 500, 2.0**-40
 
 EMITTERS: dict[type[ops.Op], Callable[[Code, Node, Any], None]] = {
     ops.Attention: emit_attention,
@@ -117,12 +119,20 @@ def emit(program: Program, profile: Profile) -> CSource:
         _place_tables(code, profile.flash_section, room, fitting=False)
     elif profile.ram_section and has_integers:  # soft float takes far longer than any flash
         _place_tables(code, profile.ram_section, room, fitting=True)
-    if not any(isinstance(node.op, ops.Forest) for node in graph.all_nodes):  # which may split beside zero
-        code.macros["OB_FLUSHES"] = "1"
+    code.macros |= _denormal_macros(graph)
     if profile.core == "cortex-m7":
         code.macros["OB_QUICK_FMA"] = "1"
     vectors = ["roots.h", *code.unit.files, "vector_plain.h", "halves.h"]
-    kernel_files = ["base.h", "cpu.h", *vectors, "functions.h", "copy.h", "guard.h", *code.kernel_files]
+    kernel_files = [
+        "base.h",
+        "cpu.h",
+        *vectors,
+        "functions.h",
+        "denormals.h",
+        "copy.h",
+        "guard.h",
+        *code.kernel_files,
+    ]
     macros = {"OB_LANES": str(code.unit.lanes), "OB_ALIGNED": f"{names['NAME']}_ALIGNED", **code.macros}
     source = _template("source.c").substitute(
         names,
@@ -135,6 +145,19 @@ def emit(program: Program, profile: Profile) -> CSource:
     digest = sha256(source.encode()).hexdigest()[:16]
     source += f"\nuint64_t {program.name}_hash(void) {{ return UINT64_C(0x{digest}); }}\n"
     return CSource(header, source, state_bytes, sum(code.table_bytes.values()), digest)
+
+
+def _denormal_macros(graph: Graph) -> dict[str, str]:
+    """For denormals.h. A forest keeps its denormal numbers, as it may split beside zero."""
+    nodes, inputs = graph.all_nodes, sum(x.size for x in graph.inputs)
+    if any(isinstance(node.op, ops.Forest) for node in nodes):
+        return {}
+    is_tiny = inputs <= TINY_INPUTS and graph.multiplies + sum(node.size for node in nodes) <= TINY_WORK
+    if not is_tiny or any(isinstance(node.op, ops.Stored | ops.Clocked) for node in nodes):
+        return {"OB_FLUSHES": "1"}
+    tables = [x for node in nodes for x in vars(node.op).values() if isinstance(x, np.ndarray)]
+    has_faint_weights = any(((x != 0) & (np.abs(x) < FAINT)).any() for x in tables)
+    return {"OB_FLUSHES": "1"} | ({} if has_faint_weights else {"OB_FAINT_INPUTS": str(inputs)})
 
 
 def _place_tables(code: Code, section: str, room: int, fitting: bool) -> None:

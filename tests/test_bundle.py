@@ -186,7 +186,19 @@ def test_a_step_into_an_array_allocates_nothing_and_equals_each_other_way_to_cal
         step(x[:2], out)
 
 
-def test_a_step_takes_denormal_numbers_as_zero_and_leaves_the_callers_mode(build):
-    graph, tiny = OnnxGraph(x=(1, 2)), np.float32([1e-40, 1e-30])
-    assert build(graph.model(graph.Mul("x", 0.5))).load().step(tiny).tolist() == [0, tiny[1] / 2]
-    assert (tiny / 2 > 0).all()
+@pytest.mark.parametrize("width", [2, 11, 40])
+def test_a_step_takes_denormal_numbers_as_zero_and_leaves_the_callers_mode(build, width):
+    graph, tiny = OnnxGraph(x=(1, width)), np.float32([1e-40, 1e-30])
+    step = build(graph.model(graph.Mul("x", 0.5))).load().step
+    for place in range(width):
+        for value, expected in zip([*tiny, -tiny[0]], [0, tiny[1] / 2, 0], strict=True):
+            x = np.ones(width, np.float32)
+            x[place] = value
+            assert step(x)[place] == expected
+            assert (tiny / 2 > 0).all()
+
+
+def test_a_tiny_model_with_a_faint_weight_makes_no_denormal_number_from_a_usual_input(build):
+    graph = OnnxGraph(x=(1, 2))
+    step = build(graph.model(graph.Mul("x", 1e-35))).load().step
+    assert step(np.float32([1e-5, 1])).tolist() == [0, np.float32(1e-35)]

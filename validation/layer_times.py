@@ -111,7 +111,7 @@ def _with_marks(source: str, name: str) -> tuple[str, list[tuple[str, str]]]:
                 layers.append((layer.name, layer.operation))
                 lines.append("ob_mark(1); " * (len(layers) == 1) + f"ob_mark({len(layers) + 1});")
             was_small = is_small
-        elif line.lstrip().startswith("return ob_finish"):
-            line = line.replace("return", "flags =") + " ob_mark(0); return flags;"
+        elif line.startswith(("    return ob_finish", "    return flags;")):  # bundles have either
+            line = line.replace("return", "const int raised =") + " ob_mark(0); return raised;"
         lines.append(line)
     return head + _MARK.format(name=name, count=len(layers) + 2) + "\n".join(lines), layers

@@ -48,7 +48,8 @@ def labelled(call: Call, scores: Node, returned: Node) -> list[Node]:
     """The label of the highest score. A label that is a word becomes its place in the list of classes."""
     best = t.reduce("argmax", scores, [-1], keep=False)
     numbers = call.get("classlabels_int64s") or call.get("classlabels_ints")
-    return [t.gather(np.array(numbers), best) if numbers else best, returned]
+    are_places = not numbers or list(numbers) == list(range(scores.shape[-1]))
+    return [best if are_places else t.gather(np.array(numbers), best), returned]
 
 
 def _linear(call: Call) -> Node:

@@ -27,9 +27,11 @@
 #if defined(__GNUC__)
 #define OB_RARE static __attribute__((noinline, cold, unused))
 #define OB_SHARED static __attribute__((noinline, unused))
+#define OB_RARELY(condition) __builtin_expect(!!(condition), 0)
 #else
 #define OB_RARE static
 #define OB_SHARED static
+#define OB_RARELY(condition) (condition)
 #endif
 
 /* Accumulators stay in registers only if the loops over them are unrolled. */

@@ -38,21 +38,3 @@ static int ob_cpu_supported(void)
 #define OB_ON_ANY_CPU
 static int ob_cpu_supported(void) { return 1; }
 #endif
-
-/* An x86 core may take a hundred times as long over a denormal number, which each decaying signal passes through. So a
- * step takes them as zero, and puts the caller's mode back. Arm cores take no longer. */
-#if defined(OB_FLUSHES) && defined(__x86_64__) && defined(__GNUC__)
-OB_KERNEL uint32_t ob_flush_denormals(void)
-{
-    uint32_t before;
-    __asm__ volatile("stmxcsr %0" : "=m"(before));
-    const uint32_t flushing = before | 0x8040u;
-    __asm__ volatile("ldmxcsr %0" : : "m"(flushing) : "memory");
-    return before;
-}
-
-OB_KERNEL void ob_restore_mode(uint32_t before) { __asm__ volatile("ldmxcsr %0" : : "m"(before) : "memory"); }
-#else
-OB_KERNEL uint32_t ob_flush_denormals(void) { return 0; }
-OB_KERNEL void ob_restore_mode(uint32_t before) { (void)before; }
-#endif

@@ -65,7 +65,17 @@ OB_KERNEL ob_vec ob_log(ob_vec x)
     return ob_if_less(x, ob_splat(OB_INFINITY), y, x);
 }
 
-OB_KERNEL ob_vec ob_sigmoid(ob_vec x) { return ob_div(ob_splat(1.0f), ob_add(ob_splat(1.0f), ob_exp(ob_negate(x)))); }
+/* e^-x is 2^n times a minimax polynomial within 1e-7, taken in pairs for a shorter chain. Below -88, 2^n is infinite. */
+OB_KERNEL ob_vec ob_sigmoid(ob_vec x)
+{
+    const ob_vec one = ob_splat(1.0f), pivot = ob_splat(12582912.0f + 127.0f), inside = ob_clip(x, -89.0f, 40.0f);
+    const ob_vec biased = ob_fma(inside, ob_splat(-1.44269504f), pivot);
+    const ob_vec r = ob_fma(ob_sub(biased, pivot), ob_splat(0.693147181f), inside), square = ob_mul(r, r);
+    const ob_vec high = ob_fma(r, ob_splat(-0.00829028483f), ob_splat(0.0418980973f));
+    const ob_vec middle = ob_fma(square, high, ob_fma(r, ob_splat(-0.166676376f), ob_splat(0.499991483f)));
+    const ob_vec rest = ob_fma(square, middle, ob_fma(r, ob_splat(-0.999999707f), one));
+    return ob_div(one, ob_fma(rest, ob_shift_up(biased), one));
+}
 
 /* For a `below` of moderate size. NEON's divider is far slower than two steps of Newton's method. */
 OB_KERNEL ob_vec ob_ratio(ob_vec above, ob_vec below)

@@ -2,7 +2,8 @@
 
 enum { OB_WARMING_UP = 1, OB_HELD = 2, OB_BAD_INPUT = 4, OB_STALE = 8, OB_SATURATED = 16, OB_UNSEEN = 256 };
 
-OB_KERNEL int ob_all_finite(const float *values, int count)
+/* If it `copies`, the same pass fills `copy`. */
+OB_KERNEL int ob_check_finite(const float *values, int count, float *copy, int copies)
 {
     /* x - x is zero, or NaN where x is not finite. */
     const int whole = count - count % OB_LANES;
@@ -11,9 +12,15 @@ OB_KERNEL int ob_all_finite(const float *values, int count)
     for (int i = 0; i < whole; i += OB_LANES) {
         const ob_vec x = ob_load(values + i, OB_LANES);
         sum = ob_add(sum, ob_sub(x, x));
+        if (copies)
+            ob_store(copy + i, x, OB_LANES);
     }
-    return ob_sum(sum) == 0.0f;
+    if (copies && count > whole)
+        ob_store(copy + whole, rest, count - whole);
+    return !ob_has_nan(sum);
 }
+
+OB_KERNEL int ob_all_finite(const float *values, int count) { return ob_check_finite(values, count, NULL, 0); }
 
 /* A channel's `age` is 1 at a good value, counts up at each bad one, and is 0 before the first good one.
  * In a window, a bad sample takes the one before it. The state remembers the oldest sample, which is the
@@ -51,12 +58,16 @@ OB_RARE int ob_repair_input(float *clean, const float *input, float *last_good, 
 OB_KERNEL int ob_take_input(float *clean, const float *input, float *last_good, uint32_t *age, int steps,
                             int channels, uint32_t hold_limit, int nan_is_missing)
 {
-    if (!ob_all_finite(input, steps * channels))
+    if (!ob_check_finite(input, steps * channels, clean, OB_LANES > 1))
         return ob_repair_input(clean, input, last_good, age, steps, channels, hold_limit, nan_is_missing);
-    ob_copy(clean, input, steps * channels);
-    ob_copy(last_good, input, channels);
+    if (OB_LANES == 1) /* which has a quicker copy */
+        ob_copy(clean, input, steps * channels);
+    ob_copy(last_good, clean, channels);
     for (int c = 0; c < channels; c++)
         age[c] = 1;
+#if defined(OB_FAINT_INPUTS) && defined(__AVX2__) && defined(__GNUC__)
+    __asm__ volatile("" : : : "memory"); /* a broadcast from memory is one instruction, and from a register two */
+#endif
     return 0;
 }
 
@@ -78,9 +89,11 @@ OB_KERNEL int ob_limit(float *out, const float *in, const float *low, const floa
 {
     int flags = 0;
     for (int i = 0; i < count; i++) {
-        const float clamped = ob_clamp(in[i], low[i], high[i]);
-        flags |= clamped == in[i] ? 0 : OB_SATURATED;
-        out[i] = clamped;
+        out[i] = in[i];
+        if (OB_RARELY(!(in[i] >= low[i]) || !(in[i] <= high[i]))) {
+            out[i] = ob_clamp(in[i], low[i], high[i]);
+            flags = OB_SATURATED;
+        }
     }
     return flags;
 }
@@ -139,11 +152,15 @@ OB_KERNEL int ob_hold(float *output, float *held, uint32_t *status, int count, i
 
 OB_KERNEL int ob_finish(float *output, int count, int flags)
 {
-    if (flags & (OB_WARMING_UP | OB_STALE)) {
+    if (OB_RARELY(flags & (OB_WARMING_UP | OB_STALE))) {
         ob_fill(output, 0.0f, count);
         return flags & ~(OB_SATURATED | OB_UNSEEN);
     }
-    if (count == 1 ? ob_is_finite(*output) : ob_all_finite(output, count))
+    /* A few outputs were stored one by one, and a vector's load would wait for them. */
+    uint32_t carries = 0; /* out of an exponent that is all ones */
+    for (int i = 0; i < count && count <= 4; i++)
+        carries |= (ob_bits(output[i]) & 0x7f800000u) + 0x00800000u;
+    if (!OB_RARELY(count <= 4 ? carries >> 31 != 0 : !ob_all_finite(output, count)))
         return flags;
     for (int i = 0; i < count; i++)
         output[i] = ob_clamp(output[i], -OB_FLOAT_MAX, OB_FLOAT_MAX);

@@ -66,7 +66,8 @@ OB_KERNEL void ob_tile(float *out, const float *in, const void *weights, const f
 #else
     const int steps = chains;
 #endif
-    const int chained = plan->depth - plan->depth % steps;
+    /* A tiny layer goes by the loop for the rest, which the compiler unrolls. */
+    const int chained = tile * plan->depth <= 16 ? 0 : plan->depth - plan->depth % steps;
     ob_vec sums[OB_MAX_SUMS];
     OB_UNROLL
     for (int i = 0; i < chains * tile; i++) {

@@ -34,6 +34,8 @@ OB_KERNEL ob_vec ob_or(ob_vec a, uint32_t mask) { return _mm256_or_ps(a, ob_mask
 OB_KERNEL ob_vec ob_shift_up(ob_vec a) { return _mm256_castsi256_ps(_mm256_slli_epi32(_mm256_castps_si256(a), 23)); }
 OB_KERNEL ob_vec ob_shift_down(ob_vec a) { return _mm256_castsi256_ps(_mm256_srli_epi32(_mm256_castps_si256(a), 23)); }
 
+OB_KERNEL int ob_has_nan(ob_vec a) { return _mm256_movemask_ps(_mm256_cmp_ps(a, a, _CMP_UNORD_Q)) != 0; }
+
 OB_KERNEL float ob_highest(ob_vec a)
 {
     __m128 most = _mm_max_ps(_mm256_castps256_ps128(a), _mm256_extractf128_ps(a, 1));

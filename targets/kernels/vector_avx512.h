@@ -61,6 +61,7 @@ OB_KERNEL ob_vec ob_or(ob_vec a, uint32_t mask)
 
 OB_KERNEL ob_vec ob_shift_up(ob_vec a) { return _mm512_castsi512_ps(_mm512_slli_epi32(_mm512_castps_si512(a), 23)); }
 OB_KERNEL ob_vec ob_shift_down(ob_vec a) { return _mm512_castsi512_ps(_mm512_srli_epi32(_mm512_castps_si512(a), 23)); }
+OB_KERNEL int ob_has_nan(ob_vec a) { return _mm512_cmp_ps_mask(a, a, _CMP_UNORD_Q) != 0; }
 OB_KERNEL float ob_highest(ob_vec a) { return _mm512_reduce_max_ps(a); }
 OB_KERNEL float ob_sum(ob_vec a) { return _mm512_reduce_add_ps(a); }
 

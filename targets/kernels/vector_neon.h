@@ -48,6 +48,7 @@ OB_KERNEL ob_vec ob_and(ob_vec a, uint32_t mask) { return (ob_vec)vandq_u32((uin
 OB_KERNEL ob_vec ob_or(ob_vec a, uint32_t mask) { return (ob_vec)vorrq_u32((uint32x4_t)a, vdupq_n_u32(mask)); }
 OB_KERNEL ob_vec ob_shift_up(ob_vec a) { return (ob_vec)vshlq_n_u32((uint32x4_t)a, 23); }
 OB_KERNEL ob_vec ob_shift_down(ob_vec a) { return (ob_vec)vshrq_n_u32((uint32x4_t)a, 23); }
+OB_KERNEL int ob_has_nan(ob_vec a) { return ob_is_nan(vmaxvq_f32(a)); }
 OB_KERNEL float ob_highest(ob_vec a) { return vmaxvq_f32(a); }
 OB_KERNEL float ob_sum(ob_vec a) { return vaddvq_f32(a); }
 

@@ -81,6 +81,14 @@ OB_KERNEL float ob_highest(ob_vec a)
     return most;
 }
 
+OB_KERNEL int ob_has_nan(ob_vec a)
+{
+    int found = 0;
+    for (int i = 0; i < OB_LANES; i++)
+        found |= a.lane[i] != a.lane[i];
+    return found;
+}
+
 OB_KERNEL float ob_sum(ob_vec a)
 {
     float sum = a.lane[0];
