@@ -22,9 +22,8 @@ ROOM_BYTES, ROOM_FOR_EACH_BYTE = 2**32, 50
 def isolated(parse: Callable[[], T], file_bytes: int) -> T:
     """Import its libraries first, or each child does so again. The result must be plain data."""
     with TemporaryFile() as answer:
-        with warnings.catch_warnings(
-            action="ignore"
-        ):  # about threads; the alarm ends a child that one blocks
+        # The warning is about threads. The alarm ends a child that one blocks.
+        with warnings.catch_warnings(action="ignore"):
             if not (child := os.fork()):
                 _answer(parse, file_bytes, answer)
         try:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from functools import partial
+from itertools import accumulate, pairwise
 from math import prod
 from types import EllipsisType
 
@@ -127,6 +128,20 @@ def repeat(x: Node, axis: int, times: int, whole: bool = False) -> Node:
         raise ShapeError(f"{times} copies of {format_shape(x.shape)} are too large")
     positions = np.arange(x.shape[axis])
     return take(x, axis, np.tile(positions, times) if whole else np.repeat(positions, times))
+
+
+def tile(x: Node, times: Sequence[int]) -> Node:
+    """Along the last axes, one count for each."""
+    for axis, count in enumerate(times, -len(times)):
+        x = repeat(x, axis, count, whole=True)
+    return x
+
+
+def split(x: Node, axis: int, sizes: Sequence[int]) -> list[Node]:
+    """A size of -1 takes the rest."""
+    positions = range(x.shape[axis])
+    edges = accumulate((len(positions) - sum(sizes) - 1 if size < 0 else size for size in sizes), initial=0)
+    return [take(x, axis, positions[start:stop]) for start, stop in pairwise(edges)]
 
 
 def broadcast_to(x: Node, shape: Sequence[int]) -> Node:

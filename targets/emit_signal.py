@@ -108,9 +108,8 @@ def emit_sliding_bank(code: Code, node: Node, op: SlidingBank) -> None:
     code.include("wavelets.h")
     bank, channels, lanes = op.bank, node.inputs[0].shape[1], code.unit.lanes
     taps = np.pad(bank.taps, ((0, 0), (0, 0), (0, -len(bank.scales) % lanes)))
-    sums = code.shared_field(
-        "coefficients", "float", bank.length * channels * taps[0].size
-    )  # for its alignment
+    # A shared field is aligned.
+    sums = code.shared_field("coefficients", "float", bank.length * channels * taps[0].size)
     code.call(
         "ob_slide_bank",
         code.place(node),

@@ -84,9 +84,8 @@ def _cause(
     limit = min(worst.bound / (worst.range or 1), most / 20) if not manifest.quantization else most / 3
     if not most or (most < ROUNDING and miss > 100 * ROUNDING * worst.range > 0):
         if interface.chain and interface.chain.after:
-            return interface.chain.after[
-                0
-            ].label, "The model's layers are right, so it is this step or a later one."
+            first = interface.chain.after[0]
+            return first.label, "The model's layers are right, so it is this step or a later one."
         return (
             None,
             "Compiled again from its source, each layer is right. So the shipped library's code is not.",

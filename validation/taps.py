@@ -27,12 +27,8 @@ def layer_values(bundle: Bundle, steps: Array) -> list[tuple[Layer, Array]]:
     """
     manifest = bundle.manifest
     head, step = split_step(_source(bundle), manifest.name)
-    lines, tapped, end, open_layer = (
-        list[str](),
-        list[tuple[Layer, int]](),
-        manifest.interface.output_size,
-        None,
-    )
+    lines, tapped = list[str](), list[tuple[Layer, int]]()
+    end, open_layer = manifest.interface.output_size, None
     for line, layer, is_in_loop in lines_of(step):
         if open_layer and not is_in_loop and not line.strip():
             lines.append(

@@ -1,5 +1,6 @@
 """Describes a live GPflow model in the plain file's fields. They give what `predict_f` does."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from ..errors import UnsupportedError
 from ..ops import Array
 from ..ops.machine import kernel_matrix
 from .kernels import build_kernel
+from .model import class_in
 from .posterior import cholesky
 
 MODELS = ("GPR", "SGPR", "SVGP")
@@ -22,6 +24,7 @@ STATIONARY = {
     "RationalQuadratic": ("rational_quadratic", 1),
 }
 KERNELS = (*STATIONARY, "Linear", "Polynomial", "Constant", "White")
+_own_class = partial(class_in, "gpflow")
 
 
 def describe_gpflow(model: Any) -> dict[str, Any]:
@@ -69,12 +72,6 @@ def describe_gpflow(model: Any) -> dict[str, Any]:
         "noise": gpflow.config.default_jitter(),
         "whitened_covariance": np.array(covariances),
     }
-
-
-def _own_class(value: Any) -> str:
-    """A class of the user's may share a name with one of GPflow's, and do something else."""
-    kind = type(value)
-    return kind.__name__ if kind.__module__.startswith("gpflow.") else f"{kind.__module__}.{kind.__name__}"
 
 
 def _array(value: Any) -> Array:

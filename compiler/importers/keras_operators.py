@@ -4,7 +4,7 @@ import inspect
 import re
 from collections.abc import Callable
 from functools import partial, reduce
-from itertools import accumulate, pairwise
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -81,7 +81,7 @@ def _split(
     if isinstance(cuts, int):
         edges = list(range(0, length + 1, length // cuts))
     elif num_or_size_splits:
-        edges = list(accumulate((length - sum(cuts) - 1 if size < 0 else size for size in cuts), initial=0))
+        return t.split(x, axis, cuts)
     else:
         edges = [0, *cuts, length]
     return [t.take(x, axis, range(length)[start:stop]) for start, stop in pairwise(edges)]
@@ -99,12 +99,6 @@ def _gather(x: Node, indices: Any, axis: int, batch_dims: int = 0) -> Node:
     if batch_dims:
         raise UnsupportedError("batch axes")
     return t.gather(x, indices, axis)
-
-
-def _tile(x: Node, times: list[int]) -> Node:
-    for axis, count in enumerate(times, -len(times)):
-        x = t.repeat(x, axis, count, whole=True)
-    return x
 
 
 def _matmul(a: Any, b: Any, transpose_a: bool = False, transpose_b: bool = False) -> Node:
@@ -182,7 +176,7 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "repeat": _repeat,
     "swapaxes": lambda x, axis1, axis2: t.transpose(x, np.empty(range(x.ndim)).swapaxes(axis1, axis2).shape),
     **dict.fromkeys(("take", "gather"), _gather),
-    "tile": lambda x, repeats=None, multiples=None: _tile(x, repeats or multiples),
+    "tile": lambda x, repeats=None, multiples=None: t.tile(x, repeats or multiples),
     "unstack": lambda x, num=None, axis=0: [t.gather(x, i, axis) for i in range(x.shape[axis])],
     "converttotensor": lambda x, sparse=False, ragged=False: x,
     "einsum": lambda *operands, subscripts: layers.einsum(subscripts, *operands),

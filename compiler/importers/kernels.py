@@ -40,6 +40,16 @@ def kernel_name(fields: Fields) -> str:
     return name
 
 
+def svm_kernels(gamma: float, offset: float, degree: float) -> dict[str, dict[str, Any]]:
+    """LIBSVM's kernels, by their names there."""
+    return {
+        "rbf": {"kind": "rbf", "length_scale": (2 * gamma) ** -0.5},
+        "linear": {"kind": "linear"},
+        "poly": {"kind": "linear", "length_scale": gamma**-0.5, "offset": offset, "degree": degree},
+        "sigmoid": {"kind": "tanh", "length_scale": gamma**-0.5, "offset": offset},
+    }
+
+
 def build_kernel(description: Mapping[str, Any], points: Array) -> tuple[Kernel, float]:
     """The kernel between two different inputs, and the white noise that it adds between one and itself."""
     if description.keys() == {"sum"}:

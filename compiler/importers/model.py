@@ -136,6 +136,14 @@ class Model:
     live: object = None
 
 
+def class_in(package: str, value: object) -> str:
+    """A class of the user's may share a name with one of the package's, and do something else."""
+    kind = type(value)
+    return (
+        kind.__name__ if kind.__module__.startswith(f"{package}.") else f"{kind.__module__}.{kind.__name__}"
+    )
+
+
 class Unknown:
     """The result of a layer that could not be imported. Import goes on, to find all such layers."""
 

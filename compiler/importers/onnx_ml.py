@@ -8,7 +8,7 @@ from .. import layers
 from .. import tensor as t
 from ..errors import UnsupportedError
 from ..graph import Node
-from .kernels import build_kernel
+from .kernels import build_kernel, svm_kernels
 from .onnx_call import OPERATORS, Call, operator
 from .posterior import machine_mean
 
@@ -78,13 +78,8 @@ def support_vector_regressor(call: Call) -> Node:
     weights, rho, features = call.numbers("coefficients")[:, None], call.numbers("rho"), call.x.shape[-1]
     if not call.get("n_supports"):
         return layers.linear(_rows(call.x), weights, rho)
-    gamma, offset, degree = call.numbers("kernel_params", [1, 0, 1])
-    description = {
-        "LINEAR": {"kind": "linear"},
-        "POLY": {"kind": "linear", "length_scale": gamma**-0.5, "offset": offset, "degree": degree},
-        "RBF": {"kind": "rbf", "length_scale": (2 * gamma) ** -0.5},
-        "SIGMOID": {"kind": "tanh", "length_scale": gamma**-0.5, "offset": offset},
-    }[call.get("kernel_type", "LINEAR")]
+    kernels = svm_kernels(*call.numbers("kernel_params", [1, 0, 1]))
+    description = kernels[call.get("kernel_type", "LINEAR").lower()]
     kernel, _ = build_kernel(description, call.numbers("support_vectors").reshape(len(weights), features))
     return for_each_row(
         call.x, lambda row: machine_mean(kernel, weights, np.vstack([rho, np.zeros((features, 1))]), row)

@@ -1,7 +1,6 @@
 """ONNX's operators that move values."""
 
 from dataclasses import replace
-from itertools import accumulate, pairwise
 from math import prod
 
 import numpy as np
@@ -17,6 +16,7 @@ OPERATORS.update(
     Expand=lambda call: t.broadcast_to(call.x, call.integers(1, "shape")),
     Flatten=lambda call: t.reshape(call.x, (prod(call.x.shape[: call.get("axis", 1)]), -1)),
     Squeeze=lambda call: t.squeeze(call.x, call.integers(1, "axes") or None),
+    Tile=lambda call: t.tile(call.x, call.integers(1, "repeats")),
     Transpose=lambda call: t.transpose(call.x, call.get("perm") or range(call.x.ndim)[::-1]),
     Unsqueeze=lambda call: t.expand_dims(call.x, [int(axis) for axis in np.ravel(call.constant(1, "axes"))]),
 )
@@ -107,15 +107,7 @@ def split(call: Call) -> list[Node]:
     axis = call.get("axis", 0)
     length = call.x.shape[axis]
     sizes = call.integers(1, "split") or [-(-length // len(call.wanted))] * len(call.wanted)
-    return [t.take(call.x, axis, range(length)[a:b]) for a, b in pairwise(accumulate(sizes, initial=0))]
-
-
-@operator("Tile")
-def tile(call: Call) -> Node:
-    x = call.x
-    for axis, times in enumerate(call.integers(1, "repeats")):
-        x = t.repeat(x, axis, times, whole=True)
-    return x
+    return t.split(call.x, axis, sizes)
 
 
 @operator("Pad")

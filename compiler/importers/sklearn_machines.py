@@ -1,19 +1,17 @@
 """Describes scikit-learn's Gaussian process and support vector regressors in the plain file's fields."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..errors import UnsupportedError
+from .kernels import svm_kernels
+from .model import class_in
 
 MACHINES = ("GaussianProcessRegressor", "SVR", "NuSVR")
 _MATERN = {0.5: "exponential", 1.5: "matern32", 2.5: "matern52", np.inf: "rbf"}
-
-
-def own_class(value: Any) -> str:
-    """A class of the user's may share a name with one of scikit-learn's, and do something else."""
-    kind = type(value)
-    return kind.__name__ if kind.__module__.startswith("sklearn.") else f"{kind.__module__}.{kind.__name__}"
+own_class = partial(class_in, "sklearn")
 
 
 def describe_machine(model: Any) -> dict[str, Any]:
@@ -27,18 +25,7 @@ def describe_machine(model: Any) -> dict[str, Any]:
             "output_mean": model._y_train_mean,
             "output_std": model._y_train_std,
         }
-    gamma = model._gamma or 1.0
-    kernels = {
-        "rbf": {"kind": "rbf", "length_scale": (2 * gamma) ** -0.5},
-        "linear": {"kind": "linear"},
-        "poly": {
-            "kind": "linear",
-            "length_scale": gamma**-0.5,
-            "offset": model.coef0,
-            "degree": model.degree,
-        },
-        "sigmoid": {"kind": "tanh", "length_scale": gamma**-0.5, "offset": model.coef0},
-    }
+    kernels = svm_kernels(model._gamma or 1.0, model.coef0, model.degree)
     if model.kernel not in kernels or model._gamma == 0:
         raise UnsupportedError("the SVR's kernel is not a built-in one.", f"Use one of {', '.join(kernels)}.")
     points, weights = (

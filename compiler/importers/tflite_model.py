@@ -177,9 +177,8 @@ class _Walker:
         peepholes = None if given[9] is None else np.concatenate(given[9:12])
         hidden, memory, clip = op.inputs[18], op.inputs[19], op.option("CellClip") or np.inf
         assert hidden and memory
-        reach = (
-            8 if len(memory.steps) else np.inf
-        )  # an integer gate's input has three bits ahead of the point
+        # An integer gate's input has three bits ahead of the point.
+        reach = 8 if len(memory.steps) else np.inf
 
         def limited(function: loops.Function, z: Node) -> Node:
             return function(t.unary("clip", z, -reach, reach) if reach < np.inf else z)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, reduce
-from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -146,9 +145,7 @@ def _strided_slice(op: Operator, x: Any, *ranges: Any) -> Node | Array:
 
 def _split(op: Operator, x: Node, sizes: Any, axis: Any) -> list[Node]:
     length, count = x.shape[_ints(axis)[0]], len(op.outputs)
-    given = [length // count] * count if sizes is None else _ints(sizes)
-    edges = accumulate((length - sum(given) - 1 if size < 0 else size for size in given), initial=0)
-    return [t.take(x, _ints(axis)[0], range(*ends)) for ends in pairwise(edges)]
+    return t.split(x, _ints(axis)[0], [length // count] * count if sizes is None else _ints(sizes))
 
 
 def _space_to_batch(op: Operator, x: Node, blocks: Any, widths: Any) -> Node:
@@ -263,9 +260,7 @@ OPERATORS: dict[str, Callable[..., Any]] = {
         t.as_node(x), _ints(op.option("SqueezeDimsAsNumpy")) if op.option("SqueezeDimsLength") else None
     ),
     "STRIDED_SLICE": _strided_slice,
-    "TILE": lambda op, x, times: reduce(
-        lambda y, pair: t.repeat(y, pair[0], pair[1], whole=True), enumerate(_ints(times)), t.as_node(x)
-    ),
+    "TILE": lambda op, x, times: t.tile(t.as_node(x), _ints(times)),
     "TRANSPOSE": lambda op, x, axes: t.transpose(t.as_node(x), _ints(axes)),
     "TRANSPOSE_CONV": _transposed_convolution,
     "UNPACK": lambda op, x: [t.gather(x, i, op.option("Axis")) for i in range(len(op.outputs))],

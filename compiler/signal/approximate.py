@@ -113,9 +113,8 @@ class Approximation:
             basis, parts = self._bases[index]
             rank = _fewest(lambda count: holds(parts[:, count:].sum(axis=1)), 1, length)
             if rank * (length + len(matrix)) < min(cut.direct_multiplies(length), self._bank.fft_multiplies):
-                return Table(basis[:, :rank].reshape(self._bank.parts, length, -1)), basis[
-                    :, :rank
-                ].T @ matrix
+                kept = basis[:, :rank]
+                return Table(kept.reshape(self._bank.parts, length, -1)), kept.T @ matrix
         return cut, matrix[:0]
 
 

@@ -70,9 +70,9 @@ def open_model(library: str, model: Any, job: dict[str, Any]) -> tuple[str, Pred
         held.update({x: results[y].reshape(count, *wiring["inputs"][x]) for x, y in wiring["state"].items()})
         return [results[y] for y in job["outputs"]]
 
-    return name, (lambda inputs: in_steps([*inputs, inputs[-1]], step, held.clear)) if wiring[
-        "state"
-    ] else step
+    if not wiring["state"]:
+        return name, step
+    return name, lambda inputs: in_steps([*inputs, inputs[-1]], step, held.clear)
 
 
 def send(pipe: IO[bytes], *arrays: Any, **named: Any) -> None:

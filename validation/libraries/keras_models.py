@@ -134,9 +134,8 @@ def _refuse_code(path: str) -> None:
 
     def check(entry: dict[str, Any]) -> dict[str, Any]:
         package = str(entry.get("module") or "keras").partition(".")[0] if "class_name" in entry else "keras"
-        is_plain = (
-            package == "builtins" and entry["class_name"] == "function"
-        )  # a name that Keras looks up itself
+        # A name that Keras looks up itself.
+        is_plain = package == "builtins" and entry["class_name"] == "function"
         if entry.get("class_name") in _HOLD_CODE or not (is_plain or package in _PACKAGES):
             raise ValueError(f"its {entry['class_name']} would run code, which needs --allow-pickle")
         return entry
