@@ -6,6 +6,7 @@ onbeat. Each message on its pipes is an .npz file behind its length.
 
 from __future__ import annotations
 
+import gc
 import importlib
 import json
 import os
@@ -92,7 +93,10 @@ def serve(library: str, path: str, job: str) -> None:
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # libraries print
     try:
+        gc.disable()  # its passes are a fifth of the time that TensorFlow takes to start
         version, predict = open_model(library, path, json.loads(job))
+        gc.freeze()
+        gc.enable()
         send(replies, version=version)
         while request := receive(sys.stdin.buffer):
             send(replies, *predict(list(request.values())))
