@@ -16,7 +16,7 @@ from onbeat.examples import DEMO, packaged_recipes
 
 from . import networks
 from .contest import Contest, Row, c_pass, microseconds
-from .timing import race
+from .timing import ROUNDS, race
 
 # A fresh, small parent, as a child's peak memory starts from its parent's.
 _MEASURE = (
@@ -120,7 +120,8 @@ def idle_signals(contest: Contest) -> Iterator[Row]:
             "decay": np.geomspace(1e-30, 1e-46, 1000)[:, None],
         }
         runner = bundle.load()  # one for all, as each copy of a library lies otherwise in the caches
-        times = race({kind: c_pass(runner, usual * gain) for kind, gain in inputs.items()})
+        passes = {kind: c_pass(runner, usual * gain) for kind, gain in inputs.items()}
+        times = race(passes, 4 * ROUNDS)  # the bound is near the noise of a usual race
         usual_time = times.pop("usual")
         slowest = max(times, key=times.__getitem__)
         ratio, what = times[slowest] / usual_time, f"`{name}` on idle signals; the slowest is {slowest}"
