@@ -12,6 +12,7 @@ from .emit_sliding import each_position, taps_of, walk_of
 
 LARGEST_SUM = 2**31 - 1
 MOST_BLOCKS = 16  # as in integer_sums.h
+_SHARED_LOOPS = {"OB_PANELS": "", "OB_HAS_ROWS": "0", "OB_HAS_TAPS": "0", "OB_HAS_CHUNKS": "0"}
 _BY_OUTPUT = np.arange(16).reshape(4, 4)
 
 
@@ -19,7 +20,8 @@ def emit_integer_linear(code: Code, node: Node, op: IntegerLinear) -> None:
     code.include("integer_sums.h")
     code.include("integer_linear.h")
     code.macros |= {code.unit.integer_instruction: "1"} if code.unit.integer_instruction else {}
-    code.macros.setdefault("OB_PANELS", "")
+    for macro, unused in _SHARED_LOOPS.items():
+        code.macros.setdefault(macro, unused)
     for pair in ((1, 1), (1, 2), (2, 2)):
         order = ", ".join(map(str, _square_order(code, *pair).ravel()))
         code.macros["OB_SQUARE_ORDER_{}_{}".format(*pair)] = f"{{{order}}}"
@@ -35,6 +37,8 @@ def emit_integer_linear(code: Code, node: Node, op: IntegerLinear) -> None:
     packed = np.stack([_pack(code, group, blocks, chunk, sizes) for group in np.split(weights, op.groups, 2)])
     padded = asdict(walk) | {"depth": weights.shape[1], "blocks": blocks, "chunk": chunk}
     plan = code.struct(node, "plan", "ob_integer_plan", **padded, low=op.requantization.low)
+    loops = {"ROWS": walk.rows > 1, "TAPS": walk.taps_y * walk.taps_x > 1, "CHUNKS": chunk > 0}
+    code.macros |= {f"OB_HAS_{loop}": "1" for loop, is_needed in loops.items() if is_needed}
     fixed = [0] * (len(repeat) - 1)
     code.call(
         "ob_integer_linear_{}_{}".format(*sizes),

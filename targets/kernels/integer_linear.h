@@ -2,7 +2,9 @@
  * of 4. The weights are packed as panels of `blocks` times four outputs, each by tap and then by chunk.
  *
  * The compiler has bounded each sum for any values at all. If a whole one might not fit 32 bits, `chunk` is the
- * depth after which it is added into 64. So the sums are exact, and the same on each target. */
+ * depth after which it is added into 64. So the sums are exact, and the same on each target.
+ *
+ * The layers share their loops. OB_HAS_ROWS, OB_HAS_TAPS and OB_HAS_CHUNKS are 0 for one that no layer needs. */
 typedef struct {
     int rows, in_stride, out_stride;
     int taps_y, stride_y, taps_x, stride_x, depth;
@@ -116,7 +118,9 @@ OB_KERNEL void ob_sums_of_panel(int32_t *sums, const void *in, const void *weigh
 OB_KERNEL int32_t ob_integer_row(int16_t *out, const void *in, const void *weights, const ob_scales *scales,
                                  const ob_integer_plan *plan, int first, int count, int weight_bytes, int value_bytes)
 {
-    const int blocks = (count + 3) / 4, chunk = plan->chunk ? plan->chunk : plan->depth, wide = plan->chunk ? count : 0;
+    const int is_chunked = OB_HAS_CHUNKS && plan->chunk, wide = is_chunked ? count : 0;
+    const int blocks = (count + 3) / 4, chunk = is_chunked ? plan->chunk : plan->depth;
+    const int taps_y = OB_HAS_TAPS ? plan->taps_y : 1, taps_x = OB_HAS_TAPS ? plan->taps_x : 1;
     int32_t sums[4 * OB_MOST_BLOCKS], ends = 0;
     int64_t totals[4 * OB_MOST_BLOCKS];
     OB_UNROLL
@@ -126,9 +130,9 @@ OB_KERNEL int32_t ob_integer_row(int16_t *out, const void *in, const void *weigh
     for (int n = 0; n < wide; n++)
         totals[n] = 0;
     OB_NO_UNROLL
-    for (int y = 0; y < plan->taps_y; y++) {
+    for (int y = 0; y < taps_y; y++) {
         OB_NO_UNROLL
-        for (int x = 0; x < plan->taps_x; x++) {
+        for (int x = 0; x < taps_x; x++) {
             OB_NO_UNROLL
             for (int k = 0; k < plan->depth; k += chunk) {
                 const int depth = ob_smaller(chunk, plan->depth - k);
@@ -138,10 +142,12 @@ OB_KERNEL int32_t ob_integer_row(int16_t *out, const void *in, const void *weigh
                 OB_NO_UNROLL
                 for (int n = 0; n < wide; n++)
                     totals[n] += sums[n], sums[n] = 0;
+                if (!OB_HAS_CHUNKS)
+                    break;
             }
         }
     }
-    if (!plan->chunk)
+    if (!is_chunked)
         return ob_requantize(out, sums, scales, first, count, plan->low);
     OB_NO_UNROLL
     for (int n = 0; n < count; n++) {
@@ -159,7 +165,7 @@ OB_KERNEL int ob_integer_linear(int16_t *out, const void *in, const void *weight
     OB_NO_UNROLL
     for (int first = 0; first < plan->width; first += panel, weights = ob_after(weights, panel * length, weight_bytes)) {
         OB_NO_UNROLL
-        for (int r = 0; r < plan->rows; r++)
+        for (int r = 0; r < (OB_HAS_ROWS ? plan->rows : 1); r++)
             ends |= ob_integer_row(out + r * plan->out_stride + first, ob_after(in, r * plan->in_stride, value_bytes), weights,
                                    scales, plan, first, ob_smaller(panel, plan->width - first), weight_bytes, value_bytes);
     }
