@@ -133,7 +133,9 @@ OB_KERNEL int32_t ob_integer_row(int16_t *out, const void *in, const void *weigh
     for (int y = 0; y < taps_y; y++) {
         OB_NO_UNROLL
         for (int x = 0; x < taps_x; x++) {
+#if OB_HAS_CHUNKS /* otherwise this is no loop, and GCC warns of the pragma */
             OB_NO_UNROLL
+#endif
             for (int k = 0; k < plan->depth; k += chunk) {
                 const int depth = ob_smaller(chunk, plan->depth - k);
                 const void *values = ob_after(in, y * plan->stride_y + x * plan->stride_x + k, value_bytes);
