@@ -19,6 +19,8 @@ from onbeat.cli import cli
 from onbeat.examples import packaged_recipes
 from onbeat.validation.devices import open_device
 
+from .bochs import steps_in_bochs
+
 ONBEAT = str(Path(sys.executable).with_name("onbeat"))
 SAVED = Path(__file__).with_name("saved")
 RECIPES = {name: path.resolve() for name, path in packaged_recipes().items()}
@@ -35,6 +37,11 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
+# Where this machine lacks AVX-512, `outputs_of` runs it in Bochs.
+EMULATED = [slow("x86-64-v4")] * ("x86-64-v4" not in TARGETS)
+EMULATED_INTEGER = EMULATED + [slow("x86-64-v4-vnni")] * ("x86-64-v4-vnni" not in INTEGER_TARGETS)
+
+
 def noise(*shape, seed=0):
     return np.random.default_rng(seed).standard_normal(shape).astype(np.float32)
 
@@ -48,9 +55,16 @@ def windows(recording, length):
     return np.ascontiguousarray(sliding_window_view(recording, length, axis=0).swapaxes(1, 2))
 
 
+def steps_of(manifest, library, rows):
+    rows = np.reshape(rows, (len(rows), -1))
+    if manifest.runtime == "c" and manifest.target.kernels == "avx512" and manifest.target.lacking_here:
+        return steps_in_bochs(tool("bochs", "bochs bochs-term"), manifest, library, rows)
+    with open_device(manifest, library) as device:
+        return device.steps(rows)
+
+
 def outputs_of(bundle, rows):
-    with open_device(bundle.manifest, bundle.library) as device:
-        return device.steps(np.reshape(rows, (len(rows), -1)))[0]
+    return steps_of(bundle.manifest, bundle.library, rows)[0]
 
 
 def assert_close(actual, expected, share=1e-4):

@@ -14,10 +14,10 @@ from onbeat.compiler.quantize.cases import Cases
 from onbeat.targets import find_profile
 from onbeat.targets.package import package
 from onbeat.validation.assemble import describe
-from onbeat.validation.devices import open_device
 
 from .random_graphs import RandomNetwork
 from .support import (
+    EMULATED_INTEGER,
     INTEGER_TARGETS,
     STRICT,
     OnnxGraph,
@@ -29,6 +29,7 @@ from .support import (
     onnx_runtime,
     run,
     slow,
+    steps_of,
     tool,
 )
 
@@ -49,8 +50,7 @@ def steps(program, target, rows, runtime="c", cc=None):
     profile = find_profile(target)
     built = package(program, profile, runtime, cc)
     manifest = describe(program, profile, built, Path(), runtime)
-    with open_device(manifest, built.files[manifest.library_file]) as device:
-        return device.steps(rows.reshape(len(rows), -1))
+    return steps_of(manifest, built.files[manifest.library_file], rows)
 
 
 def own_outputs(program, rows):
@@ -72,7 +72,7 @@ def every_function():
     return graph.model(graph.MatMul(joined, noise(11 * 26 + 3, 3) / 10))
 
 
-@pytest.mark.parametrize("target", EVERYWHERE)
+@pytest.mark.parametrize("target", [*EVERYWHERE, *EMULATED_INTEGER])
 def test_every_function_gives_the_same_bits(target):
     program, rows = reduced(model := every_function(), "int16"), noise(40, 1, 6, seed=5)
     assert sum(isinstance(node.op, Quantize | Dequantize) for node in program.graph.nodes) <= 3
@@ -111,7 +111,7 @@ def test_a_runtime_takes_each_format(seed):
     assert_close(steps(program, "jetson-nano", rows, runtime)[0], onnx_runtime(model, rows), share)
 
 
-@pytest.mark.parametrize("target", EVERYWHERE)
+@pytest.mark.parametrize("target", [*EVERYWHERE, *EMULATED_INTEGER])
 def test_sums_do_not_overflow_on_the_worst_weights_and_values(target):
     """The sums are far past 32 bits, and the expected ones are Python's own integers."""
     graph, depth, width = OnnxGraph(x=(1, 2101)), 2101, 7

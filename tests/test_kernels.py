@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from .support import TARGETS, OnnxGraph, assert_close, flat, noise, onnx_runtime, outputs_of, slow
+from .support import EMULATED, TARGETS, OnnxGraph, assert_close, flat, noise, onnx_runtime, outputs_of, slow
 
-pytestmark = pytest.mark.parametrize("target", [*TARGETS, "stm32l4r5", "aarch64"])
+pytestmark = pytest.mark.parametrize("target", [*TARGETS, *EMULATED, "stm32l4r5", "aarch64"])
 
 
 def check(build, target, graph, outputs, cases=8):

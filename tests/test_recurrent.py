@@ -9,7 +9,18 @@ import tf2onnx
 import onbeat
 
 from .keras_support import VERSIONS, checked_build, functional, predict, randomized
-from .support import TARGETS, OnnxGraph, assert_close, flat, noise, onnx_runtime, outputs_of, slow, windows
+from .support import (
+    EMULATED,
+    TARGETS,
+    OnnxGraph,
+    assert_close,
+    flat,
+    noise,
+    onnx_runtime,
+    outputs_of,
+    slow,
+    windows,
+)
 
 both_versions = pytest.mark.parametrize("version", VERSIONS)
 each_format = pytest.mark.parametrize(
@@ -183,7 +194,7 @@ def test_attention_with_its_options(build, version):
     check(build, version, (9, 4), network)
 
 
-@pytest.mark.parametrize("target", TARGETS)
+@pytest.mark.parametrize("target", [*TARGETS, *EMULATED])
 def test_a_local_window_is_computed_as_a_band(build, target):
     model = functional(
         keras, (151, 8), lambda x: keras.layers.MultiHeadAttention(4, 16, sliding_window=8)(x, x)

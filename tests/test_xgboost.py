@@ -7,7 +7,7 @@ import xgboost
 import onbeat
 from onbeat.compiler.importers.xgboost_model import OBJECTIVES
 
-from .support import EXAMPLES, TARGETS, assert_close, command, noise, outputs_of, refusal, slow
+from .support import EMULATED, EXAMPLES, TARGETS, assert_close, command, noise, outputs_of, refusal, slow
 
 X = noise(600, 5)
 Y = X[:, 0] * X[:, 1] + np.sin(3 * X[:, 2]) + 5
@@ -40,7 +40,7 @@ def rows_at_each_split(booster):
     return np.array(rows)
 
 
-@pytest.mark.parametrize("target", TARGETS)
+@pytest.mark.parametrize("target", [*TARGETS, *EMULATED])
 def test_example_takes_the_same_leaves_on_and_beside_every_threshold(build, target):
     path = EXAMPLES["ankle_xgboost"].with_suffix(".ubj")
     booster = xgboost.Booster(model_file=path)
