@@ -67,6 +67,11 @@ def outputs_of(bundle, rows):
     return steps_of(bundle.manifest, bundle.library, rows)[0]
 
 
+def by_output(bundle, values):
+    """Splits flat rows into each output's columns."""
+    return np.split(values, np.cumsum([port.size for port in bundle.manifest.interface.outputs])[:-1], 1)
+
+
 def assert_close(actual, expected, share=1e-4):
     """Within a share of the expected range, or float32 rounding."""
     expected = np.asarray(expected, np.float64)

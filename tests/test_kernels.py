@@ -3,7 +3,18 @@
 import numpy as np
 import pytest
 
-from .support import EMULATED, TARGETS, OnnxGraph, assert_close, flat, noise, onnx_runtime, outputs_of, slow
+from .support import (
+    EMULATED,
+    TARGETS,
+    OnnxGraph,
+    assert_close,
+    by_output,
+    flat,
+    noise,
+    onnx_runtime,
+    outputs_of,
+    slow,
+)
 
 pytestmark = pytest.mark.parametrize("target", [*TARGETS, *EMULATED, "stm32l4r5", "aarch64"])
 
@@ -12,9 +23,8 @@ def check(build, target, graph, outputs, cases=8):
     inputs = [noise(cases, *shape, seed=i) for i, shape in enumerate(graph.shapes.values())]
     model = graph.model(*outputs)
     bundle = build(model, target)
-    edges = np.cumsum([port.size for port in bundle.manifest.interface.outputs])[:-1]
     actual, expected = outputs_of(bundle, flat(inputs)), onnx_runtime(model, *inputs)
-    for ours, theirs in zip(np.split(actual, edges, 1), np.split(expected, edges, 1), strict=True):
+    for ours, theirs in zip(by_output(bundle, actual), by_output(bundle, expected), strict=True):
         assert_close(ours, theirs, 1e-5)
 
 

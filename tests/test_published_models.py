@@ -7,7 +7,7 @@ import pytest
 
 import onbeat
 
-from .support import assert_close, flat, outputs_of, slow
+from .support import assert_close, by_output, flat, outputs_of, slow
 
 PUBLISHED = """
     airline_lgbm_categorical audio_fx_tcn categorical_xgb14 demand_multitarget_xgb30 demand_transformer
@@ -47,8 +47,7 @@ def test_its_avx512_build_matches_too(build, shared, name):
     model, cases, facts, options = described(shared, name)
     bundle, stored = build(model, "x86-64-v4", data=cases, **options), np.load(cases)
     rows = flat([stored[f"input_{i}"][:2] for i in range(len(facts["inputs"]))])
-    edges = np.cumsum([port.size for port in bundle.manifest.interface.outputs])[:-1]
-    for i, actual in enumerate(np.split(outputs_of(bundle, rows), edges, 1)):
+    for i, actual in enumerate(by_output(bundle, outputs_of(bundle, rows))):
         assert_close(actual, stored[f"output_{i}"][:2])
 
 
