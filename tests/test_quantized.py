@@ -21,6 +21,7 @@ from .support import (
     command,
     dense_model,
     noise,
+    onnx_runtime,
     outputs_of,
     refusal,
     slow,
@@ -213,6 +214,17 @@ def test_an_input_outside_the_calibrated_range_is_flagged(build, saved, runtime)
         for factor, flags in ((1.05, 0), (1.3, onbeat.SATURATED), (0.7, onbeat.SATURATED), (1, 0)):
             runner.step(rows.mean(axis=0) * np.where(np.arange(3) == channel, factor, 1))
             assert runner.flags == flags
+
+
+@pytest.mark.parametrize(("columns", "value"), [(slice(None), 1.5), (slice(1), 25)], ids=["sums", "an input"])
+def test_values_get_more_room_where_a_later_row_saturates_them(build, saved, columns, value):
+    """That row takes them to about eight times the largest before."""
+    graph, rows = OnnxGraph(x=(1, 400)), noise(300, 400, seed=1)
+    hidden = graph.Relu(graph.MatMul("x", np.abs(noise(400, 9))))
+    model = graph.model(graph.MatMul(hidden, np.abs(noise(9, 1))))
+    rows[250, columns] = value
+    bundle = build(model, precision="int16", data=saved(rows))
+    assert_close(outputs_of(bundle, rows), onnx_runtime(model, rows[:, None]), 1e-3)
 
 
 def test_values_saturate_and_never_wrap(build, saved):

@@ -10,6 +10,7 @@ from ..compiler.errors import BoundNotMetError, DoesNotFitError, InputError, Uns
 from ..compiler.ops import Forest, KernelMachine, Linear, Scan
 from ..compiler.program import Program
 from ..compiler.quantize import Layer, Quantizer
+from ..compiler.quantize.scaled import HEADROOM
 from ..profiles import Profile
 from ..targets.manifest import LayerFormat, PrecisionReport, Runtime, rounded
 from ..targets.package import Package, check_fit, excess
@@ -20,6 +21,7 @@ from .search import Choices, Progress, Search, Yardstick
 
 # Other data have other extremes, so a choice takes only this share of the bound, or else the next.
 ALLOWANCES = (0.6, 0.35, 0.2, 0.05, 0.0)
+MORE_HEADROOM = 4 * HEADROOM
 CHOOSING_ROWS, PROVING_ROWS = 4000, 20_000
 CHOOSING_WORK, PROVING_WORK = 2e9, 2e10
 RUN_LENGTH = 500  # of a model with state, while choosing
@@ -102,9 +104,7 @@ class Reducer:
             if (chosen := search.choose(allowed)) in tried:
                 continue
             tried.append(chosen)
-            reduced = self._reduced(quantizer, layers, chosen)
-            self.progress(f"Proving it on {len(proving.cases):,} rows from the last 30 %")
-            report = self._report(search, chosen, reduced, proving)
+            reduced, report = self._proved(quantizer, search, chosen, proving)
             miss = report.outcome * (report.max_error > report.bound)
             if not miss:
                 self.progress("Compiling")
@@ -122,7 +122,30 @@ class Reducer:
             f"Try {wider}a larger --max-error, or data whose first 70 % covers all that the rest holds.",
         )
 
-    def _reduced(self, quantizer: Quantizer, layers: list[Layer], chosen: Choices) -> Program:
+    def _proved(
+        self, quantizer: Quantizer, search: Search, chosen: Choices, proving: Yardstick
+    ) -> tuple[Program, PrecisionReport]:
+        """No wider weight helps a value that saturates, so a miss is tried again with more headroom."""
+
+        def attempt(headroom: float) -> tuple[Program, PrecisionReport]:
+            reduced = self._reduced(quantizer, search.layers, chosen, headroom)
+            return reduced, self._report(search, chosen, reduced, proving)
+
+        self.progress(f"Proving it on {len(proving.cases):,} rows from the last 30 %")
+        reduced, report = attempt(HEADROOM)
+        if report.max_error > report.bound:
+            roomy, second = attempt(MORE_HEADROOM)
+            # Coarser steps halve an error only if it came from saturation.
+            if second.max_error / second.bound < report.max_error / report.bound / 2:
+                self.progress(
+                    f"Values saturate there, so they get room for {MORE_HEADROOM} times their range"
+                )
+                return roomy, second
+        return reduced, report
+
+    def _reduced(
+        self, quantizer: Quantizer, layers: list[Layer], chosen: Choices, headroom: float
+    ) -> Program:
         if all(chosen[layer.node] == layer.full for layer in layers):
             return self.program
         is_calibrated = any(
@@ -135,7 +158,7 @@ class Reducer:
             if is_calibrated and "input" not in self.program.interface.settable
             else ()
         )
-        return replace(self.program.on_graph(quantizer.graph(chosen)), watched_ranges=watched)
+        return replace(self.program.on_graph(quantizer.graph(chosen, headroom)), watched_ranges=watched)
 
     def _gains_nothing(self, built: Package) -> bool:
         """A tiny model's integer kernels outweigh its weights. Without an FPU they are still faster."""

@@ -13,6 +13,7 @@ from .convert import Conversion
 from .forests import narrow_forest
 from .linear import weight_bits
 from .machines import Ensemble, find_ensembles
+from .scaled import HEADROOM
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ class Quantizer:
             )
         return layers
 
-    def graph(self, choices: Mapping[Node, Choice]) -> Graph:
+    def graph(self, choices: Mapping[Node, Choice], headroom: float = HEADROOM) -> Graph:
         """Layers without a choice stay as they are."""
         ready = {}
         for node, choice in choices.items():
@@ -85,7 +86,7 @@ class Quantizer:
         formats |= {node: formats[first] for node, first in self._first_use.items()}
 
         def quantize(graph: Graph) -> Graph:
-            return Conversion(graph, formats, self._calibration, self._runtime, ready).graph()
+            return Conversion(graph, formats, self._calibration, self._runtime, ready, headroom).graph()
 
         return checked(quantize, self._graph)
 

@@ -47,8 +47,10 @@ class Conversion:
         calibration: Calibration,
         runtime: str,
         ready: Mapping[Node, tuple[Node, Graph]],
+        headroom: float,
         given: list[Scaled] | None = None,
     ) -> None:
+        self._headroom = headroom
         self._graph, self._formats, self._calibration, self._runtime = graph, formats, calibration, runtime
         self._floats = {} if given else {node: node for node in graph.inputs}
         self._scaled = dict(zip(graph.inputs, given or (), strict=False))
@@ -86,7 +88,7 @@ class Conversion:
         return self._scaled[node]
 
     def _step(self, node: Node) -> float:
-        return float(step_for(HEADROOM * (self._calibration.magnitude(node) or 1)))
+        return float(step_for(self._headroom * (self._calibration.magnitude(node) or 1)))
 
     def _find_integers(self) -> set[Node]:
         """A state is an integer if its next value is, which may in turn depend on it."""
@@ -168,14 +170,14 @@ class Conversion:
         extremes = self._calibration.extremes(source)
         if source in self._raw:  # each channel is in its own unit
             centre, reach = linear.middle_and_reach(op, extremes, number_format)
-            x = Scaled.of_floats(self.floats(source), reach / 2**13, centre)
+            x = Scaled.of_floats(self.floats(source), reach / 2**13 * (self._headroom / HEADROOM), centre)
         else:
             x = self.scaled(source).by_channel()
         x = linear.in_bytes(x, extremes) if number_format == "int8x8" else x
         wanted, centre = np.array(self._step(node)), np.zeros(())
         if self._gives_users_units(node, op):
             low, high = self._calibration.extremes(node)
-            wanted, centre = step_for(HEADROOM * (high - low)), ((low + high) / 2).astype(np.float32)
+            wanted, centre = step_for(self._headroom * (high - low)), ((low + high) / 2).astype(np.float32)
         layer = SampledLayer(op, self._calibration.samples(node))
         return linear.integer_layer(layer, x, linear.weight_bits(number_format), wanted, centre)
 
@@ -196,7 +198,7 @@ class Conversion:
 
     def _body(self, op: Scan, number_format: str, given: list[Scaled]) -> "Conversion":
         formats = {node: number_format for node in op.body.nodes if isinstance(node.op, Linear | Scan)}
-        return Conversion(op.body, formats, self._calibration, self._runtime, {}, given)
+        return Conversion(op.body, formats, self._calibration, self._runtime, {}, self._headroom, given)
 
 
 def tidied(graph: Graph) -> Graph:
