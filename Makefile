@@ -1,9 +1,10 @@
 # Each target sets up the environment that it needs. Only Python 3.11 or later is assumed.
 PYTHON ?= python3
+COMMIT ?= HEAD
 DATA ?= ../shared/data
-PACKAGE_FILES := $(sort $(shell find api compiler examples profiles targets validation -type f -not -name '*.pyc'))
+PACKAGE_FILES := $(sort $(shell find api compiler driver examples profiles targets validation -type f -not -name '*.pyc'))
 
-.PHONY: demo test test-all lint bench boards counts tradeoffs clean
+.PHONY: demo test test-all lint compare bench boards counts tradeoffs clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/onbeat demo
@@ -21,6 +22,9 @@ lint: .venv/linked
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy -p onbeat
 	.venv/bin/lint-imports
+
+compare: .venv/linked
+	.venv/bin/python -m tools.compare $(COMMIT) $(COMPARE_FLAGS)
 
 bench: .venv/linked .venv/peers .venv-gpflow/installed
 	.venv/bin/python -m benchmarks $(BENCH_FLAGS)

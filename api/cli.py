@@ -117,8 +117,8 @@ class _Commands(click.Group):
             click.echo("interrupted", err=True)
             sys.exit(128 + signal.SIGINT)
         except Exception as error:
-            from .compiler.errors import OnbeatError
-            from .validation.wording import printable
+            from onbeat.compiler.errors import OnbeatError
+            from onbeat.validation.wording import printable
 
             if isinstance(error, click.ClickException | click.exceptions.Exit | BrokenPipeError):
                 raise
@@ -336,8 +336,9 @@ def demo(out: str | None, ticks: int | None) -> None:
 
 
 def _write_json(path: str | None, report: object, bundle: str | None, *inputs: str | None) -> None:
+    from onbeat.driver.check.reports import as_json
+
     from . import commands
-    from .validation.reports import as_json
 
     if path:
         commands.save(path, as_json(report), bundle, *inputs)

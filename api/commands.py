@@ -11,46 +11,46 @@ from typing import Any, ParamSpec, TypedDict, TypeVar, Unpack, get_args
 
 import numpy as np
 
-from .compiler.bound import ErrorBound
-from .compiler.errors import BoundNotMetError as BoundNotMetError
-from .compiler.errors import CannotRunError as CannotRunError
-from .compiler.errors import DoesNotFitError as DoesNotFitError
-from .compiler.errors import InputError as InputError
-from .compiler.errors import OnbeatError as OnbeatError
-from .compiler.errors import UnsupportedError as UnsupportedError
-from .compiler.interface import BAD_INPUT as BAD_INPUT
-from .compiler.interface import HELD as HELD
-from .compiler.interface import SATURATED as SATURATED
-from .compiler.interface import STALE as STALE
-from .compiler.interface import WARMING_UP as WARMING_UP
-from .compiler.program import Overrides, compile_source
-from .compiler.recipe import Precision
-from .examples import DEMO, packaged_recipes
-from .profiles import HOST, Profile, builtin_profiles
-from .targets import find_profile
-from .targets.manifest import Runtime
-from .targets.package import qemu_firmware
-from .targets.store import write_file
-from .validation.arrays import encode_npz
-from .validation.assemble import BuildOptions, assemble
-from .validation.bundle import Bundle as Bundle
-from .validation.data import Data
-from .validation.devices import open_device, split_place
-from .validation.devices.trtexec import time_results, verify_results
-from .validation.doctor import Finding, examine
-from .validation.gate import files_of, run_gate
-from .validation.gate.report import CheckReport
-from .validation.gate.task import Options
-from .validation.inspection import Inspection, inspect_program
-from .validation.latency import DEFAULT_RATE_HZ, Job, LatencyReport
-from .validation.parity import ParityReport
-from .validation.playback import Playback, play
-from .validation.profiling import find_results, time_bundle
-from .validation.read_data import read_data, split_part
-from .validation.reports import FORMS
-from .validation.runner import Runner as Runner
-from .validation.sources import Libraries, Origin
-from .validation.verification import FAILED_CASE, Verification
+from onbeat.compiler.bound import ErrorBound
+from onbeat.compiler.errors import BoundNotMetError as BoundNotMetError
+from onbeat.compiler.errors import CannotRunError as CannotRunError
+from onbeat.compiler.errors import DoesNotFitError as DoesNotFitError
+from onbeat.compiler.errors import InputError as InputError
+from onbeat.compiler.errors import OnbeatError as OnbeatError
+from onbeat.compiler.errors import UnsupportedError as UnsupportedError
+from onbeat.compiler.interface import BAD_INPUT as BAD_INPUT
+from onbeat.compiler.interface import HELD as HELD
+from onbeat.compiler.interface import SATURATED as SATURATED
+from onbeat.compiler.interface import STALE as STALE
+from onbeat.compiler.interface import WARMING_UP as WARMING_UP
+from onbeat.compiler.program import Overrides, compile_source
+from onbeat.compiler.recipe import Precision
+from onbeat.driver.check import files_of, run_gate
+from onbeat.driver.check.report import CheckReport
+from onbeat.driver.check.reports import FORMS
+from onbeat.driver.check.task import Options
+from onbeat.driver.doctor import Finding, examine
+from onbeat.driver.inspection import Inspection, inspect_program
+from onbeat.driver.stages.assemble import BuildOptions, assemble
+from onbeat.examples import DEMO, packaged_recipes
+from onbeat.profiles import HOST, Profile, builtin_profiles
+from onbeat.targets import find_profile
+from onbeat.targets.manifest import Runtime
+from onbeat.targets.package import qemu_firmware
+from onbeat.targets.store import write_file
+from onbeat.validation.bundle import Bundle as Bundle
+from onbeat.validation.data.arrays import encode_npz
+from onbeat.validation.data.dataset import Data
+from onbeat.validation.data.read import read_data, split_part
+from onbeat.validation.devices import open_device, split_place
+from onbeat.validation.devices.host import Runner as Runner
+from onbeat.validation.devices.trtexec import time_results, verify_results
+from onbeat.validation.parity.compare import ParityReport
+from onbeat.validation.parity.origin import Libraries, Origin
+from onbeat.validation.parity.playback import Playback, play
+from onbeat.validation.parity.verification import FAILED_CASE, Verification
+from onbeat.validation.timing.latency import DEFAULT_RATE_HZ, Job, LatencyReport
+from onbeat.validation.timing.profiling import find_results, time_bundle
 
 PathLike = str | os.PathLike[str]
 Arguments = ParamSpec("Arguments")
@@ -147,8 +147,8 @@ def save_plain(model: object, path: PathLike, *, std: bool = False) -> None:
 
     With `std`, the file also holds what a sparse model's standard deviation needs, which is much larger.
     """
-    from .compiler.importers.live import describe
-    from .compiler.importers.plain_file import FORMAT_VERSION, flattened
+    from onbeat.compiler.importers.live import describe
+    from onbeat.compiler.importers.machines.plain_file import FORMAT_VERSION, flattened
 
     if Path(path).suffix != ".npz":
         raise InputError(f"{path} does not end in .npz.", "Give it that suffix.")

@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 
-from .compiler.interface import Interface
-from .compiler.ops import format_shape
-from .compiler.passes.stream import Streaming
-from .targets.manifest import CwtReport, OutputCost, PrecisionReport, ZeroPhaseReport
+from onbeat.compiler.interface import Interface
+from onbeat.compiler.ops import format_shape
+from onbeat.compiler.passes.stream import Streaming
+from onbeat.driver.boards import BoardFit
+from onbeat.driver.inspection import Inspection
+from onbeat.targets.manifest import CwtReport, OutputCost, PrecisionReport, ZeroPhaseReport
+from onbeat.validation.bundle import Bundle, Cost
+from onbeat.validation.wording import data_label, duration, size
+
 from .terminal import MAX_ROWS, count, remarks, say, show_table
-from .validation.boards import BoardFit
-from .validation.bundle import Bundle, Cost
-from .validation.inspection import Inspection
-from .validation.wording import data_label, duration, size
 
 _STREAMING = {
     "incremental": "incremental: each tick computes one new time step, and equals the windowed model",

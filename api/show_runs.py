@@ -3,14 +3,15 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
+from onbeat.driver.check.report import CheckReport
+from onbeat.driver.check.reports import summary
+from onbeat.validation.parity.compare import OutputError, ParityReport
+from onbeat.validation.parity.playback import Playback
+from onbeat.validation.timing.latency import LatencyReport, Percentiles
+from onbeat.validation.wording import data_label, duration
+
 from .show_models import show_signal_costs
 from .terminal import MAX_ROWS, conclude, count, remarks, say, show_table, verdict
-from .validation.gate.report import CheckReport
-from .validation.latency import LatencyReport, Spread
-from .validation.parity import OutputError, ParityReport
-from .validation.playback import Playback
-from .validation.reports import summary
-from .validation.wording import data_label, duration
 
 
 def show_playback(playback: Playback, out: str) -> None:
@@ -175,5 +176,5 @@ def _flag_summary(counts: Mapping[str, int]) -> str:
     return "; flags: " * bool(counts) + ", ".join(f"{rows:,} {name}" for name, rows in counts.items())
 
 
-def _times(spread: Spread) -> list[str]:
+def _times(spread: Percentiles) -> list[str]:
     return [duration(value) for value in (spread.median_us, spread.p99_us, spread.p999_us, spread.max_us)]

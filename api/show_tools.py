@@ -3,10 +3,11 @@
 import shlex
 from collections.abc import Mapping, Sequence
 
-from .profiles import Profile
+from onbeat.driver.doctor import Finding
+from onbeat.profiles import Profile
+from onbeat.validation.wording import size
+
 from .terminal import say, show_table
-from .validation.doctor import Finding
-from .validation.wording import size
 
 
 def show_targets(profiles: Mapping[str, Profile]) -> None:

@@ -7,7 +7,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from .validation.wording import printable
+from onbeat.validation.wording import printable
 
 MAX_ROWS = 12
 

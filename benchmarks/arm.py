@@ -16,7 +16,7 @@ from onbeat.targets.manifest import Manifest
 from onbeat.targets.toolchain import Compiler
 from onbeat.validation.devices.emulator import Emulator
 from onbeat.validation.devices.pipeline import PIPELINES
-from onbeat.validation.latency import LatencyReport
+from onbeat.validation.timing.latency import LatencyReport
 
 from .contest import Contest, Row, check_agreement
 

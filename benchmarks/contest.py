@@ -15,8 +15,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 import onbeat
 from onbeat.compiler.ops import Array
-from onbeat.validation.runner import pointer
-from onbeat.validation.stopwatch import Stopwatch
+from onbeat.validation.devices.host import pointer
+from onbeat.validation.devices.stopwatch import Stopwatch
 
 from .timing import Pass
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from onbeat.validation.libraries.keras_models import load_keras
+from onbeat.validation.reference.libraries.keras_models import load_keras
 
 from .contest import Contest, Row, speed_row
 from .field import Entry, against_all

@@ -6,8 +6,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import onbeat
+from onbeat.driver.check.report import CheckReport
 from onbeat.examples import packaged_recipes
-from onbeat.validation.gate.report import CheckReport
 
 
 def counts_of(report: CheckReport) -> dict[str, int]:

@@ -9,10 +9,10 @@ from time import perf_counter_ns
 import numpy as np
 
 from onbeat.profiles import Profile
-from onbeat.targets.code import VECTOR_UNITS
+from onbeat.targets.c.code import VECTOR_UNITS
 from onbeat.targets.manifest import Manifest
 from onbeat.targets.toolchain import Compiler, load_library
-from onbeat.validation.runner import pointer
+from onbeat.validation.devices.host import pointer
 
 
 def limit_of(manifest: Manifest) -> tuple[float, str]:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from onbeat.compiler.importers.gpflow_model import describe_gpflow
+from onbeat.compiler.importers.machines.gpflow import describe_gpflow
 from onbeat.compiler.ops import Array
 from onbeat.examples import packaged_recipes
 from onbeat.examples.training import read_table, scaled_columns

@@ -9,8 +9,8 @@ import numpy as np
 
 import onbeat
 from onbeat.compiler.ops import Array
+from onbeat.driver.precision.holdout import CHOOSING_SHARE
 from onbeat.examples import packaged_recipes
-from onbeat.validation.holdout import CHOOSING_SHARE
 
 from . import networks, peers
 from .arm import CYCLES, M4, MUSCLES

@@ -13,8 +13,8 @@ import numpy as np
 import onbeat
 from onbeat.examples import packaged_recipes
 from onbeat.profiles import host_cpu
-from onbeat.validation.costs import cost_of
-from onbeat.validation.read_data import read_data
+from onbeat.validation.data.read import read_data
+from onbeat.validation.timing.costs import cost_of
 
 from .arm import CYCLES, MUSCLES
 from .contest import trained_ensemble

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from difflib import get_close_matches
 from pathlib import Path
 
-from .limits import MAX_MODEL_BYTES, LimitError
+from onbeat.compiler.files.limits import MAX_MODEL_BYTES, LimitError
 
 PAST_A_LIMIT = "docs/safety.md lists the limits."
 

@@ -8,7 +8,9 @@ from math import prod
 
 import numpy as np
 
-from .limits import MAX_ELEMENTS
+from onbeat.compiler.files.limits import MAX_ELEMENTS
+from onbeat.compiler.ops.parts import Spread
+
 from .ops import (
     Array,
     Carry,
@@ -24,7 +26,6 @@ from .ops import (
     Tick,
     format_shape,
 )
-from .ops.parts import Spread
 
 
 class Node:

@@ -6,8 +6,9 @@ from math import prod
 import numpy as np
 from msgspec import Struct
 
+from onbeat.compiler.signal.chain import Chain
+
 from .ops import Array, Shape
-from .signal.chain import Chain
 
 DEFAULT_HOLD_LIMIT = 20
 FLAGS = {"WARMING_UP": 1, "HELD": 2, "BAD_INPUT": 4, "STALE": 8, "SATURATED": 16}  # that a step returns

@@ -5,12 +5,13 @@ from itertools import islice
 
 from msgspec.structs import replace
 
+from onbeat.compiler.passes.time_axis import follow_axis, infer_time_axis
+
 from .errors import InputError, closest
 from .graph import Graph, Node
 from .importers import Model
 from .interface import Channel, Fixed, Interface, Port
 from .ops import Forest, Permute, Reshape, format_shape
-from .passes.time_axis import follow_axis, infer_time_axis
 from .recipe import Recipe
 
 

@@ -10,6 +10,12 @@ from typing import Any
 
 from msgspec import structs
 
+from onbeat.compiler.passes.simplify import simplify
+from onbeat.compiler.passes.slide import choose_sliding, slide
+from onbeat.compiler.passes.stream import Streaming, stream
+from onbeat.compiler.passes.widen import widen
+from onbeat.compiler.signal.approximate import exact_bank
+
 from .bound import QUANTIZED_PERCENT, QUANTIZED_STEPS, ErrorBound
 from .errors import InputError, UnsupportedError, within
 from .graph import Graph
@@ -17,13 +23,8 @@ from .importers import ImportOptions, Model, import_model
 from .interface import Interface
 from .ops import KernelMachine
 from .passes import checked, optimize
-from .passes.simplify import simplify
-from .passes.slide import choose_sliding, slide
-from .passes.stream import Streaming, stream
-from .passes.widen import widen
 from .ports import find_interface
 from .recipe import Recipe, load_recipe
-from .signal.approximate import exact_bank
 from .wrap import wrap
 
 # NAME.h would hide these from the compiler.
@@ -120,7 +121,7 @@ class Program:
             one_tick, streaming = stream(windowed, [port.time_axis for port in interface.windowed_ports])
             streamed = checked(simplify, checked(lambda _: one_tick, windowed, "stream"))
         if chain:
-            from .signal.step_graph import whole_step
+            from onbeat.compiler.signal.step_graph import whole_step
 
             streamed = checked(simplify, slide(whole_step(streamed, interface)))
         return replace(self, windowed=windowed, streamed=streamed, streaming=streaming)
@@ -177,8 +178,8 @@ def compile_source(source: Path | object, overrides: Overrides) -> Program:
 
 
 def _with_chain(recipe: Recipe, path: Path, options: ImportOptions) -> tuple[Model, Interface, Graph]:
-    from .signal.step_graph import on_window  # SciPy's filters take a second to import
-    from .signal.surround import Surround
+    from onbeat.compiler.signal.step_graph import on_window  # SciPy's filters take a second to import
+    from onbeat.compiler.signal.surround import Surround
 
     with within(str(path)):
         surround = Surround(recipe)

@@ -8,10 +8,11 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct, field
 from msgspec.structs import asdict, replace
 
+from onbeat.compiler.files.text import read_toml
+
 from .bound import ErrorBound, parse_bytes, parse_duration
 from .errors import InputError, closest, within
 from .interface import DEFAULT_HOLD_LIMIT, Channel, Gate
-from .text import read_toml
 
 FORMAT_VERSION = 1
 

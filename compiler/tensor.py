@@ -8,8 +8,9 @@ from types import EllipsisType
 
 import numpy as np
 
+from onbeat.compiler.files.limits import MAX_ELEMENTS
+
 from .graph import Node
-from .limits import MAX_ELEMENTS
 from .ops import (
     Activation,
     Array,

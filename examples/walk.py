@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .training import Array
+from onbeat.examples.training import Array
 
 RATE_HZ = 100
 SAMPLES = 1200

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from ..compiler.errors import InputError, closest
-from ..compiler.text import read_toml
-from ..profiles import Profile, builtin_profiles
+from onbeat.compiler.errors import InputError, closest
+from onbeat.compiler.files.text import read_toml
+from onbeat.profiles import Profile, builtin_profiles
 
 
 def find_profile(target: str | Path, folder: Path = Path()) -> Profile:

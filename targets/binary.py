@@ -6,8 +6,8 @@ from functools import cache
 from io import BytesIO
 from typing import Any
 
-from ..compiler.errors import CannotRunError
-from ..profiles import Profile
+from onbeat.compiler.errors import CannotRunError
+from onbeat.profiles import Profile
 
 _RED_ZONE = 128
 _CALL_OVERHEAD = 8 + 64  # a return address, and the most that aligning a frame for AVX-512 can skip

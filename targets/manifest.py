@@ -9,12 +9,13 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec import Meta, Struct
 
-from ..compiler.bound import ErrorBound
-from ..compiler.errors import InputError, parsing, read_file
-from ..compiler.importers import Library, Model
-from ..compiler.interface import Channel, Interface
-from ..compiler.passes.stream import Streaming
-from ..profiles import Profile
+from onbeat.compiler.bound import ErrorBound
+from onbeat.compiler.errors import InputError, parsing, read_file
+from onbeat.compiler.importers import Library, Model
+from onbeat.compiler.interface import Channel, Interface
+from onbeat.compiler.passes.stream import Streaming
+from onbeat.profiles import Profile
+
 from .toolchain import library_file
 
 FORMAT_VERSION = 1

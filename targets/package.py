@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 
-from ..compiler.errors import DoesNotFitError, InputError
-from ..compiler.ops import Forest, KernelMachine
-from ..compiler.program import Program
-from ..profiles import Profile, builtin_profiles
+from onbeat.compiler.errors import DoesNotFitError, InputError
+from onbeat.compiler.ops import Forest, KernelMachine
+from onbeat.compiler.program import Program
+from onbeat.profiles import Profile, builtin_profiles
+from onbeat.targets.c.emit import emit
+
 from .binary import Footprint, needs_helpers
-from .emit import emit
 from .glue import glue_files, qemu_machine
 from .manifest import Manifest, Runtime, Tensors
 from .toolchain import Compiler, library_file

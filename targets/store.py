@@ -10,7 +10,8 @@ from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from ..compiler.errors import InputError
+from onbeat.compiler.errors import InputError
+
 from .manifest import MANIFEST, read_manifest
 
 

@@ -14,9 +14,10 @@ from pathlib import Path
 from string import Template
 from tempfile import TemporaryDirectory
 
-from ..compiler.errors import CannotRunError, first_line
-from ..profiles import HOST, Profile, builtin_profiles
-from ..profiles.cores import CORES
+from onbeat.compiler.errors import CannotRunError, first_line
+from onbeat.profiles import HOST, Profile, builtin_profiles
+from onbeat.profiles.cores import CORES
+
 from .binary import Footprint, measure_firmware, measure_library, needs_helpers
 
 _COMPILE = "-std=c99 -O2 -g0 -ffreestanding -fno-math-errno -fno-stack-protector -fomit-frame-pointer".split()

@@ -7,7 +7,7 @@ from scipy import stats
 from sklearn import metrics
 
 import onbeat
-from onbeat.validation.accuracy import WARP, warping_costs
+from onbeat.validation.parity.accuracy import WARP, warping_costs
 
 from .check_support import network, project
 from .signal_support import wandering

@@ -10,8 +10,8 @@ from msgspec import structs
 
 import onbeat
 from onbeat.compiler.recipe import Demands
-from onbeat.validation import pacing
-from onbeat.validation.gate.demands import on_latency
+from onbeat.driver.check.demands import on_latency
+from onbeat.validation.timing import pacing
 
 from .check_support import ROOMY, change_a_weight_in, project, replace_file, walk, with_a_changed_weight
 from .support import RECIPES, command, refusal
@@ -158,7 +158,7 @@ def test_an_estimate_cannot_pass_where_a_measurement_is_demanded(tmp_path, board
 
 def test_a_run_that_the_host_disturbed_says_so(build, tmp_path, monkeypatch):
     """Each paced run gets one tick that wakes a minute late."""
-    from onbeat.validation.stopwatch import Stopwatch
+    from onbeat.validation.devices.stopwatch import Stopwatch
 
     def late(self, count, period=0, nap=0, ticks=Stopwatch.ticks):
         starts, ends = ticks(self, count, period, nap)

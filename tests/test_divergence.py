@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import onbeat
-from onbeat.compiler.importers.onnx_call import OPERATORS
+from onbeat.compiler.importers.onnx.call import OPERATORS
 from onbeat.targets.toolchain import Compiler
 
 from .check_support import SECOND, network, project, replace_file
@@ -52,7 +52,7 @@ def test_a_layer_that_onbeat_misreads_is_found_through_onnx_runtime(build, tmp_p
 def test_a_layer_that_onbeat_misreads_is_found_through_keras(build, monkeypatch):
     import keras
 
-    from onbeat.compiler.importers.keras_model import LAYERS
+    from onbeat.compiler.importers.keras.importer import LAYERS
 
     monkeypatch.setitem(LAYERS, "ELU", LAYERS["LeakyReLU"])
     layers = keras.layers

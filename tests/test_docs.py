@@ -6,8 +6,8 @@ import pytest
 
 import onbeat
 from onbeat.compiler.importers.catalogue import catalogue
-from onbeat.compiler.importers.kernels import KERNELS
-from onbeat.compiler.importers.plain_file import FIELDS, KERNEL_FIELDS
+from onbeat.compiler.importers.machines.kernels import KERNELS
+from onbeat.compiler.importers.machines.plain_file import FIELDS, KERNEL_FIELDS
 from onbeat.compiler.recipe import Recipe, load_recipe
 from onbeat.compiler.signal.steps import KINDS
 

@@ -11,9 +11,9 @@ from onbeat.compiler.ops.integer import LARGEST, Dequantize, IntegerLinear, Quan
 from onbeat.compiler.program import Overrides, compile_source
 from onbeat.compiler.quantize import Quantizer
 from onbeat.compiler.quantize.cases import Cases
+from onbeat.driver.stages.assemble import describe
 from onbeat.targets import find_profile
 from onbeat.targets.package import package
-from onbeat.validation.assemble import describe
 
 from .random_graphs import RandomNetwork
 from .support import (

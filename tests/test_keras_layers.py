@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from onbeat.compiler.importers.keras_activations import ACTIVATIONS
+from onbeat.compiler.importers.keras.activations import ACTIVATIONS
 
 from .keras_support import VERSIONS, checked_build, functional
 

@@ -14,7 +14,7 @@ from scipy.io import loadmat, savemat
 
 import onbeat
 from onbeat.compiler.interface import Channel, Interface, Port
-from onbeat.validation.read_data import read_data
+from onbeat.validation.data.read import read_data
 
 from .check_support import project
 from .support import command

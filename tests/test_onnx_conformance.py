@@ -10,7 +10,7 @@ from onnx import TensorProto, helper, numpy_helper
 from onnx.backend.test.case.node import collect_testcases
 
 import onbeat
-from onbeat.compiler.importers.onnx_model import OPERATORS
+from onbeat.compiler.importers.onnx.importer import OPERATORS
 from onbeat.compiler.program import Overrides, compile_source
 
 # In the standard's cases, the first input of these is an integer or a truth value.

@@ -17,8 +17,8 @@ from sklearn.neural_network import MLPRegressor
 from sklearn.pipeline import make_pipeline
 
 import onbeat
-from onbeat.compiler.importers.lightgbm_model import LINKS
-from onbeat.compiler.importers.sklearn_forests import FORESTS
+from onbeat.compiler.importers.forests.lightgbm import LINKS
+from onbeat.compiler.importers.sklearn.forests import FORESTS
 
 from .support import TARGETS, OnnxGraph, assert_close, noise, onnx_runtime, outputs_of, refusal
 

@@ -7,8 +7,8 @@ import pytest
 
 import onbeat
 from onbeat.compiler.bound import parse_duration
-from onbeat.validation.pacing import summarize
-from onbeat.validation.stopwatch import Stopwatch
+from onbeat.validation.devices.stopwatch import Stopwatch
+from onbeat.validation.timing.pacing import summarize
 
 from .support import causal_model, command, refusal
 

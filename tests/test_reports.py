@@ -10,7 +10,7 @@ import msgspec
 import pytest
 
 import onbeat
-from onbeat.validation.gate.report import CheckReport
+from onbeat.driver.check.report import CheckReport
 
 from .check_support import ROOMY, project
 from .support import run, tool

@@ -11,7 +11,7 @@ import pytest
 from onnx import helper
 
 import onbeat
-from onbeat.compiler.limits import MAX_MODEL_BYTES, MAX_NESTING, MAX_NODES
+from onbeat.compiler.files.limits import MAX_MODEL_BYTES, MAX_NESTING, MAX_NODES
 
 from .check_support import project
 from .support import EXAMPLES, OnnxGraph, command, dense_model, noise, refusal, run, tool, write_recipe

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import onbeat
-from onbeat.validation.read_data import read_data
-from onbeat.validation.stress import stressed
+from onbeat.validation.data.read import read_data
+from onbeat.validation.data.stress import stressed
 
 from .signal_support import recipe, step, table, wandering
 from .support import causal_model, command

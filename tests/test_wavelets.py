@@ -7,7 +7,7 @@ from scipy import signal
 
 import onbeat
 from onbeat.examples.training import read_table
-from onbeat.validation.stopwatch import Stopwatch
+from onbeat.validation.devices.stopwatch import Stopwatch
 
 from .signal_support import recipe, step, table, wandering
 from .support import TARGETS, OnnxGraph, assert_close, command, noise, onnx_runtime, outputs_of, slow, windows

@@ -5,7 +5,7 @@ import pytest
 import xgboost
 
 import onbeat
-from onbeat.compiler.importers.xgboost_model import OBJECTIVES
+from onbeat.compiler.importers.forests.xgboost import OBJECTIVES
 
 from .support import EMULATED, EXAMPLES, TARGETS, assert_close, command, noise, outputs_of, refusal, slow
 

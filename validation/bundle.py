@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..targets.manifest import GOLDEN, MANIFEST, read_checked, read_manifest
-from .arrays import read_arrays
-from .data import Data
-from .devices.runtimes import RuntimeRunner
-from .runner import Runner
+from onbeat.targets.manifest import GOLDEN, MANIFEST, read_checked, read_manifest
+from onbeat.validation.data.arrays import read_arrays
+from onbeat.validation.data.dataset import Data
+from onbeat.validation.devices.host import Runner
+from onbeat.validation.devices.runtimes import RuntimeRunner
 
 
 @dataclass(frozen=True)

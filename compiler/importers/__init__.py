@@ -7,10 +7,11 @@ from hashlib import sha256
 from importlib import import_module
 from pathlib import Path
 
-from ..errors import InputError, parsing, read_file
-from ..graph import Graph
-from ..limits import MAX_WEIGHTS, MAX_WORK, LimitError, check_nodes
-from ..ops import Scan
+from onbeat.compiler.errors import InputError, parsing, read_file
+from onbeat.compiler.files.limits import MAX_WEIGHTS, MAX_WORK, LimitError, check_nodes
+from onbeat.compiler.graph import Graph
+from onbeat.compiler.ops import Scan
+
 from .model import ImportOptions, Library, Model
 from .rewire import rewire
 
@@ -30,18 +31,21 @@ PICKLE = Format("a pickle", "live.import_pickle", (".pkl", ".pickle", ".joblib",
 FORMATS = (
     PICKLE,
     Format(
-        "a Keras model", "keras_model.import_keras", (".keras", ".h5", ".hdf5"), rb"\x89HDF|PK.*config\.json"
+        "a Keras model",
+        "keras.importer.import_keras",
+        (".keras", ".h5", ".hdf5"),
+        rb"\x89HDF|PK.*config\.json",
     ),
     Format(
         "a plain model file",
-        "plain_model.import_plain",
+        "machines.plain_model.import_plain",
         (".npz", ".mat"),
         rb'MATLAB |PK.*onbeat_model|.{0,9}\{.*"onbeat_model"',
     ),
-    Format("an XGBoost model", "xgboost_model.import_xgboost", (".json", ".ubj"), rb"\{.{0,4096}?learner"),
-    Format("a LightGBM model", "lightgbm_model.import_lightgbm", (".txt",), rb"tree\r?\nversion=v"),
-    Format("a TFLite model", "tflite_model.import_tflite", (".tflite",), rb"....TFL3"),
-    Format("an ONNX model", "onnx_model.import_onnx", (".onnx",), rb"(?!)"),
+    Format("an XGBoost model", "forests.xgboost.import_xgboost", (".json", ".ubj"), rb"\{.{0,4096}?learner"),
+    Format("a LightGBM model", "forests.lightgbm.import_lightgbm", (".txt",), rb"tree\r?\nversion=v"),
+    Format("a TFLite model", "tflite.importer.import_tflite", (".tflite",), rb"....TFL3"),
+    Format("an ONNX model", "onnx.importer.import_onnx", (".onnx",), rb"(?!)"),
     Format("a SavedModel", "traced.import_saved_model", (".pb",), rb"(?!)"),
 )
 _KNOWN = f"onbeat reads .toml recipes and {', '.join(s for kind in FORMATS for s in kind.suffixes)}."
@@ -73,7 +77,7 @@ def import_file(path: Path, options: ImportOptions) -> Model:
     kind = _recognize(path, content)
     if kind is PICKLE and not options.allow_pickle:
         raise refusal_to_run(f"{path} is a pickle")
-    module, function = kind.importer.split(".")
+    module, function = kind.importer.rsplit(".", 1)
     importer = getattr(import_module(f".{module}", __package__), function)
     with parsing(path, kind.title):
         model = importer(path, content, options)

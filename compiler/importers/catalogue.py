@@ -2,25 +2,23 @@
 
 from collections.abc import Iterable
 
-from . import (
-    FORMATS,
-    gpflow_model,
-    keras_activations,
-    keras_model,
-    keras_operators,
-    kernels,
-    lightgbm_model,
-    onnx_model,
-    plain_file,
-    sklearn_forests,
-    sklearn_machines,
-    sklearn_model,
-    tflite_model,
-    tflite_operators,
-    xgboost_model,
-)
-from .keras_call import LAYERS, MODELS
-from .onnx_call import OPERATORS
+from onbeat.compiler.importers.keras.call import LAYERS, MODELS
+from onbeat.compiler.importers.onnx.call import OPERATORS
+
+from . import FORMATS
+from .forests import lightgbm as lightgbm_model
+from .forests import xgboost as xgboost_model
+from .keras import activations as keras_activations
+from .keras import importer as keras_model
+from .keras import operators as keras_operators
+from .machines import gpflow as gpflow_model
+from .machines import kernels, plain_file
+from .onnx import importer as onnx_model
+from .sklearn import forests as sklearn_forests
+from .sklearn import importer as sklearn_model
+from .sklearn import machines as sklearn_machines
+from .tflite import importer as tflite_model
+from .tflite import operators as tflite_operators
 
 __all__ = ["catalogue", "keras_model"]  # importing a model's module fills its tables
 

@@ -7,13 +7,14 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from .. import tensor as t
-from ..errors import CannotRunError, InputError, UnsupportedError, parsing
-from ..graph import Node
+from onbeat.compiler import tensor as t
+from onbeat.compiler.errors import CannotRunError, InputError, UnsupportedError, parsing
+from onbeat.compiler.graph import Node
+from onbeat.compiler.importers.machines.plain_file import Fields
+from onbeat.compiler.importers.machines.plain_model import from_fields, prediction_model
+from onbeat.compiler.importers.machines.posterior import Prediction, averaged
+
 from .model import ImportOptions, Model
-from .plain_file import Fields
-from .plain_model import from_fields, prediction_model
-from .posterior import Prediction, averaged
 
 
 def import_pickle(path: Path, content: bytes, options: ImportOptions) -> Model:
@@ -41,7 +42,7 @@ def import_live(source: Any, options: ImportOptions) -> Model:
         if isinstance(source, list | tuple) and source:
             model = _ensemble([import_live(member, options) for member in source])
         elif "gpflow" in packages:
-            from .gpflow_model import describe_gpflow
+            from onbeat.compiler.importers.machines.gpflow import describe_gpflow
 
             model = from_fields(Fields(describe_gpflow(source)), "gpflow", options)
             notes = (
@@ -49,7 +50,7 @@ def import_live(source: Any, options: ImportOptions) -> Model:
             ) * options.std
             model = replace(model, description=f"GPflow, {type(source).__name__.split('_')[0]}", notes=notes)
         elif "sklearn" in packages and not packages & {"xgboost", "lightgbm"}:
-            from .sklearn_model import import_sklearn
+            from onbeat.compiler.importers.sklearn.importer import import_sklearn
 
             model = import_sklearn(source, options)
         elif packages & {"keras", "tf_keras"}:
@@ -126,8 +127,8 @@ def _ensemble(members: list[Model]) -> Model:
 
 def describe(source: Any, std: bool) -> dict[str, Any]:
     """A kernel machine, or a list of them, in the plain file's fields."""
-    from .gpflow_model import describe_gpflow
-    from .sklearn_machines import MACHINES, describe_machine, own_class
+    from onbeat.compiler.importers.machines.gpflow import describe_gpflow
+    from onbeat.compiler.importers.sklearn.machines import MACHINES, describe_machine, own_class
 
     if isinstance(source, list | tuple) and source:
         return {"onbeat_model": "ensemble", "members": [describe(member, std) for member in source]}

@@ -9,11 +9,11 @@ from typing import Any, Literal, TypedDict
 
 import numpy as np
 
-from ..errors import InputError, UnsupportedError, closest, first_line
-from ..graph import Graph, Node
-from ..interface import Quantization
-from ..limits import LimitError
-from ..ops import Constant, Input, Shape, format_shape
+from onbeat.compiler.errors import InputError, UnsupportedError, closest, first_line
+from onbeat.compiler.files.limits import LimitError
+from onbeat.compiler.graph import Graph, Node
+from onbeat.compiler.interface import Quantization
+from onbeat.compiler.ops import Constant, Input, Shape, format_shape
 
 Library = Literal[
     "keras",

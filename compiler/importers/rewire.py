@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import InputError, closest
-from ..graph import Graph, Node
-from ..ops import Carry, Stored, format_shape
+from onbeat.compiler.errors import InputError, closest
+from onbeat.compiler.graph import Graph, Node
+from onbeat.compiler.ops import Carry, Stored, format_shape
+
 from .model import Model, Wiring
 
 

@@ -12,11 +12,12 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from ..errors import CannotRunError, InputError, OnbeatError, UnsupportedError, first_line
-from ..graph import Node
+from onbeat.compiler.errors import CannotRunError, InputError, OnbeatError, UnsupportedError, first_line
+from onbeat.compiler.graph import Node
+from onbeat.compiler.importers.onnx.importer import import_onnx
+
 from . import refusal_to_run
 from .model import ImportOptions, Model, Settings
-from .onnx_model import import_onnx
 
 SAVED_MODEL = "saved_model.pb"
 _NOTE = "The model was traced by tf2onnx."

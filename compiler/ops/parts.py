@@ -8,7 +8,7 @@ from .sliding import Linear
 from .state import Clocked
 
 if TYPE_CHECKING:
-    from ..graph import Graph
+    from onbeat.compiler.graph import Graph
 
 
 @dataclass(frozen=True, eq=False)

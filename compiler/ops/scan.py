@@ -9,7 +9,7 @@ import numpy as np
 from .base import Array, NumberType, Op, Shape, ShapeError
 
 if TYPE_CHECKING:
-    from ..graph import Graph
+    from onbeat.compiler.graph import Graph
 
 
 @dataclass(frozen=True, eq=False)

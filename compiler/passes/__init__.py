@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 
-from ..errors import CompilerBugError
-from ..graph import Graph
-from ..ops import ShapeError
+from onbeat.compiler.errors import CompilerBugError
+from onbeat.compiler.graph import Graph
+from onbeat.compiler.ops import ShapeError
+
 from .fuse import fuse
 from .prune import prune
 from .simplify import simplify

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from .. import tensor as t
-from ..graph import Node
-from ..ops import Array, Attention, Product, Softmax
+from onbeat.compiler import tensor as t
+from onbeat.compiler.graph import Node
+from onbeat.compiler.ops import Array, Attention, Product, Softmax
+
 from .simplify import with_constant
 
 # Frameworks mask a score by adding -1e9 or less, which leaves nothing of it.

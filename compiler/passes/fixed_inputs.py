@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import tensor as t
-from ..graph import Node
-from ..ops import Array, Binary, Forest, Insert, KernelMachine, Linear, Permute
-from ..ops.machine import Factor
+from onbeat.compiler import tensor as t
+from onbeat.compiler.graph import Node
+from onbeat.compiler.ops import Array, Binary, Forest, Insert, KernelMachine, Linear, Permute
+from onbeat.compiler.ops.machine import Factor
 
 
 def absorb_fixed_inputs(node: Node, shared: set[Node]) -> Node | None:

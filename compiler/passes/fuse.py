@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .. import tensor as t
-from ..graph import Graph, Node, rewrite
-from ..ops import Activation, Array, Binary, Linear, Permute, Reshape, Slice, Unary
+from onbeat.compiler import tensor as t
+from onbeat.compiler.graph import Graph, Node, rewrite
+from onbeat.compiler.ops import Activation, Array, Binary, Linear, Permute, Reshape, Slice, Unary
+
 from .attention import recognize_attention
 
 # Folding an offset into the bias makes large terms cancel. At this many standard deviations it costs

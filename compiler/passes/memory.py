@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from ..graph import Graph, Node
-from ..ops import Binary, Carry, Limit, NumberType, Softmax, Unary
+from onbeat.compiler.graph import Graph, Node
+from onbeat.compiler.ops import Binary, Carry, Limit, NumberType, Softmax, Unary
 
 BYTES = {"float": 4, "int16_t": 2, "int8_t": 1}
 

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import tensor as t
-from ..graph import Node
-from ..ops import Insert, Linear, Sliding, Softmax
+from onbeat.compiler import tensor as t
+from onbeat.compiler.graph import Node
+from onbeat.compiler.ops import Insert, Linear, Sliding, Softmax
 
 
 def split_padding(node: Node, shared: set[Node]) -> Node | None:

@@ -8,9 +8,9 @@ from bisect import bisect_left
 from dataclasses import dataclass
 from math import gcd
 
-from .. import tensor as t
-from ..graph import Graph, Node, name_new_nodes
-from ..ops import Window
+from onbeat.compiler import tensor as t
+from onbeat.compiler.graph import Graph, Node, name_new_nodes
+from onbeat.compiler.ops import Window
 
 Region = list[range]
 

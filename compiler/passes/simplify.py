@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import tensor as t
-from ..graph import Graph, Node, rewrite
-from ..ops import (
+from onbeat.compiler import tensor as t
+from onbeat.compiler.graph import Graph, Node, rewrite
+from onbeat.compiler.ops import (
     Array,
     Binary,
     Clocked,
@@ -22,7 +22,8 @@ from ..ops import (
     Unary,
     Window,
 )
-from ..ops.layout import AlongAxis
+from onbeat.compiler.ops.layout import AlongAxis
+
 from .fixed_inputs import absorb_fixed_inputs, sink_fixed_inputs
 
 NEUTRAL = {"add": 0, "subtract": 0, "multiply": 1, "divide": 1}

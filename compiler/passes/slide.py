@@ -9,10 +9,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import tensor as t
-from ..graph import Graph, Node, name_new_nodes, rewrite
-from ..ops import Activation, Array, Carry, History, Linear, Product, Raise, Stored, Unary, Window
-from ..ops.signal import SlidingBank, SlidingLayer, WaveletBank
+from onbeat.compiler import tensor as t
+from onbeat.compiler.graph import Graph, Node, name_new_nodes, rewrite
+from onbeat.compiler.ops import (
+    Activation,
+    Array,
+    Carry,
+    History,
+    Linear,
+    Product,
+    Raise,
+    Stored,
+    Unary,
+    Window,
+)
+from onbeat.compiler.ops.signal import SlidingBank, SlidingLayer, WaveletBank
+
 from .fuse import Affine, affine_chain, by_channel
 
 # A sample this many times the size of all that follow leaves rounding errors that outlast it.

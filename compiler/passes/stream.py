@@ -10,10 +10,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from .. import tensor as t
-from ..graph import Graph, Node, name_new_nodes
-from ..ops import History, Input, Reach, Scan, Stored, Window, with_axis
-from ..ops.signal import SlidingBank, SlidingLayer
+from onbeat.compiler import tensor as t
+from onbeat.compiler.graph import Graph, Node, name_new_nodes
+from onbeat.compiler.ops import History, Input, Reach, Scan, Stored, Window, with_axis
+from onbeat.compiler.ops.signal import SlidingBank, SlidingLayer
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import tensor as t
-from ..graph import Graph, Node, name_new_nodes, rewrite
-from ..ops import Activation, Array, Binary, Input, Linear, Scan, Unary
-from ..ops.parts import LinearByStep, Tiled
-from ..ops.signal import Table, WaveletBank
-from ..signal.approximate import exact_bank
+from onbeat.compiler import tensor as t
+from onbeat.compiler.graph import Graph, Node, name_new_nodes, rewrite
+from onbeat.compiler.ops import Activation, Array, Binary, Input, Linear, Scan, Unary
+from onbeat.compiler.ops.parts import LinearByStep, Tiled
+from onbeat.compiler.ops.signal import Table, WaveletBank
+from onbeat.compiler.signal.approximate import exact_bank
 
 
 def tile(graph: Graph, most_channels: int, most_multiplies: float) -> Graph:

@@ -1,7 +1,7 @@
 """Finds which axis of a value is time."""
 
-from ..graph import Graph, Node
-from ..ops import Scan, Slice, Sliding
+from onbeat.compiler.graph import Graph, Node
+from onbeat.compiler.ops import Scan, Slice, Sliding
 
 
 def follow_axis(graph: Graph, start: Node, axis: int) -> dict[Node, int]:

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import tensor as t
-from ..errors import InputError
-from ..graph import Graph, Node, rewrite
-from ..ops import Array, KernelMachine, Op
+from onbeat.compiler import tensor as t
+from onbeat.compiler.errors import InputError
+from onbeat.compiler.graph import Graph, Node, rewrite
+from onbeat.compiler.ops import Array, KernelMachine, Op
 
 PROBES = 256
 MARGIN = 3  # for inputs that round worse than any probe, and for another order of adding

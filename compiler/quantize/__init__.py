@@ -3,10 +3,11 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from ..graph import Graph, Node, rewrite
-from ..ops import Activation, Binary, Forest, Input, KernelMachine, Linear, Scan, Unary
-from ..passes import checked
-from ..passes.plain_forms import softmax_along_rows, spell_out_insert, split_padding
+from onbeat.compiler.graph import Graph, Node, rewrite
+from onbeat.compiler.ops import Activation, Binary, Forest, Input, KernelMachine, Linear, Scan, Unary
+from onbeat.compiler.passes import checked
+from onbeat.compiler.passes.plain_forms import softmax_along_rows, spell_out_insert, split_padding
+
 from .calibration import Calibration
 from .cases import Cases
 from .convert import Conversion

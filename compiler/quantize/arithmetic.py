@@ -5,10 +5,22 @@ from math import floor, log2, prod
 
 import numpy as np
 
-from ..graph import Node
-from ..ops import Activation, Array, Attention, Binary, Pad, Pool, Product, Reduce, Softmax, Unary
-from ..ops import integer as ops
-from ..ops.integer import LARGEST, LARGEST_SCORE, SCORE_BITS
+from onbeat.compiler.graph import Node
+from onbeat.compiler.ops import (
+    Activation,
+    Array,
+    Attention,
+    Binary,
+    Pad,
+    Pool,
+    Product,
+    Reduce,
+    Softmax,
+    Unary,
+)
+from onbeat.compiler.ops import integer as ops
+from onbeat.compiler.ops.integer import LARGEST, LARGEST_SCORE, SCORE_BITS
+
 from .scaled import Scaled, bits_between, step_for
 
 MOST_TERMS = 2**15  # that a 32-bit sum of values holds, with its rounding

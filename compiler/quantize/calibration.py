@@ -5,8 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from ..graph import Graph, Node
-from ..ops import Array, KernelMachine, Linear, Op, Scan
+from onbeat.compiler.graph import Graph, Node
+from onbeat.compiler.ops import Array, KernelMachine, Linear, Op, Scan
+
 from .cases import Cases
 
 SAMPLES, SAMPLED_VALUES = 6000, 2**23  # for each layer

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..graph import Graph
-from ..ops import Array, Op, Scan
+from onbeat.compiler.graph import Graph
+from onbeat.compiler.ops import Array, Op, Scan
 
 VALUES_AT_ONCE = 2**22
 

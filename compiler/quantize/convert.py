@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import tensor as t
-from ..graph import Graph, Node, name_new_nodes, rewrite
-from ..ops import (
+from onbeat.compiler import tensor as t
+from onbeat.compiler.graph import Graph, Node, name_new_nodes, rewrite
+from onbeat.compiler.ops import (
     Binary,
     Carry,
     Concat,
@@ -25,9 +25,10 @@ from ..ops import (
     Slice,
     Stored,
 )
-from ..ops.integer import LARGEST
-from ..passes.fuse import attach_activation
-from ..passes.simplify import simplify
+from onbeat.compiler.ops.integer import LARGEST
+from onbeat.compiler.passes.fuse import attach_activation
+from onbeat.compiler.passes.simplify import simplify
+
 from . import linear
 from .arithmetic import has_integer_form, in_integers
 from .calibration import Calibration

@@ -4,8 +4,8 @@ from dataclasses import fields
 
 import numpy as np
 
-from ..ops import Forest
-from ..ops.narrow import NarrowForest
+from onbeat.compiler.ops import Forest
+from onbeat.compiler.ops.narrow import NarrowForest
 
 LARGEST_SUM = 2**30
 

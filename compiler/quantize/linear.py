@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import tensor as t
-from ..graph import Node
-from ..ops import Activation, Array, Linear
-from ..ops.base import nearest_float16
-from ..ops.integer import LARGEST, IntegerLinear, Requantization, Rescale
-from ..ops.narrow import ByteRange, NarrowLinear
+from onbeat.compiler import tensor as t
+from onbeat.compiler.graph import Node
+from onbeat.compiler.ops import Activation, Array, Linear
+from onbeat.compiler.ops.base import nearest_float16
+from onbeat.compiler.ops.integer import LARGEST, IntegerLinear, Requantization, Rescale
+from onbeat.compiler.ops.narrow import ByteRange, NarrowLinear
+
 from .arithmetic import multiplier_and_shift
 from .rounding import SampledLayer
 from .scaled import Scaled

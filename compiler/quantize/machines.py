@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .. import tensor as t
-from ..graph import Graph, Node, rewrite
-from ..ops import Array, Binary, Concat, KernelMachine, Permute, Reduce, Reshape, Slice
-from ..ops.machine import kernel_matrix
-from ..passes.fuse import affine_step
+from onbeat.compiler import tensor as t
+from onbeat.compiler.graph import Graph, Node, rewrite
+from onbeat.compiler.ops import Array, Binary, Concat, KernelMachine, Permute, Reduce, Reshape, Slice
+from onbeat.compiler.ops.machine import kernel_matrix
+from onbeat.compiler.passes.fuse import affine_step
 
 CANDIDATES, PROBES = 4000, 12000
 RIDGE = 1e-10  # keeps the weights from cancelling beyond what float32 holds

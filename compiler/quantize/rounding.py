@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..ops import Array, Linear
+from onbeat.compiler.ops import Array, Linear
 
 BLOCK = 256  # inputs whose errors may cancel each other
 DAMPING = 0.01

@@ -5,10 +5,10 @@ from math import log2
 
 import numpy as np
 
-from .. import tensor as t
-from ..graph import Node
-from ..ops import Array
-from ..ops.integer import LARGEST, Dequantize, IntegerBinary, Quantize, Rescale
+from onbeat.compiler import tensor as t
+from onbeat.compiler.graph import Node
+from onbeat.compiler.ops import Array
+from onbeat.compiler.ops.integer import LARGEST, Dequantize, IntegerBinary, Quantize, Rescale
 
 HEADROOM = 3  # a value saturates at 3 to 6 times the largest on the data
 

@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .. import tensor as t
-from ..graph import Graph, Node, rewrite
-from ..ops import Array, Product
-from ..ops.signal import Table, Taps, WaveletBank
+from onbeat.compiler import tensor as t
+from onbeat.compiler.graph import Graph, Node, rewrite
+from onbeat.compiler.ops import Array, Product
+from onbeat.compiler.ops.signal import Table, Taps, WaveletBank
 
 LONGEST_PROJECTED = 1024  # the time for a fit grows with the cube of the window
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from typing import NoReturn
 
-from ..errors import InputError, closest
+from onbeat.compiler.errors import InputError, closest
+
 from . import steps
 from .chain import Names
 

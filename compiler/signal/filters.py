@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, signal
 
-from ..errors import InputError
-from ..ops import Array
-from ..ops.signal import Sections
+from onbeat.compiler.errors import InputError
+from onbeat.compiler.ops import Array
+from onbeat.compiler.ops.signal import Sections
+
 from . import steps
 
 NO_SECTIONS, ONE_TAP = np.zeros((0, 6)), np.ones(1)

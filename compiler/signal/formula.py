@@ -9,10 +9,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from .. import layers
-from .. import tensor as t
-from ..errors import InputError, closest
-from ..graph import Graph, Node
+from onbeat.compiler import layers
+from onbeat.compiler import tensor as t
+from onbeat.compiler.errors import InputError, closest
+from onbeat.compiler.graph import Graph, Node
 
 T = TypeVar("T")
 Term = float | str | tuple[str, tuple["Term", ...]]  # a number, a variable, or a function with its arguments

@@ -5,11 +5,12 @@ from itertools import groupby
 
 import numpy as np
 
-from .. import layers
-from .. import tensor as t
-from ..graph import Node, name_new_nodes
-from ..ops import Carry, History, Limit, Lookup, Raise, Shape, Stored, Tick, Window
-from ..ops.signal import Sections
+from onbeat.compiler import layers
+from onbeat.compiler import tensor as t
+from onbeat.compiler.graph import Node, name_new_nodes
+from onbeat.compiler.ops import Carry, History, Limit, Lookup, Raise, Shape, Stored, Tick, Window
+from onbeat.compiler.ops.signal import Sections
+
 from . import chain, formula
 from .chain import Names
 from .filters import Design

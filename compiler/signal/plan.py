@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import InputError
+from onbeat.compiler.errors import InputError
+
 from . import chain, filters, formula, steps
 from .chain import Names
 from .channels import Channels, Past

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import tensor as t
-from ..graph import Graph, Node, name_new_nodes
-from ..interface import Interface, Port
-from ..ops import Carry, History, Input, Stored
-from ..ops.parts import Spread
-from ..wrap import gate_condition, limited, node_by_time, node_from_time
+from onbeat.compiler import tensor as t
+from onbeat.compiler.graph import Graph, Node, name_new_nodes
+from onbeat.compiler.interface import Interface, Port
+from onbeat.compiler.ops import Carry, History, Input, Stored
+from onbeat.compiler.ops.parts import Spread
+from onbeat.compiler.wrap import gate_condition, limited, node_by_time, node_from_time
+
 from .chain import Chain, Names
 from .nodes import Signals
 from .transforms import transform

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
-from ..errors import InputError, closest
-from ..text import convert
+from onbeat.compiler.errors import InputError, closest
+from onbeat.compiler.files.text import convert
 
 MAX_SAMPLES = 2**16  # in any one window, delay or list of taps
 

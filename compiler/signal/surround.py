@@ -7,13 +7,14 @@ from math import prod
 
 from msgspec import structs
 
-from ..errors import InputError, closest, within
-from ..graph import Graph, Node
-from ..importers import Model
-from ..interface import Channel, Fixed, Interface, Port
-from ..ops import Forest, Input, Lookup, Shape, format_shape
-from ..ports import find_interface
-from ..recipe import Recipe, ScaleSection
+from onbeat.compiler.errors import InputError, closest, within
+from onbeat.compiler.graph import Graph, Node
+from onbeat.compiler.importers import Model
+from onbeat.compiler.interface import Channel, Fixed, Interface, Port
+from onbeat.compiler.ops import Forest, Input, Lookup, Shape, format_shape
+from onbeat.compiler.ports import find_interface
+from onbeat.compiler.recipe import Recipe, ScaleSection
+
 from . import chain, steps, transforms
 from .chain import Chain, Names
 from .channels import Channels, Past

@@ -7,12 +7,13 @@ import numpy as np
 import pywt
 from scipy import signal
 
-from .. import layers
-from .. import tensor as t
-from ..errors import InputError, closest, first_line
-from ..graph import Node
-from ..ops import Array, Window
-from ..ops.signal import Taps, WaveletBank
+from onbeat.compiler import layers
+from onbeat.compiler import tensor as t
+from onbeat.compiler.errors import InputError, closest, first_line
+from onbeat.compiler.graph import Node
+from onbeat.compiler.ops import Array, Window
+from onbeat.compiler.ops.signal import Taps, WaveletBank
+
 from . import chain, steps
 from .filters import check_below_nyquist
 

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from importlib.resources import files
 from string import Template
 
-from ...compiler.interface import Interface, Port
-from ...profiles import Profile
-from ..emit import CSource
-from ..toolchain import library_file
+from onbeat.compiler.interface import Interface, Port
+from onbeat.profiles import Profile
+from onbeat.targets.c.emit import CSource
+from onbeat.targets.toolchain import library_file
 
 _C_WORDS = frozenset(
     "auto bool case char const default do double enum extern float goto inline int linux long register "

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 from functools import reduce
 from importlib.metadata import version
 
-from ...compiler import tensor as t
-from ...compiler.errors import InputError, UnsupportedError
-from ...compiler.graph import Graph, Node, name_new_nodes
-from ...compiler.interface import FLAGS
-from ...compiler.ops import Carry, Forest, History, Input, KernelMachine, Op, Raise, Scan, Stored, Tick
-from ...compiler.program import Program
-from ...profiles import Profile, builtin_profiles
-from ..glue import identifier
-from ..manifest import Runtime, State, Tensor, Tensors
+from onbeat.compiler import tensor as t
+from onbeat.compiler.errors import InputError, UnsupportedError
+from onbeat.compiler.graph import Graph, Node, name_new_nodes
+from onbeat.compiler.interface import FLAGS
+from onbeat.compiler.ops import Carry, Forest, History, Input, KernelMachine, Op, Raise, Scan, Stored, Tick
+from onbeat.compiler.program import Program
+from onbeat.profiles import Profile, builtin_profiles
+from onbeat.targets.glue import identifier
+from onbeat.targets.manifest import Runtime, State, Tensor, Tensors
 
 DEFAULT_OPSET = 17
 

@@ -5,13 +5,14 @@ from math import prod
 
 import numpy as np
 
-from ...compiler import ops
-from ...compiler import tensor as t
-from ...compiler.graph import Graph, Node, rewrite
-from ...compiler.loops import reorder_gates
-from ...compiler.ops import Linear, Op, Scan, Shape, Sliding
-from ...compiler.ops.narrow import NarrowLinear
-from ...compiler.passes.simplify import drop_neutral_arithmetic, merge_layout_steps, sink_permute
+from onbeat.compiler import ops
+from onbeat.compiler import tensor as t
+from onbeat.compiler.graph import Graph, Node, rewrite
+from onbeat.compiler.loops import reorder_gates
+from onbeat.compiler.ops import Linear, Op, Scan, Shape, Sliding
+from onbeat.compiler.ops.narrow import NarrowLinear
+from onbeat.compiler.passes.simplify import drop_neutral_arithmetic, merge_layout_steps, sink_permute
+
 from . import spell_out
 
 

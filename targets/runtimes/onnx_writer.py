@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from onnx import GraphProto, NodeProto, TensorProto, helper, numpy_helper
 
-from ...compiler import ops
-from ...compiler.graph import Graph, Node
-from ...compiler.ops import Array, Shape
-from ...compiler.ops.narrow import NarrowLinear
+from onbeat.compiler import ops
+from onbeat.compiler.graph import Graph, Node
+from onbeat.compiler.ops import Array, Shape
+from onbeat.compiler.ops.narrow import NarrowLinear
+
 from .onnx_rules import Planar, Recurrent, for_onnx
 from .spell_out import Rows, machine_of
 from .writer import Writer

@@ -6,16 +6,16 @@ from math import prod, sqrt
 
 import numpy as np
 
-from ...compiler import ops
-from ...compiler import tensor as t
-from ...compiler.graph import Node, Rule
-from ...compiler.layers import linear
-from ...compiler.ops import Activation, Linear, Pool, Window
-from ...compiler.ops.forest import LIGHTGBM_ZERO
-from ...compiler.ops.machine import Factor, balanced_order
-from ...compiler.ops.signal import Sections, SlidingBank, Table, WaveletBank
-from ...compiler.passes.plain_forms import softmax_along_rows, spell_out_insert, split_padding
-from ..code import WIDEST_VECTOR
+from onbeat.compiler import ops
+from onbeat.compiler import tensor as t
+from onbeat.compiler.graph import Node, Rule
+from onbeat.compiler.layers import linear
+from onbeat.compiler.ops import Activation, Linear, Pool, Window
+from onbeat.compiler.ops.forest import LIGHTGBM_ZERO
+from onbeat.compiler.ops.machine import Factor, balanced_order
+from onbeat.compiler.ops.signal import Sections, SlidingBank, Table, WaveletBank
+from onbeat.compiler.passes.plain_forms import softmax_along_rows, spell_out_insert, split_padding
+from onbeat.targets.c.code import WIDEST_VECTOR
 
 LOWEST = float(np.finfo(np.float32).min)
 

@@ -7,12 +7,13 @@ import flatbuffers
 import numpy as np
 import tflite
 
-from ...compiler import ops
-from ...compiler.graph import Graph, Node, rewrite
-from ...compiler.ops import Array, Shape
-from ...compiler.ops.narrow import NarrowLinear
-from ...compiler.passes.plain_forms import split_padding
-from ...compiler.passes.simplify import drop_neutral_arithmetic, merge_layout_steps
+from onbeat.compiler import ops
+from onbeat.compiler.graph import Graph, Node, rewrite
+from onbeat.compiler.ops import Array, Shape
+from onbeat.compiler.ops.narrow import NarrowLinear
+from onbeat.compiler.passes.plain_forms import split_padding
+from onbeat.compiler.passes.simplify import drop_neutral_arithmetic, merge_layout_steps
+
 from . import spell_out
 from .writer import Writer
 

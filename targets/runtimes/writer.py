@@ -2,8 +2,8 @@
 
 from typing import Generic, TypeVar
 
-from ...compiler.graph import Graph, Node
-from ...compiler.ops import Array, Permute, Shape
+from onbeat.compiler.graph import Graph, Node
+from onbeat.compiler.ops import Array, Permute, Shape
 
 Handle = TypeVar("Handle")
 

@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
-from ...compiler.errors import InputError
-from ...profiles import HOST
-from ...targets.manifest import Manifest
-from ..runner import Device, Runner
+from onbeat.compiler.errors import InputError
+from onbeat.profiles import HOST
+from onbeat.targets.manifest import Manifest
+
 from .emulator import Emulator
+from .host import Device, Runner
 from .runtimes import RuntimeRunner
 from .serial_link import SerialBoard
 from .shell import ssh_command

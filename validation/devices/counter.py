@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ...profiles import Profile
-from ...targets.binary import Image
-from ...targets.toolchain import host_helper
+from onbeat.profiles import Profile
+from onbeat.targets.binary import Image
+from onbeat.targets.toolchain import host_helper
+
 from .pipeline import PIPELINES, block_cycles
 
 _WAYS = 4

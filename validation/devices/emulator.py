@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...compiler.errors import CannotRunError, CompilerBugError, InputError
-from ...compiler.interface import Interface
-from ...compiler.ops import Array
-from ...profiles import Profile
-from ...targets.binary import load_image, needs_helpers
-from ...targets.manifest import Manifest
-from ...targets.toolchain import link_alone
+from onbeat.compiler.errors import CannotRunError, CompilerBugError, InputError
+from onbeat.compiler.interface import Interface
+from onbeat.compiler.ops import Array
+from onbeat.profiles import Profile
+from onbeat.targets.binary import load_image, needs_helpers
+from onbeat.targets.manifest import Manifest
+from onbeat.targets.toolchain import link_alone
+
 from .counter import Counter
 
 _RAM, _RETURN, _PAGE = 0x40000000, 0x1000, 4096

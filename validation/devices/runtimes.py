@@ -9,12 +9,22 @@ from time import perf_counter_ns, sleep
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...compiler.errors import CannotRunError, first_line
-from ...compiler.interface import BAD_INPUT, HELD, SATURATED, STALE, WARMING_UP, by_port, by_time, from_time
-from ...compiler.ops import Array
-from ...targets.manifest import Manifest
-from ..runner import Runner
-from ..stopwatch import ThisMachine
+from onbeat.compiler.errors import CannotRunError, first_line
+from onbeat.compiler.interface import (
+    BAD_INPUT,
+    HELD,
+    SATURATED,
+    STALE,
+    WARMING_UP,
+    by_port,
+    by_time,
+    from_time,
+)
+from onbeat.compiler.ops import Array
+from onbeat.targets.manifest import Manifest
+
+from .host import Runner
+from .stopwatch import ThisMachine
 
 Session = Callable[[list[Array]], list[Array]]
 

@@ -8,10 +8,10 @@ from time import monotonic
 
 import numpy as np
 
-from ...compiler.errors import CannotRunError, InputError, first_line
-from ...compiler.ops import Array
-from ...profiles.cores import CORES
-from ...targets.manifest import Manifest
+from onbeat.compiler.errors import CannotRunError, InputError, first_line
+from onbeat.compiler.ops import Array
+from onbeat.profiles.cores import CORES
+from onbeat.targets.manifest import Manifest
 
 PROTOCOL = 1
 HELLO, RESET, STEP, SPIN, DAMAGED, OUT_OF_TURN = range(1, 7)

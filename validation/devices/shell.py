@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from tempfile import TemporaryFile
 from time import monotonic
 
-from ...compiler.errors import CannotRunError, InputError
+from onbeat.compiler.errors import CannotRunError, InputError
 
 PATIENCE_S = 15.0  # for a host that should answer at once
 _MARK = b"onbeat-ready "

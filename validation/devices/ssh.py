@@ -10,14 +10,15 @@ from time import monotonic
 
 import numpy as np
 
-from ...compiler.errors import CannotRunError
-from ...compiler.ops import Array
-from ...profiles import Profile
-from ...profiles.cores import CORES
-from ...targets.binary import load_image
-from ...targets.manifest import Manifest
-from ...targets.toolchain import Compiler
-from ..latency import Machine
+from onbeat.compiler.errors import CannotRunError
+from onbeat.compiler.ops import Array
+from onbeat.profiles import Profile
+from onbeat.profiles.cores import CORES
+from onbeat.targets.binary import load_image
+from onbeat.targets.manifest import Manifest
+from onbeat.targets.toolchain import Compiler
+from onbeat.validation.timing.latency import Machine
+
 from .shell import Shell
 
 _LOAD, _RESET, _ROWS, _STEPS, _PASS, _TICKS, _PRIORITY, _FILE, _CPU = range(1, 10)
@@ -126,8 +127,6 @@ class LinuxBoard:
 
 @cache
 def runner_program(machine: str) -> bytes:
-    source = (files("onbeat.validation") / "timing.c").read_text() + (
-        files(__package__) / "runner.c"
-    ).read_text()
+    source = (files(__package__) / "timing.c").read_text() + (files(__package__) / "runner.c").read_text()
     compiler = Compiler(Profile("", machine, f"{machine}-linux-none", "plain"))
     return compiler.link({"runner.c": source}, "-nostdlib", "-static", "-s")

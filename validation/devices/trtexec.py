@@ -15,17 +15,18 @@ from string import Template
 import numpy as np
 from msgspec.structs import replace
 
-from ...compiler.bound import ErrorBound
-from ...compiler.errors import InputError, parsing, read_file
-from ...compiler.ops import Array
-from ...targets.manifest import Manifest
-from ...targets.runtimes import JETPACKS
-from ..bundle import Bundle
-from ..data import Data
-from ..latency import DEFAULT_RATE_HZ, Job, LatencyReport, Machine
-from ..parity import ParityReport, comparable_rows, judge
-from ..playback import play
-from ..schedule import Schedule
+from onbeat.compiler.bound import ErrorBound
+from onbeat.compiler.errors import InputError, parsing, read_file
+from onbeat.compiler.ops import Array
+from onbeat.targets.manifest import Manifest
+from onbeat.targets.runtimes import JETPACKS
+from onbeat.validation.bundle import Bundle
+from onbeat.validation.data.dataset import Data
+from onbeat.validation.parity.compare import ParityReport, comparable_rows, judge
+from onbeat.validation.parity.playback import play
+from onbeat.validation.reference.schedule import Schedule
+from onbeat.validation.timing.latency import DEFAULT_RATE_HZ, Job, LatencyReport, Machine
+
 from .runtimes import RuntimeRunner
 from .shell import Shell, ssh_command
 

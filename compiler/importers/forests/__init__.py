@@ -1,0 +1,1 @@
+"""Decision forests: XGBoost, LightGBM, and what the importers of all forests share."""

@@ -1,0 +1,1 @@
+"""Kernel machines, and the plain file that describes them."""

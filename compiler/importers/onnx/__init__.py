@@ -1,0 +1,1 @@
+"""ONNX models, with the operators of ONNX-ML."""

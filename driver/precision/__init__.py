@@ -1,0 +1,1 @@
+"""The search for number formats that keep an error bound."""

@@ -1,0 +1,1 @@
+"""The emitter, which writes a program as one C file and its header."""

@@ -1,0 +1,1 @@
+"""For each operator, the code that packs its weights and calls its kernel."""

@@ -1,0 +1,1 @@
+"""Readers of recordings and arrays, and synthetic and stressed data."""
