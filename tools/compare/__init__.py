@@ -1,0 +1,1 @@
+"""Builds the same models with an earlier commit and with the working tree, and compares the bundles."""
