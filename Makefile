@@ -33,7 +33,7 @@ boards: .venv/linked
 	.venv/bin/python -m benchmarks.board_table $(DATA)
 
 counts: .venv/linked
-	.venv/bin/python -m benchmarks.counts tests/instruction_counts.json
+	.venv/bin/python -m benchmarks.counts tests/examples/instruction_counts.json
 
 tradeoffs: .venv/linked build/cwt_bilstm/cwt_bilstm.keras
 	.venv/bin/python -m benchmarks.tradeoffs $(DATA) build/cwt_bilstm docs/quantization.svg

@@ -7,8 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import onbeat
-
-from .servers import sshd
+from tests.support.servers import sshd
 
 os.environ.update(TF_CPP_MIN_LOG_LEVEL="3", CUDA_VISIBLE_DEVICES="", TF_ENABLE_ONEDNN_OPTS="0")
 settings.register_profile(
