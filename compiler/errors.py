@@ -3,15 +3,27 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
-from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from onbeat.compiler.files.limits import MAX_MODEL_BYTES, LimitError
+if TYPE_CHECKING:  # TEMPORARY
+    from .files.reading import parsing as parsing  # TEMPORARY
+    from .files.reading import read_file as read_file  # TEMPORARY
+else:  # TEMPORARY
 
-PAST_A_LIMIT = "docs/safety.md lists the limits."
+    def __getattr__(name):  # TEMPORARY
+        if name not in ("parsing", "read_file"):  # TEMPORARY
+            raise AttributeError(name)  # TEMPORARY
+        from .files import reading  # TEMPORARY
+
+        return getattr(reading, name)  # TEMPORARY
+
+
+_LONGEST_WORD = 100  # the time to compare two words grows with the square of their length
+_LONGEST_LINE = 300
 
 
 class OnbeatError(Exception):
-    """A cause and, where there is one, the way out."""
+    """An error with its cause and, where there is one, the way out."""
 
     exit_code = 2
 
@@ -20,7 +32,7 @@ class OnbeatError(Exception):
         self.cause = cause
         self.remedy = remedy
 
-    def __reduce__(self) -> tuple[type["OnbeatError"], tuple[str, str]]:
+    def __reduce__(self) -> tuple[type["OnbeatError"], tuple[Any, ...]]:
         return type(self), (self.cause, self.remedy)
 
 
@@ -33,9 +45,18 @@ class UnsupportedError(InputError):
 
 
 class DoesNotFitError(OnbeatError):
-    """The model needs more flash or RAM than the board has."""
+    """The model needs more flash or RAM than the board has. `memories` names those that are short."""
 
     exit_code = 1
+
+    def __init__(
+        self, cause: str, remedy: str = "", memories: frozenset[str] = frozenset({"flash", "RAM"})
+    ) -> None:
+        super().__init__(cause, remedy)
+        self.memories = memories
+
+    def __reduce__(self) -> tuple[type["OnbeatError"], tuple[Any, ...]]:
+        return type(self), (self.cause, self.remedy, self.memories)
 
 
 class BoundNotMetError(OnbeatError):
@@ -55,66 +76,26 @@ class CompilerBugError(CannotRunError):
 
 
 def closest(word: str, choices: Iterable[str]) -> str:
-    """A hint to append to a message about an unknown name."""
+    """Returns a hint to append to a message about an unknown name. It is empty if no choice is close."""
     by_lower_case = {choice.lower(): choice for choice in choices}
-    longer = [choice for choice in by_lower_case if choice.startswith(f"{word.lower()}_")]
-    matches = longer or get_close_matches(word.lower()[:100], by_lower_case, n=1, cutoff=0.5)
-    return f" (the closest is {by_lower_case[matches[0]]!r})" if matches else ""
+    matches = [choice for choice in by_lower_case if choice.startswith(f"{word.lower()}_")]
+    if not matches:
+        matches = get_close_matches(word.lower()[:_LONGEST_WORD], by_lower_case, n=1, cutoff=0.5)
+    if not matches:
+        return ""
+    return f" (the closest is {by_lower_case[matches[0]]!r})"
 
 
 def first_line(error: BaseException) -> str:
+    """Shortens another library's error, so that it can stand inside a message."""
     lines = str(error).strip().splitlines()
-    return lines[0][:300] if lines else type(error).__name__
-
-
-def read_file(path: Path, most_bytes: int = MAX_MODEL_BYTES, may_be_pipe: bool = False) -> bytes:
-    """A pipe or a device that another's file names could make a read wait for ever."""
-    try:
-        if not (path.is_file() or path.is_dir() or (may_be_pipe and path.is_fifo())) and path.exists():
-            raise InputError(f"{path} is a pipe or a device.", "Give the path of a file.")
-        with path.open("rb") as file:
-            is_large = path.stat().st_size > most_bytes
-            content = b"" if is_large else file.read()
-        if is_large or len(content) > most_bytes:
-            raise InputError(f"{path} is larger than {most_bytes:,} B.", PAST_A_LIMIT)
-    except ValueError:
-        raise InputError(f"{str(path)!r} is not a path.", "Correct it.") from None
-    except FileNotFoundError:
-        siblings = (other.name for other in path.parent.glob("*"))
-        raise InputError(f"{path} does not exist{closest(path.name, siblings)}.", "Check the path.") from None
-    except IsADirectoryError:
-        raise InputError(f"{path} is a folder.", "Give the path of a file.") from None
-    except OSError as error:
-        raise InputError(
-            f"{path} cannot be read: {error.strerror}.", "Check the path and its rights."
-        ) from None
-    if not content:
-        raise InputError(f"{path} is empty.", "Save or copy it again.")
-    return content
+    return lines[0][:_LONGEST_LINE] if lines else type(error).__name__
 
 
 @contextmanager
 def within(place: str) -> Iterator[None]:
-    """Say where in a user's input a fault lies."""
+    """Puts a place in the user's input in front of any `InputError` that is raised inside."""
     try:
         yield
     except InputError as error:
         raise type(error)(f"{place}: {error.cause}", error.remedy) from None
-
-
-@contextmanager
-def parsing(path: Path, kind: str) -> Iterator[None]:
-    """Blame the file for whatever a parser raises, since parsers raise anything on damaged input."""
-    try:
-        yield
-    except OnbeatError:
-        raise
-    except (LimitError, RecursionError, MemoryError) as error:
-        cause = {RecursionError: "its parts are nested too deeply", MemoryError: "it does not fit in memory"}
-        raise InputError(f"{path} is refused: {cause.get(type(error), error)}.", PAST_A_LIMIT) from None
-    except Exception as error:
-        detail = f"{error} is missing" if isinstance(error, KeyError) else first_line(error)
-        raise InputError(
-            f"{path} cannot be read as {kind}: {detail.rstrip('.')}.",
-            "It may be cut off, damaged or another kind of file. Save or copy it again.",
-        ) from error

@@ -100,19 +100,23 @@ class Graph:
 
     @cached_property
     def nodes(self) -> list[Node]:
-        """The inputs, then all that an output needs, each after what it reads, and level by level."""
-        return sorted(self.levels, key=lambda node: (self.levels[node], isinstance(node.op, Tick)))
+        """The inputs, then all that an output needs, each after what it reads, and clock by clock."""
+        return sorted(self.clocks, key=lambda node: (self.clocks[node], isinstance(node.op, Tick)))
 
     @cached_property
-    def levels(self) -> dict[Node, int]:
+    def clocks(self) -> dict[Node, int]:
         """How many ticks must fire for each node to be needed."""
         order, last = self._order(), sum(isinstance(node.op, Tick) for node in self.outputs)
-        levels = dict.fromkeys(order, last) | dict.fromkeys(self.inputs, 0)
+        clocks = dict.fromkeys(order, last) | dict.fromkeys(self.inputs, 0)
         for node in reversed(order) if last else ():
-            levels[node] = node.op.level if isinstance(node.op, Clocked) else levels[node]
+            clocks[node] = node.op.clock if isinstance(node.op, Clocked) else clocks[node]
             for source in node.inputs:
-                levels[source] = min(levels[source], levels[node])
-        return levels
+                clocks[source] = min(clocks[source], clocks[node])
+        return clocks
+
+    @property  # TEMPORARY
+    def levels(self) -> dict[Node, int]:  # TEMPORARY
+        return self.clocks  # TEMPORARY
 
     def _order(self) -> list[Node]:
         order = dict.fromkeys(self.inputs)

@@ -9,9 +9,10 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from onbeat.compiler.errors import InputError, closest, parsing, read_file, within
+from onbeat.compiler.errors import InputError, closest, within
 
 from .limits import MAX_NESTING, MAX_TEXT_BYTES, check_nesting
+from .reading import parsing, read_file
 
 T = TypeVar("T")
 

@@ -20,7 +20,7 @@ class Spread(Clocked):
 
     body: "Graph"
     steps: int
-    level: int
+    clock: int
 
     def result_shape(self, *shapes: Shape) -> Shape:
         return (sum(y.size for y in self.body.outputs),)

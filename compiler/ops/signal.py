@@ -207,7 +207,7 @@ class SlidingBank(Clocked):
     """
 
     bank: WaveletBank
-    level: int = 0
+    clock: int = 0
 
     def result_shape(self, *shapes: Shape) -> Shape:
         return self.bank.result_shape((self.bank.length, shapes[0][1]))

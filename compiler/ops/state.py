@@ -9,9 +9,17 @@ from .base import Array, NumberType, Op, Shape, ShapeError
 
 
 class Clocked(Op):
-    """Runs in just those steps in which each `Tick` below its level fires."""
+    """An operator that need not run in each step.
 
-    level: int
+    The clocks of a graph count from 0, which runs in each step. Clock n + 1 runs in those steps of clock n
+    in which its `Tick` fires. So a decimation, a hop and a heel strike each add one slower clock.
+    """
+
+    clock: int
+
+    @property  # TEMPORARY
+    def level(self) -> int:  # TEMPORARY
+        return self.clock  # TEMPORARY
 
 
 class Effect(Clocked):
@@ -26,12 +34,12 @@ class Effect(Clocked):
 
 @dataclass(frozen=True)
 class Tick(Effect):
-    """Opens the next level unless its input is zero.
+    """Opens the next clock unless its input is zero.
 
     A step that does not reach the last has no new result.
     """
 
-    level: int
+    clock: int
 
     def describe(self) -> str:
         return "go on only if due"
@@ -42,7 +50,7 @@ class Raise(Effect):
     """Raises one of the step's flags unless its input is zero."""
 
     flag: Literal["STALE", "SATURATED"]
-    level: int
+    clock: int
 
     def describe(self) -> str:
         return f"raise {self.flag}"
@@ -55,7 +63,7 @@ class History(Clocked):
     count: int
     spacing: int = 1
     delay: int = 0
-    level: int = 0
+    clock: int = 0
 
     @property
     def slots(self) -> int:
@@ -100,7 +108,7 @@ class Carry(Effect):
     """
 
     target: Stored
-    level: int = 0
+    clock: int = 0
     clears_itself: bool = False
 
     def result_shape(self, *shapes: Shape) -> Shape:

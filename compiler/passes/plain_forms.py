@@ -19,7 +19,7 @@ def split_padding(node: Node, shared: set[Node]) -> Node | None:
     return Node(replace(op, windows=tuple(replace(window, before=0, after=0) for window in op.windows)), x)
 
 
-def spread_depthwise_channels(node: Node, shared: set[Node]) -> Node | None:
+def repeat_depthwise_channels(node: Node, shared: set[Node]) -> Node | None:
     """With each channel repeated for each of its outputs, the depthwise kernel fills its vectors."""
     if not isinstance(op := node.op, Linear) or op.depth > 1 or op.groups in (1, op.width):
         return None
@@ -41,3 +41,6 @@ def spell_out_insert(node: Node, shared: set[Node]) -> Node | None:
     constants = op.evaluate(np.zeros((1, *x.shape)))[0].take(op.places, op.axis)
     order = np.argsort([*np.delete(np.arange(node.shape[op.axis]), op.places), *op.places])
     return t.take(t.concat([x, constants], op.axis), op.axis, order)
+
+
+spread_depthwise_channels = repeat_depthwise_channels  # TEMPORARY

@@ -85,12 +85,12 @@ def slide(graph: Graph) -> Graph:
             (ring,) = result.inputs
             history = ring.op
             assert isinstance(history, History)
-            (sample,), level = ring.inputs, history.level
+            (sample,), clock = ring.inputs, history.clock
             longer = Node(replace(history, count=history.count + 1), sample)
             if isinstance(op, SlidingBank):
-                result = Node(replace(op, level=level), longer)
+                result = Node(replace(op, clock=clock), longer)
             else:
-                result, carry = _slide_layer(op, longer, level)
+                result, carry = _slide_layer(op, longer, clock)
                 effects.append(name_new_nodes(carry, node.name))
             copies[node] = name_new_nodes(result, node.name)
             effects.append(name_new_nodes(_after_a_spike(sample, history), node.name))
@@ -101,10 +101,10 @@ def _after_a_spike(sample: Node, history: History) -> Node:
     sizes = Node(replace(history, count=2 * history.count), t.reduce("maximum", t.unary("abs", sample), [0]))
     peaks = t.reduce("maximum", t.reshape(sizes, (2, -1)), [1])
     limit = t.multiply(t.binary("maximum", t.index(peaks, [1]), 1), SPIKE)
-    return Node(Raise("SATURATED", history.level), t.binary("less", limit, t.index(peaks, [0])))
+    return Node(Raise("SATURATED", history.clock), t.binary("less", limit, t.index(peaks, [0])))
 
 
-def _slide_layer(op: SlidingLayer, samples: Node, level: int) -> tuple[Node, Node]:
+def _slide_layer(op: SlidingLayer, samples: Node, clock: int) -> tuple[Node, Node]:
     """The rows that read no padding slide as coefficients do.
 
     Those at the ends are computed from the window.
@@ -133,7 +133,7 @@ def _slide_layer(op: SlidingLayer, samples: Node, level: int) -> tuple[Node, Nod
     rows = t.concat(
         [t.add(Node(state), change), layer_on(np.arange(length - span, length), 0, window.after)], 0
     )
-    carry = Node(Carry(state, level, clears_itself=True), t.take(rows, 0, range(1, length - span + 1)))
+    carry = Node(Carry(state, clock, clears_itself=True), t.take(rows, 0, range(1, length - span + 1)))
     if window.before:
         rows = t.concat([layer_on(np.arange(span - 1), window.before, 0), rows], 0)
     return t.take(rows, 0, range(0, rows.shape[0], window.stride)), carry

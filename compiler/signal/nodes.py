@@ -39,7 +39,7 @@ class Signals:
         self._columns: dict[str, tuple[Node, int]] = {}
         self._ages: dict[int, Node] = {}
         self.effects: list[Node] = []
-        self.level = 0
+        self.clock = 0
         self.is_valid = t.as_node(np.ones(1))  # false while no gait phase is known
 
     def write(self, names: Names, x: Node) -> None:
@@ -74,8 +74,8 @@ class Signals:
             name_new_nodes(effect, link.label)
 
     def tick(self, is_due: Node) -> None:
-        self.effects.append(Node(Tick(self.level), is_due))
-        self.level += 1
+        self.effects.append(Node(Tick(self.clock), is_due))
+        self.clock += 1
 
     def tick_when_full(self, window: int, hop: int, is_spread: bool = False) -> Node | None:
         """At the `window`th valid sample in a row, and at each `hop`th after it.
@@ -94,7 +94,7 @@ class Signals:
     def cycles(self, link: chain.Cycles, names: Names) -> Node:
         """The last whole cycles, one after another. Ticks at each heel strike."""
         gait, length = self._gait(link.contact), link.contact.timeout + 1
-        recent = Node(History(length, level=self.level), self.read(names))
+        recent = Node(History(length, clock=self.clock), self.read(names))
         self.tick(gait.strikes)
         self.is_valid = t.binary("less", 0, gait.stride)
         offsets = t.divide(t.multiply(gait.stride, np.arange(link.points) * 1.0), link.points - 1)
@@ -106,7 +106,7 @@ class Signals:
         cycle = t.add(
             below, t.multiply(t.subtract(above, below), t.expand_dims(t.subtract(offsets, whole), [1]))
         )
-        window = t.reshape(Node(History(link.count, level=self.level), cycle), (-1, len(names)))
+        window = t.reshape(Node(History(link.count, clock=self.clock), cycle), (-1, len(names)))
         return name_new_nodes(window, link.label)
 
     def _stored(self, shape: Shape) -> Node:
@@ -114,14 +114,14 @@ class Signals:
 
     def _carry(self, state: Node, following: Node) -> None:
         assert isinstance(state.op, Stored)
-        self.effects.append(Node(Carry(state.op, self.level), following))
+        self.effects.append(Node(Carry(state.op, self.clock), following))
 
     def _age(self) -> Node:
         """The samples before this one. It stops at 2^24, where float32 can count no further."""
-        if self.level not in self._ages:
-            self._ages[self.level] = age = self._stored((1,))
+        if self.clock not in self._ages:
+            self._ages[self.clock] = age = self._stored((1,))
             self._carry(age, t.add(age, 1))
-        return self._ages[self.level]
+        return self._ages[self.clock]
 
     def _first(self, x: Node) -> Node:
         first = t.where(self._age(), kept := self._stored(x.shape), x)
@@ -140,7 +140,7 @@ class Signals:
         if link.taps != (1.0,):
             count = len(link.taps)
             taps = np.tile(design.taps[::-1, None, None], x.size)
-            recent = Node(History(count, level=self.level), y)
+            recent = Node(History(count, clock=self.clock), y)
             y = t.index(layers.linear(recent, taps, None, [Window(count)], x.size), [0])
         return (
             y if level is None or not design.steady_gain else t.add(y, t.multiply(level, design.steady_gain))
@@ -148,7 +148,7 @@ class Signals:
 
     def _delay(self, link: chain.Delay) -> Node:
         x = self.read(link.channels)
-        y = t.index(Node(History(1, delay=link.samples, level=self.level), x), [0])
+        y = t.index(Node(History(1, delay=link.samples, clock=self.clock), x), [0])
         return t.where(t.binary("less", self._age(), link.samples), self._first(x), y) if link.steady else y
 
     def _formula(self, link: chain.Formula) -> Node:
@@ -191,5 +191,5 @@ class Signals:
         )
         for state, value in zip(states, following, strict=True):
             self._carry(state, value)
-        self.effects.append(Node(Raise("STALE", self.level), t.binary("less", timeout, since)))
+        self.effects.append(Node(Raise("STALE", self.clock), t.binary("less", timeout, since)))
         return _Gait(strikes, t.logical_not(is_up), since, new_stride, new_stance)

@@ -50,11 +50,11 @@ def whole_step(core: Graph, interface: Interface) -> Graph:
     groups = [chain.windowed] if chain.takes_window else list(map(_names, model.inputs))
     fed = [signals.cycles(chain.cycles, names) if chain.cycles else signals.read(names) for names in groups]
     fed = [_newest(x, wanted) for x, wanted in zip(fed, core.inputs, strict=True)]
-    sample_level = signals.level
+    sample_level = signals.clock
     has_started = signals.tick_when_full(chain.window, chain.hop, chain.spread) if interface.stream else None
     signals.keep_newest()
-    core = _spread(core, chain.period, signals.level) if has_started else core
-    outputs = _at_levels(core, sample_level, signals.level).apply(fed)
+    core = _spread(core, chain.period, signals.clock) if has_started else core
+    outputs = _at_levels(core, sample_level, signals.clock).apply(fed)
     if has_started:
         signals.tick(has_started)
 
@@ -115,7 +115,7 @@ def _at_levels(graph: Graph, for_samples: int, for_results: int) -> Graph:
         inputs = [copies[source] for source in node.inputs]
         if isinstance(op := node.op, History | Carry):
             level = for_samples if isinstance(op, History) else for_results
-            copies[node] = Node(replace(op, level=level), *inputs, name=node.name)
+            copies[node] = Node(replace(op, clock=level), *inputs, name=node.name)
         else:
             copies[node] = node.reading(inputs)
     return Graph(graph.inputs, tuple(copies[node] for node in graph.outputs))
