@@ -13,7 +13,8 @@ from onbeat.compiler.graph import Graph, Node, name_new_nodes, rewrite
 from onbeat.compiler.ops import Activation, Array, Binary, Input, Linear, Scan, Unary
 from onbeat.compiler.ops.parts import LinearByStep, Tiled
 from onbeat.compiler.ops.signal import Table, WaveletBank
-from onbeat.compiler.signal.approximate import exact_bank
+
+from .approximate import exact_bank
 
 
 def tile(graph: Graph, most_channels: int, most_multiplies: float) -> Graph:

@@ -1,0 +1,1 @@
+"""What a recipe puts around a model: named ports, scaling, limits, a gate and signal steps."""
