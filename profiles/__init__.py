@@ -1,14 +1,17 @@
-"""What onbeat knows about each target: one TOML file for each."""
+"""What onbeat knows about hardware: a TOML file for each target, and records of what those files name."""
 
 import platform
-import re
 from functools import cache
 from pathlib import Path
 from typing import Annotated, Literal
 
 import msgspec
 
-from .cores import CORES
+from .cores import CORES, Microcontroller
+from .host import host_cpu as host_cpu
+from .host import host_features
+from .instruction_sets import ARCHITECTURES, INSTRUCTION_SETS, InstructionSet, InstructionSetName
+from .runtimes import JETPACKS, JetPack, JetPackRelease
 
 FORMAT_VERSION = 1
 HOST = "host"
@@ -16,19 +19,22 @@ HOST = "host"
 Count = Annotated[int, msgspec.Meta(ge=0, le=2**48)]
 Section = Annotated[str, msgspec.Meta(pattern=r"^(\.[\w.]+)?\Z")]
 CacheBytes = Annotated[int, msgspec.Meta(ge=0, le=2**28)]
+# Only machine options are allowed, as others could make the compiler load or write files.
+MachineFlag = Annotated[str, msgspec.Meta(pattern=r"^-m(?!llvm)[\w.+=-]+$")]
 
 
 class Profile(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A target to compile for. The fields are the keys of its TOML file, and a manifest stores them."""
+
     description: str
     machine: str
     triple: Annotated[str, msgspec.Meta(pattern=r"^\w[\w.-]*$")]
-    kernels: Literal["plain", "avx2", "avx512", "neon", "cortex-m"]
+    kernels: InstructionSetName
     cpu_features: tuple[str, ...] = ()
-    # Only machine options: others could make the compiler load or write files.
-    compiler_flags: tuple[Annotated[str, msgspec.Meta(pattern=r"^-m(?!llvm)[\w.+=-]+$")], ...] = ()
+    compiler_flags: tuple[MachineFlag, ...] = ()
     format: Annotated[int, msgspec.Meta(le=FORMAT_VERSION)] = FORMAT_VERSION
     name: str = ""
-    # A board gives these. Without a core, a profile stands for any machine of its kind.
+    # A board gives the rest. Without a core, a profile stands for any machine of its kind.
     core: str = ""
     clock_mhz: Annotated[float, msgspec.Meta(ge=0, le=1e5)] = 0
     flash_bytes: Count = 0
@@ -38,21 +44,38 @@ class Profile(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     line_bytes: Literal[4, 8, 16, 32, 64, 128] = 16
     code_cache_bytes: CacheBytes = 0
     data_cache_bytes: CacheBytes = 0
-    # Where set, the board copies all code and constants to RAM but those in this section.
+    # Where this is set, the board copies all code and constants to RAM but those in this section.
     flash_section: Section = ""
-    ram_section: Section = ""  # which the board copies to RAM; an integer network's tables go there
-    jetpack: Literal["", "4.6", "5.1", "6.2"] = ""
+    # The board copies this section to RAM. An integer network's tables go there.
+    ram_section: Section = ""
+    jetpack: Literal["", JetPackRelease] = ""
 
     def __post_init__(self) -> None:
-        if self.core not in CORES and (self.core or self.is_bare_metal):
+        if not self.core and not self.is_bare_metal:
+            return
+        if self.core not in CORES:
             raise ValueError(f"`core` must be one of {', '.join(CORES)}")
-        if self.core and CORES[self.core].machine != self.machine:
+        if CORES[self.core].machine != self.machine:
             raise ValueError(f'a {self.core} needs `machine = "{CORES[self.core].machine}"`')
-        if self.core and not (self.clock_mhz and self.flash_bytes and self.ram_bytes):
+        if not (self.clock_mhz and self.flash_bytes and self.ram_bytes):
             raise ValueError("a profile with a `core` needs `clock_mhz`, `flash_bytes` and `ram_bytes`")
 
     @property
+    def instruction_set(self) -> InstructionSet:
+        return INSTRUCTION_SETS[self.kernels]
+
+    @property
+    def microcontroller(self) -> Microcontroller | None:
+        """That part of the core's record, if the profile names such a core."""
+        return CORES[self.core].microcontroller if self.core else None
+
+    @property
+    def jetpack_record(self) -> JetPack | None:
+        return JETPACKS[self.jetpack] if self.jetpack else None
+
+    @property
     def is_bare_metal(self) -> bool:
+        """Whether the code runs with no operating system."""
         return self.triple.startswith("thumb")
 
     @property
@@ -60,8 +83,25 @@ class Profile(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         return not self.is_bare_metal or self.triple.endswith("hf")
 
     @property
+    def can_be_emulated(self) -> bool:
+        return self.machine in ARCHITECTURES and ARCHITECTURES[self.machine].is_emulated
+
+    @property
     def dot_product(self) -> str:
-        return CORES[self.core].dot_product if self.core else ""
+        """The core's instruction for sums of integer products. It is empty if there is none."""
+        if not self.core:
+            return ""
+        return CORES[self.core].dot_product or ""
+
+    @property
+    def has_quick_byte_products(self) -> bool:
+        """Whether a layer with int8 values runs faster here than one with int16 values."""
+        return self.dot_product == "sdot"
+
+    @property
+    def miss_cycles(self) -> float:
+        """How long the core of this board waits for a line that no cache holds."""
+        return self.wait_states * self.cycles_per_wait_state + CORES[self.core].pipeline.line_fill
 
     @property
     def lacking_here(self) -> list[str]:
@@ -70,33 +110,23 @@ class Profile(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             return [f"a {self.core}"]
         if self.machine != platform.machine() or platform.system() != "Linux":
             return [f"Linux on {self.machine}"]
-        present = (_host_facts("flags") or _host_facts("Features")).split()
+        present = host_features()
         return [feature for feature in self.cpu_features if feature not in present]
 
 
 @cache
 def builtin_profiles() -> dict[str, Profile]:
-    """By name. `host` is the widest profile that runs on this machine."""
-    profiles = {
-        path.stem: msgspec.structs.replace(
-            msgspec.toml.decode(path.read_bytes(), type=Profile), name=path.stem
-        )
-        for path in sorted(Path(__file__).parent.glob("*.toml"), key=lambda path: path.stem)
-    }
-    machine = platform.machine()
-    plain = Profile("This machine: plain C99", machine, f"{machine}-linux-gnu", "plain", name=HOST)
+    """The profiles in this folder, by name. `host` is the widest one that runs on this machine."""
+    profiles = {}
+    for path in sorted(Path(__file__).parent.glob("*.toml"), key=lambda path: path.stem):
+        profile = msgspec.toml.decode(path.read_bytes(), type=Profile)
+        profiles[path.stem] = msgspec.structs.replace(profile, name=path.stem)
     runnable = [profile for profile in profiles.values() if not profile.core and not profile.lacking_here]
-    return {HOST: max(runnable, key=lambda profile: len(profile.cpu_features), default=plain), **profiles}
+    host = max(runnable, key=lambda profile: len(profile.cpu_features), default=_plain_host())
+    return {HOST: host, **profiles}
 
 
-def host_cpu() -> str:
-    board = Path("/proc/device-tree/model")
-    name = board.read_text().strip("\0\n") if board.exists() else _host_facts("model name")
-    return name or platform.machine()
-
-
-@cache
-def _host_facts(key: str) -> str:
-    source = Path("/proc/cpuinfo")
-    found = re.search(rf"^{key}\s*: (.*)$", source.read_text(), re.MULTILINE) if source.exists() else None
-    return found[1] if found else ""
+def _plain_host() -> Profile:
+    """The profile of a machine for which there is no file."""
+    machine = platform.machine()
+    return Profile("This machine: plain C99", machine, f"{machine}-linux-gnu", "plain", name=HOST)

@@ -1,26 +1,148 @@
-"""The Arm cores that a profile can name."""
+"""One record for each Arm core that a board's profile can name. It holds all that onbeat knows of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+from .instruction_sets import DotProduct
+from .pipeline import Pipeline, Timing, out_of_order, single_issue
 
 
 @dataclass(frozen=True)
+class QemuBoard:
+    """A machine of QEMU's that runs the test firmware."""
+
+    name: str
+    constants_address: int  # of a memory that is large enough for the weights
+
+
+@dataclass(frozen=True, kw_only=True)
+class Microcontroller:
+    """What it takes to compile for a core that runs no operating system, and to emulate it."""
+
+    # These two are Zig's names. Its clang ignores -mfpu, and the CPU's name alone gives soft float.
+    zig_cpu: str
+    zig_fpu: str | None
+    unicorn_model: str  # a constant in unicorn.arm_const
+    qemu_board: QemuBoard
+    relative_cycles: float = 1.7  # that a kernel takes, as a multiple of a Cortex-M7's
+    has_divide: bool = True
+    has_quick_fma: bool = False  # a fused multiply-add is no slower than a multiply and an add
+
+
+@dataclass(frozen=True, kw_only=True)
 class Core:
+    """A CPU core. `microcontroller` is None for one that runs Linux."""
+
     machine: str
     part: int  # the part number in its CPUID or MIDR register
-    # As Zig names them. Its clang ignores -mfpu, and a bare name gives soft float.
-    zig_cpu: str = "generic"
-    zig_fpu: str = ""
-    dot_product: str = ""  # its instruction for sums of integer products
+    pipeline: Pipeline
+    dot_product: DotProduct | None = None
+    microcontroller: Microcontroller | None = None
 
+
+_MPS2_M3 = QemuBoard("mps2-an385", 0x21000000)
+_MPS2_M4 = QemuBoard("mps2-an386", 0x21000000)
+_MPS2_M7 = QemuBoard("mps2-an500", 0x60000000)
+
+_M0_PIPELINE = Pipeline(width=1, timings=single_issue({}), margin=1.4, access=1, jump=1)
+_M4_PIPELINE = Pipeline(
+    width=1,
+    timings=single_issue({"divide": 12, "float": 1, "float_fused": 3, "float_divide": 14}),
+    margin=1.4,
+    access=1,
+    jump=2,
+)
+_M7_PIPELINE = Pipeline(
+    width=2,
+    timings={
+        "plain": Timing("integer", 0.5, 1),
+        "packed": Timing("shifter", 1, 2),
+        "branch": Timing("branch", 1, 1),
+        "multiply": Timing("multiplier", 1, 2),
+        "divide": Timing("multiplier", 10, 10),
+        "load": Timing("memory", 0.5, 2),
+        "store": Timing("memory", 0.5, 1),
+        "float": Timing("fpu", 1, 3),
+        "float_fused": Timing("fpu", 1, 6),
+        "float_divide": Timing("fpu", 16, 16),
+    },
+    margin=1.4,
+    surprise=6,
+    line_fill=12,
+)
+_A57_PIPELINE = Pipeline(
+    width=3,
+    timings=out_of_order(vector_pipes=1, load_pipes=1, fma_latency=5),
+    margin=2,
+    surprise=15,
+    window=128,
+    near_cache_bytes=2**15,
+    near_miss=8,
+)
+_A76_PIPELINE = Pipeline(
+    width=4,
+    timings=out_of_order(vector_pipes=2, load_pipes=2, fma_latency=4),
+    margin=2,
+    surprise=11,
+    window=128,
+    near_cache_bytes=2**16,
+    near_miss=4,
+)
 
 CORES = {
-    "cortex-m0plus": Core("arm", 0xC60, "cortex_m0plus"),
-    "cortex-m4": Core("arm", 0xC24, "cortex_m4", "+vfp4d16sp", "smlad"),
-    "cortex-m33": Core("arm", 0xD21, "cortex_m33+dsp", "+fp_armv8d16sp", "smlad"),
-    "cortex-m7": Core("arm", 0xC27, "cortex_m7", "+fp_armv8d16", "smlad"),
-    "cortex-a57": Core("aarch64", 0xD07),
-    "cortex-a72": Core("aarch64", 0xD08),
-    "cortex-a76": Core("aarch64", 0xD0B, dot_product="sdot"),
-    "cortex-a78ae": Core("aarch64", 0xD42, dot_product="sdot"),
-    "carmel": Core("aarch64", 0x004),
+    "cortex-m0plus": Core(
+        machine="arm",
+        part=0xC60,
+        pipeline=_M0_PIPELINE,
+        microcontroller=Microcontroller(
+            zig_cpu="cortex_m0plus",
+            zig_fpu=None,
+            unicorn_model="UC_CPU_ARM_CORTEX_M0",
+            qemu_board=_MPS2_M3,  # an M3 also runs an M0+'s code
+            has_divide=False,
+        ),
+    ),
+    "cortex-m4": Core(
+        machine="arm",
+        part=0xC24,
+        pipeline=_M4_PIPELINE,
+        dot_product="smlad",
+        microcontroller=Microcontroller(
+            zig_cpu="cortex_m4",
+            zig_fpu="vfp4d16sp",
+            unicorn_model="UC_CPU_ARM_CORTEX_M4",
+            qemu_board=_MPS2_M4,
+        ),
+    ),
+    "cortex-m33": Core(
+        machine="arm",
+        part=0xD21,
+        pipeline=_M4_PIPELINE,
+        dot_product="smlad",
+        microcontroller=Microcontroller(
+            zig_cpu="cortex_m33+dsp",
+            zig_fpu="fp_armv8d16sp",
+            unicorn_model="UC_CPU_ARM_CORTEX_M33",
+            qemu_board=_MPS2_M7,  # an M7 also runs an M33's code
+        ),
+    ),
+    "cortex-m7": Core(
+        machine="arm",
+        part=0xC27,
+        pipeline=_M7_PIPELINE,
+        dot_product="smlad",
+        microcontroller=Microcontroller(
+            zig_cpu="cortex_m7",
+            zig_fpu="fp_armv8d16",
+            unicorn_model="UC_CPU_ARM_CORTEX_M7",
+            qemu_board=_MPS2_M7,
+            relative_cycles=1,
+            has_quick_fma=True,
+        ),
+    ),
+    "cortex-a57": Core(machine="aarch64", part=0xD07, pipeline=_A57_PIPELINE),
+    "cortex-a72": Core(machine="aarch64", part=0xD08, pipeline=_A57_PIPELINE),
+    "cortex-a76": Core(machine="aarch64", part=0xD0B, pipeline=_A76_PIPELINE, dot_product="sdot"),
+    "cortex-a78ae": Core(machine="aarch64", part=0xD42, pipeline=_A76_PIPELINE, dot_product="sdot"),
+    # NVIDIA publishes no timings for it.
+    "carmel": Core(machine="aarch64", part=0x004, pipeline=replace(_A76_PIPELINE, width=3, near_miss=8)),
 }

@@ -4,7 +4,7 @@ import os
 from hashlib import sha256
 from math import prod
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import msgspec
 from msgspec import Meta, Struct
@@ -15,6 +15,7 @@ from onbeat.compiler.importers import Library, Model
 from onbeat.compiler.interface import Channel, Interface
 from onbeat.compiler.passes.stream import Streaming
 from onbeat.profiles import Profile
+from onbeat.profiles.runtimes import RuntimeName
 
 from .toolchain import library_file
 
@@ -22,7 +23,7 @@ FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
 GOLDEN = "golden.npz"
 
-Runtime = Literal["c", "onnx", "tflite", "tensorrt"]
+Runtime = RuntimeName  # TEMPORARY
 FileName = Annotated[str, Meta(pattern=r"^\w[\w.-]*(/\w[\w.-]*)*\Z")]
 
 

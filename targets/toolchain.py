@@ -16,7 +16,6 @@ from tempfile import TemporaryDirectory
 
 from onbeat.compiler.errors import CannotRunError, first_line
 from onbeat.profiles import HOST, Profile, builtin_profiles
-from onbeat.profiles.cores import CORES
 
 from .binary import Footprint, measure_firmware, measure_library, needs_helpers
 
@@ -166,8 +165,11 @@ def _zig_cc(profile: Profile) -> list[str]:
     command = [_zig(), "cc", "-target", profile.triple, "-DOB_KNOWN_CLANG"]
     if not profile.is_bare_metal:
         return [*command, *profile.compiler_flags]
-    core = CORES[profile.core]
-    return [*command, f"-mcpu={core.zig_cpu}{core.zig_fpu * profile.triple.endswith('hf')}"]
+    core = profile.microcontroller
+    cpu = core.zig_cpu if core else "generic"
+    if core and core.zig_fpu and profile.has_fpu:
+        cpu += f"+{core.zig_fpu}"
+    return [*command, f"-mcpu={cpu}"]
 
 
 @cache

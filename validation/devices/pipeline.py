@@ -1,85 +1,18 @@
-"""The cycles that a run of instructions takes on each core, with all that it reads in a cache."""
+"""The cycles that a block of instructions takes on a core, if all that it reads is in a cache."""
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
+from onbeat.profiles.cores import CORES
+from onbeat.profiles.pipeline import InstructionKind, Pipeline
 
-@dataclass(frozen=True)
-class Pipeline:
-    """`costs` gives each kind of instruction its unit, how long it holds that, and when its result is ready.
+PIPELINES = {name: core.pipeline for name, core in CORES.items()}  # TEMPORARY
 
-    A load or store holds its unit that long for each word, and `access` cycles more.
-    """
-
-    width: int  # instructions in a cycle
-    costs: dict[str, tuple[str, float, float]]
-    margin: float  # by which a verdict multiplies the estimate
-    access: float = 0
-    jump: float = 0  # for a taken branch
-    surprise: float = 0  # for a mispredicted one
-    window: int = 0  # instructions in flight, where they run out of order
-    line_fill: float = 0  # on top of the wait states
-    near_cache_bytes: int = 0  # a first level ahead of the profile's
-    near_miss: float = 0
-
-
-def _single_issue(**cycles: float) -> dict[str, tuple[str, float, float]]:
-    kinds = dict.fromkeys(("plain", "multiply", "packed", "load", "store", "branch"), 1.0) | cycles
-    # The next instruction waits a cycle if it reads a floating-point result.
-    return {kind: ("core", busy, busy + kind.startswith("float")) for kind, busy in kinds.items()}
-
-
-def _application_core(pipes: int, loads: int, fma: float) -> dict[str, tuple[str, float, float]]:
-    return {
-        "plain": ("integer", 0.5, 1),
-        "packed": ("integer", 0.5, 1),
-        "branch": ("branch", 1, 1),
-        "multiply": ("multiplier", 1, 3),
-        "divide": ("multiplier", 12, 12),
-        "load": ("memory", 1 / loads, 5),
-        "store": ("memory", 1, 1),
-        "float": ("vector", 1 / pipes, fma),
-        "float_fused": ("vector", 1 / pipes, fma),
-        "float_divide": ("vector", 28 / pipes, 32 / pipes),
-    }
-
-
-_M4 = Pipeline(1, _single_issue(divide=12, float=1, float_fused=3, float_divide=14), 1.4, access=1, jump=2)
-_M7_COSTS = {
-    "plain": ("integer", 0.5, 1.0),
-    "packed": ("shifter", 1, 2),
-    "branch": ("branch", 1, 1),
-    "multiply": ("multiplier", 1, 2),
-    "divide": ("multiplier", 10, 10),
-    "load": ("memory", 0.5, 2),
-    "store": ("memory", 0.5, 1),
-    "float": ("fpu", 1, 3),
-    "float_fused": ("fpu", 1, 6),
-    "float_divide": ("fpu", 16, 16),
-}
-_A57 = Pipeline(
-    3, _application_core(1, 1, 5), 2, surprise=15, window=128, near_cache_bytes=2**15, near_miss=8
-)
-_A76 = Pipeline(
-    4, _application_core(2, 2, 4), 2, surprise=11, window=128, near_cache_bytes=2**16, near_miss=4
-)
-
-PIPELINES = {
-    "cortex-m0plus": Pipeline(1, _single_issue(), 1.4, access=1, jump=1),
-    "cortex-m4": _M4,
-    "cortex-m33": _M4,
-    "cortex-m7": Pipeline(2, _M7_COSTS, 1.4, surprise=6, line_fill=12),
-    "cortex-a57": _A57,
-    "cortex-a72": _A57,
-    "cortex-a76": _A76,
-    "cortex-a78ae": _A76,
-    "carmel": replace(_A76, width=3, near_miss=8),  # NVIDIA publishes no timings
-}
-
-_KINDS = {
+# The first pattern that matches the start of a mnemonic gives its kind.
+_MNEMONICS: dict[InstructionKind, str] = {
     "load": r"v?ld|v?pop",
     "store": r"v?st|v?push",
     "float_divide": r"[vf](div|sqrt)",
@@ -90,78 +23,150 @@ _KINDS = {
     "packed": r"[su]xt\w*16|pkh|[su]sat|[suq]+(add|sub)(8|16)",
     "branch": r"b(?!ic|if|it|f|sl)|ret|cbn?z|tbn?z|tb[bh]",
 }
+_MEMORY_KINDS = ("load", "store")
+_FLOAT_KINDS = ("float", "float_fused", "float_divide")
+_CAPSTONE_AARCH64 = 1
+_AARCH64_FLAGS = "nzcv"
 
 
-@dataclass(frozen=True)
+class BlockCycles(NamedTuple):
+    """The cycles of a block when it is entered, and when it runs again at once as the body of a loop."""
+
+    first: float
+    repeated: float
+
+
+@dataclass(frozen=True, kw_only=True)
 class _Instruction:
-    kind: str
+    """What the timing of one instruction depends on."""
+
+    kind: InstructionKind
     reads: list[str]
     writes: list[str]
     words: int  # that it loads or stores
-    may_overlap: bool  # with the load before it
+    may_overlap: bool  # with a load just before it
 
 
-def block_cycles(pipeline: Pipeline, decoded: Sequence[Any]) -> tuple[float, float]:
-    """Of capstone's instructions: on the first pass, and on each further pass of a loop."""
-    block = list(map(_classify, decoded))
-    once, twice = _passes(pipeline, block)
+def block_cycles(pipeline: Pipeline, decoded: Sequence[Any]) -> BlockCycles:
+    """`decoded` holds capstone's instructions, with their details."""
+    block = [_classify(instruction) for instruction in decoded]
     if not pipeline.window:
-        return once, twice - once
+        once, twice = _ends_in_order(pipeline, block)
+        return BlockCycles(once, twice - once)
+
+    once, twice = _ends_out_of_order(pipeline, block)
     busy = defaultdict(float, issue=len(block) / pipeline.width)
     for instruction in block:
-        unit, cycles, _ = pipeline.costs[instruction.kind]
-        busy[unit] += cycles * instruction.words
-    # A short block's chain of results overlaps with its neighbours'.
+        timing = pipeline.timings[instruction.kind]
+        busy[timing.unit] += timing.busy * instruction.words
+    # A short block's chain of results overlaps with those of its neighbours.
     cycles = max(*busy.values(), once * min(1, len(block) / pipeline.window))
-    return cycles, max(cycles, twice - once)
+    return BlockCycles(cycles, max(cycles, twice - once))
 
 
-def _passes(pipeline: Pipeline, block: list[_Instruction]) -> Iterator[float]:
-    """When each of two passes ends. Out of order, only the results hold an instruction back."""
-    ready: dict[str, float] = defaultdict(float)  # of registers and units
-    issue = end = 0.0
+def _ends_in_order(pipeline: Pipeline, block: list[_Instruction]) -> list[float]:
+    """When each of two passes ends, if an instruction waits for its inputs, its unit and its turn."""
+    ready: dict[str, float] = defaultdict(float)  # when each register and each unit is
+    next_issue = 0.0
+    ends = []
     for _ in range(2):
-        after_load = False
+        follows_load = False
         for instruction in block:
-            unit, busy, latency = pipeline.costs.get(instruction.kind, pipeline.costs["plain"])
-            start = max((ready[register] for register in instruction.reads), default=0)
-            if not pipeline.window:
-                start = max(start, issue, ready[unit])
-                busy *= instruction.words
-                if instruction.kind in ("load", "store") and not (after_load and instruction.may_overlap):
-                    busy += pipeline.access
-                after_load = instruction.kind == "load" and instruction.may_overlap
-                ready[unit] = start + busy
-                # An instruction of several words lets no other start beside it.
-                issue = start + (busy if pipeline.width == 1 or instruction.words > 1 else 1 / pipeline.width)
+            timing = pipeline.timings.get(instruction.kind, pipeline.timings["plain"])
+            start = max(_inputs_ready(instruction, ready), next_issue, ready[timing.unit])
+            busy = timing.busy * instruction.words
+            if instruction.kind in _MEMORY_KINDS and not (follows_load and instruction.may_overlap):
+                busy += pipeline.access
+            follows_load = instruction.kind == "load" and instruction.may_overlap
+            ready[timing.unit] = start + busy
+            # An instruction of several words lets no other start beside it.
+            runs_alone = pipeline.width == 1 or instruction.words > 1
+            next_issue = start + (busy if runs_alone else 1 / pipeline.width)
             for register in instruction.writes:
-                is_address = instruction.kind in ("load", "store") and register in instruction.reads
-                # Out of order, the address moves on without waiting for the value that is stored.
-                moved = (ready[register] if pipeline.window else start) + 1
-                ready[register] = moved if is_address else start + latency
-            end = max(end, start + latency) if pipeline.window else issue
-        yield end
+                ready[register] = start + (1 if _is_address(register, instruction) else timing.latency)
+        ends.append(next_issue)
+    return ends
+
+
+def _ends_out_of_order(pipeline: Pipeline, block: list[_Instruction]) -> list[float]:
+    """When each of two passes ends, if an instruction waits only for its inputs."""
+    ready: dict[str, float] = defaultdict(float)  # when each register is
+    end = 0.0
+    ends = []
+    for _ in range(2):
+        for instruction in block:
+            result_ready = _inputs_ready(instruction, ready) + pipeline.timings[instruction.kind].latency
+            for register in instruction.writes:
+                if _is_address(register, instruction):
+                    ready[register] += 1  # it moves on without waiting for the value that is stored
+                else:
+                    ready[register] = result_ready
+            end = max(end, result_ready)
+        ends.append(end)
+    return ends
+
+
+def _inputs_ready(instruction: _Instruction, ready: dict[str, float]) -> float:
+    return max((ready[register] for register in instruction.reads), default=0)
+
+
+def _is_address(written: str, instruction: _Instruction) -> bool:
+    """Whether a register that the instruction writes is the address which a load or store moves on."""
+    return instruction.kind in _MEMORY_KINDS and written in instruction.reads
 
 
 def _classify(decoded: Any) -> _Instruction:
-    name, operands = decoded.mnemonic, decoded.op_str
-    kind = next((kind for kind, pattern in _KINDS.items() if re.match(pattern, name)), "plain")
-    if kind not in ("load", "store") and re.match(r"v\d+\.", operands) and not kind.startswith("float"):
-        kind = "float"  # NEON's integer instructions share those pipes
-    reads, writes = ([decoded.reg_name(r) for r in registers] for registers in decoded.regs_access())
-    is_aarch64 = decoded._cs.arch == 1
-    if is_aarch64:  # a register has a name for each width
-        reads, writes = (
-            [re.sub("^[wx]", "x", re.sub(r"^[bhsdq](?=\d)", "v", r)) for r in rs] for rs in (reads, writes)
-        )
-        # Capstone takes the first operand of a comparison as written, and that of these moves as read.
-        if name in ("cmp", "cmn", "tst"):
-            reads, writes = reads + [r for r in writes if r != "nzcv"], ["nzcv"]
-        elif name in ("fmov", "movi", "mvni") and "#" in operands:
-            reads = []
-    words = 1
-    if kind in ("load", "store"):
-        moved = re.search(r"\{.*\}|^[^\[]*", operands[max(0, operands.find("{")) :])
-        registers = re.findall(r"[a-z]\w*(?:\.\w+)?", moved[0] if moved else "")
-        words = sum(2 if not is_aarch64 and register.startswith("d") else 1 for register in registers) or 1
-    return _Instruction(kind, reads, writes, words, words == 1 and not name.startswith(("v", "ldm", "p")))
+    mnemonic, operands = decoded.mnemonic, decoded.op_str
+    is_aarch64 = decoded._cs.arch == _CAPSTONE_AARCH64
+    kind = _kind(mnemonic, operands)
+    reads, writes = _aarch64_registers(decoded) if is_aarch64 else _registers(decoded)
+    words = _words_moved(operands, is_aarch64) if kind in _MEMORY_KINDS else 1
+    may_overlap = words == 1 and not mnemonic.startswith(("v", "ldm", "p"))
+    return _Instruction(kind=kind, reads=reads, writes=writes, words=words, may_overlap=may_overlap)
+
+
+def _kind(mnemonic: str, operands: str) -> InstructionKind:
+    kind: InstructionKind = "plain"
+    for candidate, pattern in _MNEMONICS.items():
+        if re.match(pattern, mnemonic):
+            kind = candidate
+            break
+    if kind not in _MEMORY_KINDS and kind not in _FLOAT_KINDS and re.match(r"v\d+\.", operands):
+        return "float"  # NEON's integer instructions share those pipes
+    return kind
+
+
+def _registers(decoded: Any) -> tuple[list[str], list[str]]:
+    """The names of the registers that an instruction reads, and of those that it writes."""
+    reads, writes = decoded.regs_access()
+    return [decoded.reg_name(number) for number in reads], [decoded.reg_name(number) for number in writes]
+
+
+def _aarch64_registers(decoded: Any) -> tuple[list[str], list[str]]:
+    """As `_registers`, with one name for all widths of a register, and with capstone's mistakes mended."""
+    reads, writes = _registers(decoded)
+    reads = [_widest_name(register) for register in reads]
+    writes = [_widest_name(register) for register in writes]
+    if decoded.mnemonic in ("cmp", "cmn", "tst"):
+        # Capstone takes the first operand of a comparison as written.
+        compared = [register for register in writes if register != _AARCH64_FLAGS]
+        return reads + compared, [_AARCH64_FLAGS]
+    if decoded.mnemonic in ("fmov", "movi", "mvni") and "#" in decoded.op_str:
+        # It takes the register that gets a constant as read.
+        return [], writes
+    return reads, writes
+
+
+def _widest_name(register: str) -> str:
+    return re.sub("^w", "x", re.sub(r"^[bhsdq](?=\d)", "v", register))
+
+
+def _words_moved(operands: str, is_aarch64: bool) -> int:
+    """A load or store lists its registers in braces, or else ahead of the address."""
+    from_list = operands[max(0, operands.find("{")) :]
+    listed = re.search(r"\{.*\}|^[^\[]*", from_list)
+    words = 0
+    for register in re.findall(r"[a-z]\w*(?:\.\w+)?", listed[0] if listed else ""):
+        is_double = not is_aarch64 and register.startswith("d")
+        words += 2 if is_double else 1
+    return max(1, words)

@@ -1,0 +1,68 @@
+"""One record for each instruction set that the kernels are written for. A profile's `kernels` names one."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+InstructionSetName = Literal["plain", "avx2", "avx512", "neon", "cortex-m"]
+# An instruction for sums of integer products, which only some cores of an instruction set have.
+DotProduct = Literal["smlad", "sdot"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class InstructionSet:
+    """What the choice of kernels, their tiles and the packing of their weights depend on."""
+
+    lanes: int  # the floats in one vector
+    registers: int  # for vectors
+    # The files in targets/c/kernels that define its vector type. With none, the plain type serves.
+    vector_headers: tuple[str, ...] = ()
+    dot_product: DotProduct | None = None  # its kernels use this where the core has it
+    # The vectors of points that a kernel machine takes at once, to hide the latency of each operation.
+    machine_vectors: int = 4
+    # Whether it can compare the seven splits of a block of a tree at once.
+    compares_tree_blocks: bool = False
+    # Whether its integer multiply adds up neighbouring products, so that one output's weights lie together.
+    adds_integer_pairs: bool = False
+
+    @property
+    def has_vectors(self) -> bool:
+        return self.lanes > 1
+
+
+INSTRUCTION_SETS: dict[InstructionSetName, InstructionSet] = {
+    "plain": InstructionSet(lanes=4, registers=16),
+    "avx2": InstructionSet(
+        lanes=8,
+        registers=16,
+        vector_headers=("vector_x86.h", "vector_avx2.h"),
+        machine_vectors=6,
+        compares_tree_blocks=True,
+        adds_integer_pairs=True,
+    ),
+    "avx512": InstructionSet(
+        lanes=16,
+        registers=32,
+        vector_headers=("vector_x86.h", "vector_avx512.h"),
+        compares_tree_blocks=True,
+        adds_integer_pairs=True,
+    ),
+    "neon": InstructionSet(lanes=4, registers=32, vector_headers=("vector_neon.h",), dot_product="sdot"),
+    "cortex-m": InstructionSet(lanes=1, registers=32, dot_product="smlad"),
+}
+
+MOST_LANES = max(instruction_set.lanes for instruction_set in INSTRUCTION_SETS.values())
+
+
+@dataclass(frozen=True, kw_only=True)
+class Architecture:
+    """A family of instruction sets. A profile's `machine` may also name one that onbeat does not know."""
+
+    elf_machine: int  # its number in the header of an ELF file
+    is_emulated: bool  # onbeat's emulator runs its code
+
+
+ARCHITECTURES = {
+    "arm": Architecture(elf_machine=40, is_emulated=True),
+    "aarch64": Architecture(elf_machine=183, is_emulated=True),
+    "x86_64": Architecture(elf_machine=62, is_emulated=False),
+}
