@@ -2,8 +2,9 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,94 +13,132 @@ from onbeat.compiler.ops import Array
 
 from .dataset import Data
 
-NOISE, OFFSET, TURN_DEGREES = 0.05, 0.1, 5
-_AXIS = re.compile(r"(.*?)([xyz])([\W_].*|\d*)", re.IGNORECASE)
-
-
-def stressed(data: Data, interface: Interface) -> Iterator[tuple[str, Data | None]]:
-    """Each fault by its name, or None where the inputs do not allow it."""
-    widths = [x.shape[-1] for x in data.inputs]
-    samples = [x.reshape(-1, x.shape[-1]).astype(np.float64) for x in data.inputs]
-    channels = iter(interface.input_channels)
-    names = [[next(channels).name for _ in range(width)] for width in widths]
-    for title, fault in _FAULTS.items():
-        random = np.random.default_rng(0)
-        changed = [
-            fault(_Sensors(x, own, interface.hold_limit, random))
-            for x, own in zip(samples, names, strict=True)
-        ]
-        inputs = [y.reshape(x.shape).astype(np.float32) for x, y in zip(data.inputs, changed, strict=True)]
-        is_same = all(np.array_equal(x, y, equal_nan=True) for x, y in zip(data.inputs, inputs, strict=True))
-        own = replace(
-            data, name=f"{data.name} with {title}", inputs=inputs, expected=None, kept=None, truth={}
-        )
-        yield title, None if is_same else own
+# These three are in standard deviations of a channel.
+NOISE = 0.05
+OFFSET = 0.1
+RAIL = 10
+TURN_DEGREES = 5
+CODE_RANGE = 32  # whole numbers that lie closer together are codes, such as a wearer's sex
+ROWS_FOR_EACH_FAULTY_ROW = 20
+_AXIS = re.compile(r"(?P<before>.*?)(?P<axis>[xyz])(?P<after>[\W_].*|\d*)", re.IGNORECASE)
 
 
 class _Sensors:
-    """One input as [sample, channel].
-
-    Codes such as a wearer's sex, and constants, have no analogue faults.
-    """
+    """One input as [sample, channel]. Each public method returns a copy of it with one fault."""
 
     def __init__(self, x: Array, names: list[str], hold_limit: int, random: np.random.Generator) -> None:
-        self._x, self._names, self._hold_limit, self._random = x, names, hold_limit, random
-        self._finite = finite = np.where(np.isfinite(x), x, 0)
-        is_code = (finite % 1 == 0).all(axis=0) & (np.ptp(finite, axis=0) < 32)
-        self._spread = finite.std(axis=0) * ~is_code * (np.ptp(finite, axis=0) > 0)
+        self._x = x
+        self._names = names
+        self._hold_limit = hold_limit
+        self._random = random
+        self._finite = np.where(np.isfinite(x), x, 0)
+        ranges = np.ptp(self._finite, axis=0)
+        is_code = (self._finite % 1 == 0).all(axis=0) & (ranges < CODE_RANGE)
+        # Codes and constants have no analogue faults.
+        self._deviation = np.where(~is_code & (ranges > 0), self._finite.std(axis=0), 0)
+        self._is_analogue = self._deviation > 0
 
     def noise(self) -> Array:
-        return self._x + NOISE * self._spread * self._random.standard_normal(self._x.shape)
+        return self._x + NOISE * self._deviation * self._random.standard_normal(self._x.shape)
 
     def offset(self) -> Array:
-        return self._x + OFFSET * self._spread
+        return self._x + OFFSET * self._deviation
 
     def turn(self) -> Array:
+        """Each sensor with three axes sits at an angle. Its channels' names differ in x, y and z."""
         from scipy.spatial.transform import Rotation
 
-        sensors, x = defaultdict[tuple[str, str], dict[str, int]](dict), self._x.copy()
-        for place, name in enumerate(self._names):
+        sensors = defaultdict[tuple[str, str], dict[str, int]](dict)
+        for column, name in enumerate(self._names):
             if found := _AXIS.fullmatch(name):
-                sensors[found[1], found[3]][found[2].lower()] = place
-        turn = Rotation.from_rotvec(np.full(3, TURN_DEGREES / 3**0.5), degrees=True).as_matrix()
-        for places in ([axes[axis] for axis in "xyz"] for axes in sensors.values() if len(axes) == 3):
-            x[:, places] = x[:, places] @ turn.T
+                sensors[found["before"], found["after"]][found["axis"].lower()] = column
+        rotation = Rotation.from_rotvec(np.full(3, TURN_DEGREES / 3**0.5), degrees=True).as_matrix()
+        x = self._x.copy()
+        for axes in sensors.values():
+            if len(axes) == 3:
+                columns = [axes[axis] for axis in "xyz"]
+                x[:, columns] = x[:, columns] @ rotation.T
         return x
 
     def drop_outs(self) -> Array:
-        """A link that repeats its last sample, and a sensor that reads zero."""
-        rows = np.arange(len(self._x))
-        frozen = self._x[np.maximum.accumulate(np.where(self._bursts(10).any(axis=1), 0, rows))]
-        return np.where(self._bursts(10) & (self._spread > 0), 0, frozen)
+        """A connection repeats its last sample, and a sensor reads zero."""
+        is_lost = self._bursts(length=10).any(axis=1)
+        last_received = np.maximum.accumulate(np.where(is_lost, 0, np.arange(len(self._x))))
+        return np.where(self._bursts(length=10) & self._is_analogue, 0, self._x[last_received])
 
     def saturation(self) -> Array:
-        """A range that is too small, and then a sensor stuck at a rail far outside the data."""
+        """A sensor's range is too small, and at times it sticks at a rail far outside the data."""
         low, high = np.percentile(self._finite, [5, 95], axis=0)
-        rails = self._finite.mean(axis=0) + 10 * self._spread * self._random.choice([-1, 1], len(low))
-        return np.where(self._spread > 0, np.where(self._bursts(5), rails, self._x.clip(low, high)), self._x)
+        rails = self._finite.mean(axis=0) + RAIL * self._deviation * self._random.choice([-1, 1], len(low))
+        saturated = np.where(self._bursts(length=5), rails, self._x.clip(low, high))
+        return np.where(self._is_analogue, saturated, self._x)
 
     def nan(self) -> Array:
-        """Single bad samples, and a run that outlasts the hold limit."""
-        x = np.where(
-            self._bursts(1), self._random.choice([np.nan, np.nan, np.inf, -np.inf], self._x.shape), self._x
-        )
-        x[3 * len(x) // 4 :][: min(self._hold_limit + 5, len(x) // 8), 0] = np.nan
+        """Single samples are NaN or infinite, and one run of NaN outlasts the hold limit."""
+        is_bad = self._bursts(length=1)
+        bad_values = self._random.choice([np.nan, np.nan, np.inf, -np.inf], self._x.shape)
+        x = np.where(is_bad, bad_values, self._x)
+        start = 3 * len(x) // 4
+        length = min(self._hold_limit + 5, len(x) // 8)
+        x[start : start + length, 0] = np.nan
         return x
 
     def _bursts(self, length: int) -> Array:
-        """Each is in one channel. Together they touch a twentieth of the rows."""
-        hit, length = np.zeros(self._x.shape, bool), min(length, 1 + len(self._x) // 20)
-        places = np.flatnonzero(self._spread) if self._spread.any() else np.arange(len(self._spread))
-        for start in self._random.integers(min(1, len(hit) - 1), len(hit), 1 + len(hit) // (20 * length)):
-            hit[start : start + length, self._random.choice(places)] = True
-        return hit
+        """A mask of short runs, each in one channel. Together they touch a twentieth of the rows."""
+        rows, width = self._x.shape
+        length = min(length, 1 + rows // ROWS_FOR_EACH_FAULTY_ROW)
+        count = 1 + rows // (ROWS_FOR_EACH_FAULTY_ROW * length)
+        columns = np.flatnonzero(self._is_analogue) if self._is_analogue.any() else np.arange(width)
+        mask = np.zeros((rows, width), bool)
+        for start in self._random.integers(min(1, rows - 1), rows, count):
+            mask[start : start + length, self._random.choice(columns)] = True
+        return mask
 
 
-_FAULTS = {
-    "noise": _Sensors.noise,
-    "offset": _Sensors.offset,
-    f"a sensor turned by {TURN_DEGREES}°": _Sensors.turn,
-    "drop-outs": _Sensors.drop_outs,
-    "saturation": _Sensors.saturation,
-    "NaN": _Sensors.nan,
-}
+@dataclass(frozen=True)
+class Fault:
+    """One way in which real sensors go wrong."""
+
+    title: str
+    apply: Callable[[_Sensors], Array]
+    needs: str = "an analogue input"  # without which it changes nothing
+
+
+FAULTS = (
+    Fault("noise", _Sensors.noise),
+    Fault("offset", _Sensors.offset),
+    Fault(f"a sensor turned by {TURN_DEGREES}°", _Sensors.turn, "three inputs that differ in x, y and z"),
+    Fault("drop-outs", _Sensors.drop_outs),
+    Fault("saturation", _Sensors.saturation),
+    Fault("NaN", _Sensors.nan),
+)
+
+
+class Stressed(NamedTuple):
+    """A fault, and the data with it. They are None where the inputs lack what the fault needs."""
+
+    fault: Fault
+    data: Data | None
+
+
+def stressed(data: Data, interface: Interface) -> Iterator[Stressed]:
+    """The data with each fault in turn."""
+    for fault in FAULTS:
+        inputs = _faulty_inputs(data, interface, fault)
+        if all(np.array_equal(x, y, equal_nan=True) for x, y in zip(data.inputs, inputs, strict=True)):
+            yield Stressed(fault, None)
+        else:
+            name = f"{data.name} with {fault.title}"
+            yield Stressed(fault, replace(data, name=name, inputs=inputs, expected=None, kept=None, truth={}))
+
+
+def _faulty_inputs(data: Data, interface: Interface, fault: Fault) -> list[Array]:
+    random = np.random.default_rng(0)
+    channels = iter(interface.input_channels)
+    inputs = []
+    for x in data.inputs:
+        width = x.shape[-1]
+        names = [next(channels).name for _ in range(width)]
+        sensors = _Sensors(x.reshape(-1, width).astype(np.float64), names, interface.hold_limit, random)
+        inputs.append(fault.apply(sensors).reshape(x.shape).astype(np.float32))
+    return inputs

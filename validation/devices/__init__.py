@@ -1,58 +1,68 @@
-"""The places where a bundle runs: this machine, the emulator, or a board."""
+"""The places where a bundle runs: this machine, the emulator, or a board. Each is a `Device`."""
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from typing import assert_never
 
 from onbeat.compiler.errors import InputError
-from onbeat.profiles import HOST
+from onbeat.compiler.ops import Array
 from onbeat.targets.manifest import Manifest
 
+from .device import Timer
 from .emulator import Emulator
-from .host import Device, Runner
-from .runtimes import RuntimeRunner
+from .host import Runner
+from .place import Place, PlaceKind, find_place
+from .runtimes import RuntimeRunner, RuntimeTimer
 from .serial_link import SerialBoard
-from .shell import ssh_command
 from .ssh import LinuxBoard
+from .stopwatch import Stopwatch
 
-EMULATOR = "emulator"
+# Each is a `Device`. Only the way in which they are timed tells them apart.
+AnyDevice = Runner | Emulator | SerialBoard | LinuxBoard
 
 
-def split_place(manifest: Manifest, where: str | None) -> tuple[str, str]:
-    """The kind of place and its address. A board's bundle goes to the emulator unless told otherwise."""
-    target, is_c = manifest.target, manifest.runtime == "c"
-    if where is None:
-        is_elsewhere = target.core or (target.machine == "aarch64" and target.lacking_here)
-        return (EMULATOR if is_c and is_elsewhere else HOST), ""
-    kind, colon, address = where.partition(":")
-    if kind not in (("serial", "ssh") if colon else (HOST, EMULATOR)):
-        raise InputError(f"there is no --on {where}.", "Use host, emulator, serial:PORT or ssh:HOST.")
-    if not is_c:
-        fitting = [HOST, *["ssh:HOST"] * (manifest.runtime == "tensorrt")]
-    elif target.is_bare_metal:
-        fitting = [EMULATOR, "serial:PORT"]
-    else:
-        fitting = [HOST, *[EMULATOR] * (target.machine == "aarch64"), "ssh:HOST"]
-    # On the host, the bundle is refused for what this machine lacks.
-    if kind != HOST and kind not in (place.partition(":")[0] for place in fitting):
-        built_for = target.name if is_c else f"--runtime {manifest.runtime}"
-        raise InputError(
-            f"a bundle for {built_for} cannot run --on {kind}.", f"Use --on {' or '.join(fitting)}."
-        )
-    return kind, address
+def load_here(manifest: Manifest, library: bytes) -> Runner:
+    """Load a bundle's library, or its exported graph, into this process."""
+    if manifest.runtime == "c":
+        return Runner(manifest, library)
+    return RuntimeRunner(manifest, library)
+
+
+def timer_here(runner: Runner, rows: Array, cc: str | None = None) -> Timer:
+    """A timer of a loaded bundle's steps over these rows. `cc` compiles the timing loop."""
+    if isinstance(runner, RuntimeRunner):
+        return RuntimeTimer(runner, rows)
+    output_size = runner.manifest.interface.output_size
+    return Stopwatch(runner.step_function, runner.state_pointer, rows, output_size, cc)
 
 
 @contextmanager
-def open_device(manifest: Manifest, library: bytes, where: str | None = None) -> Iterator[Device]:
-    kind, address = split_place(manifest, where)
-    if manifest.runtime != "c":
-        if kind != HOST:
-            raise InputError("trtexec runs only the cases that the bundle holds.", "Use verify or profile.")
-        yield RuntimeRunner(manifest, library)
-    elif kind in (HOST, EMULATOR):
-        yield (Runner if kind == HOST else Emulator)(manifest, library)
-    elif kind == "serial":
-        with closing(SerialBoard(manifest, address)) as board:
-            yield board
-    else:
-        with closing(LinuxBoard(manifest, library, address, ssh_command(address))) as remote:
-            yield remote
+def open_device(manifest: Manifest, library: bytes, place: Place | str | None = None) -> Iterator[AnyDevice]:
+    """Make the library ready to run at that place, or else at the bundle's default place."""
+    place = find_place(manifest, place) if isinstance(place, str) else place  # TEMPORARY
+    if place is None:
+        place = find_place(manifest)
+    match place.kind:
+        case PlaceKind.HOST:
+            yield load_here(manifest, library)
+        case PlaceKind.EMULATOR:
+            yield Emulator(manifest, library)
+        case PlaceKind.SERIAL:
+            with closing(SerialBoard(manifest, place.address)) as serial_board:
+                yield serial_board
+        case PlaceKind.SSH:
+            if manifest.runtime != "c":
+                raise InputError(
+                    "trtexec runs only the cases that the bundle holds.", "Use verify or profile."
+                )
+            with closing(LinuxBoard(manifest, library, place.address)) as linux_board:
+                yield linux_board
+        case _:
+            assert_never(place.kind)
+
+
+EMULATOR = "emulator"  # TEMPORARY
+
+
+def split_place(manifest: Manifest, where: str | None) -> tuple[str, str]:  # TEMPORARY
+    return (place := find_place(manifest, where)).kind.word, place.address  # TEMPORARY

@@ -1,7 +1,7 @@
 """A bundle's library loaded into this process, and what each other place to run it shares with that."""
 
 import ctypes
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,21 +14,8 @@ from onbeat.targets.manifest import Manifest
 from onbeat.targets.toolchain import load_library
 from onbeat.validation.data.dataset import Data, in_chunks
 
+from .device import Device as Device  # TEMPORARY
 from .quick_step import quick_step
-
-
-class Device(Protocol):
-    """Something that runs a bundle's steps, with one state."""
-
-    manifest: Manifest
-
-    @property
-    def place(self) -> str: ...
-
-    def reset(self) -> None: ...
-
-    def steps(self, rows: Array) -> tuple[Array, Array]:
-        """A step for each row, from the present state. Returns the outputs and the flags."""
 
 
 class Results(NamedTuple):

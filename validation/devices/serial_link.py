@@ -18,6 +18,7 @@ HELLO, RESET, STEP, SPIN, DAMAGED, OUT_OF_TURN = range(1, 7)
 END, ESCAPE = b"\xc0", b"\xdb"
 HEAD = struct.Struct("<BBHIQ")  # kind, protocol, unused, sequence number, the model's hash
 OVERFLOW = 0xFFFFFFFF
+SYSTICK_RANGE = 2**24
 ATTEMPTS = 6
 PATIENCE_S = 1.5  # for each attempt; an Arduino restarts when its port is opened
 _SLOWEST_CYCLES_PER_MULTIPLY = 1000  # in soft float, from external flash

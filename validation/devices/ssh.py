@@ -2,7 +2,7 @@
 
 import re
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from importlib.resources import files
@@ -17,16 +17,17 @@ from onbeat.profiles.cores import CORES
 from onbeat.targets.binary import load_image
 from onbeat.targets.manifest import Manifest
 from onbeat.targets.toolchain import Compiler
-from onbeat.validation.timing.latency import Machine
 
-from .shell import Shell
+from .device import Machine
+from .shell import Shell, ssh_command
 
 _LOAD, _RESET, _ROWS, _STEPS, _PASS, _TICKS, _PRIORITY, _FILE, _CPU = range(1, 10)
 _SLOWEST_MULTIPLY_S = 1e-7  # under an emulator, until a step has been timed
 
 
 class LinuxBoard:
-    def __init__(self, manifest: Manifest, library: bytes, host: str, command: Sequence[str]) -> None:
+    def __init__(self, manifest: Manifest, library: bytes, host: str) -> None:
+        command = ssh_command(host)
         self.manifest, target = manifest, manifest.target
         self._step_s = 1e-4 + manifest.multiplies * _SLOWEST_MULTIPLY_S
         runner = runner_program(target.machine)

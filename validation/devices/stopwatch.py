@@ -11,8 +11,8 @@ import numpy as np
 from onbeat.compiler.ops import Array
 from onbeat.profiles import host_cpu
 from onbeat.targets.toolchain import host_helper
-from onbeat.validation.timing.latency import Machine
 
+from .device import Machine
 from .host import pointer
 
 

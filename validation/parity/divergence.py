@@ -14,10 +14,11 @@ from onbeat.validation.devices.host import Device
 from onbeat.validation.reference.expected import with_expected
 from onbeat.validation.reference.models import OwnEvaluation
 
-from .compare import Divergence, OutputError, output_spans
+from .compare import output_spans
 from .digests import layer_digests
 from .layer_errors import layer_errors, least_error, node_values
 from .origin import Origin
+from .report import Divergence, OutputError
 from .swaps import swapped_by_result
 from .taps import changed_layer
 

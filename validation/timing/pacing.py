@@ -1,94 +1,72 @@
 """Times a step under Linux: back to back, and at the control rate."""
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
 from math import ceil
-from typing import Protocol
 
 import numpy as np
-from msgspec.structs import replace
+from msgspec import structs
 
 from onbeat.compiler.errors import CannotRunError
 from onbeat.compiler.ops import Array
+from onbeat.validation.devices.device import Timer
 
-from .latency import PACED_TICKS, Histogram, Job, LatencyReport, Machine, PacedRun, Percentiles
+from .job import PACED_TICKS, Job
+from .report import MEASURED, Histogram, LatencyReport, PacedRun, Percentiles
 
 BACK_TO_BACK_TICKS = 10_000
-MAX_RUN_NS = 10e9
+FEWEST_BACK_TO_BACK_TICKS = 20
+FEWEST_PACED_TICKS = 5
+# A slow model gets fewer ticks, so that a run takes about this long.
+BACK_TO_BACK_NS = 2e9
+PACED_NS = 10e9
 MAX_ATTEMPTS = 3
 NAP_NS = 50_000  # too short for a core to go into deep idle, or a hypervisor to take it away
-
-
-class Timer(Protocol):
-    """Steps over a job's rows, round and round, on a machine with an operating system."""
-
-    def mean(self, steps: int | None = None) -> float: ...
-
-    def ticks(self, count: int, period: int = 0, nap: int = 0) -> tuple[Array, Array]: ...
-
-    def real_time_priority(self) -> AbstractContextManager[bool]: ...
-
-    def machine(self) -> Machine: ...
+_QUIETER_MACHINE = "Use an idle machine, real-time priority or a real-time kernel."
 
 
 def measure(job: Job, timer: Timer, warnings: Sequence[str] = ()) -> LatencyReport:
-    interface, period = job.manifest.interface, job.period
-    timer.ticks(max(job.lead_in + 1, interface.window) if interface.stream else 1)
-    estimate = max(1.0, timer.mean(10))
-    count = max(
-        20, job.fewest_ticks, min(max(BACK_TO_BACK_TICKS, len(job.rows)), int(MAX_RUN_NS / 5 / estimate))
-    )
-    mean = timer.mean(count)
+    """Time the job on real hardware. A paced run in which the machine stalled is repeated."""
+    interface = job.manifest.interface
+    timer.ticks(max(job.lead_in + 1, interface.window) if interface.stream else 1)  # warms the model up
+    count = _back_to_back_count(job, rough_step=max(1.0, timer.mean(10)))
+    mean_step = timer.mean(count)
     starts, ends = timer.ticks(count)
 
-    ticks = max(job.ticks or min(PACED_TICKS, max(5, ceil(MAX_RUN_NS / max(period, mean)))), job.fewest_ticks)
-    with timer.real_time_priority() as real_time:
-        runs = [_paced(timer, ticks, job)]
-        while len(runs) < MAX_ATTEMPTS and was_disturbed(runs[-1][0], job):
-            runs.append(_paced(timer, ticks, job, NAP_NS))
-    (paced, histogram), machine = runs.pop(), timer.machine()
+    ticks = _paced_count(job, mean_step)
+    disturbed_runs = list[PacedRun]()
+    with timer.real_time_priority() as has_real_time_priority:
+        paced, histogram = _paced(timer, ticks, job, nap=0)
+        while was_disturbed(paced, job) and len(disturbed_runs) + 1 < MAX_ATTEMPTS:
+            disturbed_runs.append(paced)
+            paced, histogram = _paced(timer, ticks, job, nap=NAP_NS)
+    machine = timer.machine()
 
-    warnings = list(warnings)
-    if runs:
-        missed = " and ".join(str(run.missed_deadlines) for run, _ in runs)
-        warnings.append(
-            f"The paced run was repeated with the core kept out of deep idle, as stalls of this machine had "
-            f"cost it {missed} deadlines. A control loop here must keep its core awake too."
-        )
-    if was_disturbed(paced, job):
-        warnings.append(
-            "This machine disturbed the paced run: the model's own tick has room to spare. "
-            "Use an idle machine, real-time priority or a real-time kernel."
-        )
-    elif paced.missed_deadlines and not paced.missed_by_compute:
-        warnings.append(
-            "No step took longer than the budget: the loop woke up late or could not keep the rate. "
-            "Use an idle machine, real-time priority or a real-time kernel."
-        )
-    if ticks < PACED_TICKS:
-        warnings.append(f"With {ticks} paced ticks, the 99.9th percentile is the maximum.")
-    return job.report(
-        "measured",
-        machine.model,
-        ends - starts,
-        paced.response.max_us * 1e3,
-        passed=paced.missed_deadlines == 0,
-        real_time_priority=real_time,
-        back_to_back_mean_us=mean / 1e3,
+    report = job.report(
+        kind=MEASURED,
+        cpu=machine.model,
+        times=ends - starts,
+        worst=paced.response.max_us * 1e3,
+        warnings=[*warnings, *_warnings(job, paced, disturbed_runs)],
         paced=paced,
-        disturbed_runs=[run for run, _ in runs],
+    )
+    return structs.replace(
+        report,
+        real_time_priority=has_real_time_priority,
+        back_to_back_mean_us=mean_step / 1e3,
+        disturbed_runs=disturbed_runs,
         disturbed=was_disturbed(paced, job),
         histogram=histogram,
         machine=machine,
-        warnings=warnings,
     )
 
 
 def summarize(starts: Array, ends: Array, period: int, budget: float) -> PacedRun:
+    """The figures of a paced run, from when each tick started and ended."""
     due = np.arange(len(starts)) * period
     # Waiting for the tick before is no wake-up delay, though it counts against the deadline.
     free = np.maximum(due, np.concatenate([[0], ends[:-1]]))
-    compute, response = ends - starts, ends - due
+    compute = ends - starts
+    response = ends - due
     return PacedRun(
         ticks=len(starts),
         compute=Percentiles.of(compute),
@@ -99,18 +77,56 @@ def summarize(starts: Array, ends: Array, period: int, budget: float) -> PacedRu
     )
 
 
-def _paced(timer: Timer, ticks: int, job: Job, nap: int = 0) -> tuple[PacedRun, Histogram]:
+def was_disturbed(run: PacedRun, job: Job) -> bool:
+    """Whether deadlines were missed though the usual tick takes under half of its time.
+
+    Such misses are the machine's, since a slow step of the model's would recur.
+    """
+    usual_response = 1e3 * (run.busy_tick_us + run.wake_up.median_us)
+    usual_compute = 1e3 * run.compute.median_us
+    return run.missed_deadlines > 0 and usual_response < job.budget / 2 and usual_compute < job.period / 2
+
+
+def _back_to_back_count(job: Job, rough_step: float) -> int:
+    wanted = max(BACK_TO_BACK_TICKS, len(job.rows))
+    affordable = int(BACK_TO_BACK_NS / rough_step)
+    return max(FEWEST_BACK_TO_BACK_TICKS, job.fewest_ticks, min(wanted, affordable))
+
+
+def _paced_count(job: Job, mean_step: float) -> int:
+    affordable = max(FEWEST_PACED_TICKS, ceil(PACED_NS / max(job.period, mean_step)))
+    return max(job.ticks or min(PACED_TICKS, affordable), job.fewest_ticks)
+
+
+def _paced(timer: Timer, ticks: int, job: Job, nap: int) -> tuple[PacedRun, Histogram]:
     starts, ends = timer.ticks(ticks, job.period, nap)
     if len(starts) < ticks:
         raise CannotRunError("a signal interrupted the paced run.", "Run it again.")
-    busy = np.quantile(ends - starts, 1 - 0.5 / job.fewest_ticks, method="higher") / 1e3
-    run = replace(
-        summarize(starts, ends, job.period, job.budget), kept_awake=nap > 0, busy_tick_us=float(busy)
-    )
+    # One tick in `fewest_ticks` runs the model. Those are the slowest, and this is the middle one of them.
+    busy_tick_us = np.quantile(ends - starts, 1 - 0.5 / job.fewest_ticks, method="higher") / 1e3
+    run = summarize(starts, ends, job.period, job.budget)
+    run = structs.replace(run, kept_awake=nap > 0, busy_tick_us=float(busy_tick_us))
     return run, Histogram.of(ends - np.arange(ticks) * job.period)
 
 
-def was_disturbed(run: PacedRun, job: Job) -> bool:
-    """Misses in a run whose usual tick has room to spare. A slow step of the model's own would recur."""
-    has_room = 2e3 * (run.busy_tick_us + run.wake_up.median_us) < job.budget
-    return run.missed_deadlines > 0 and has_room and 2e3 * run.compute.median_us < job.period
+def _warnings(job: Job, paced: PacedRun, disturbed_runs: list[PacedRun]) -> list[str]:
+    warnings = []
+    if disturbed_runs:
+        missed = " and ".join(str(run.missed_deadlines) for run in disturbed_runs)
+        warnings.append(
+            "The paced run was repeated with the core kept out of deep idle, as stalls of this machine had "
+            f"cost it {missed} deadlines. A control loop here must keep its core awake too."
+        )
+    if was_disturbed(paced, job):
+        warnings.append(
+            "This machine disturbed the paced run: the model's own tick has room to spare. "
+            + _QUIETER_MACHINE
+        )
+    elif paced.missed_deadlines and not paced.missed_by_compute:
+        warnings.append(
+            "No step took longer than the budget: the loop woke up late or could not keep the rate. "
+            + _QUIETER_MACHINE
+        )
+    if paced.ticks < PACED_TICKS:
+        warnings.append(f"With {paced.ticks} paced ticks, the 99.9th percentile is the maximum.")
+    return warnings

@@ -1,4 +1,4 @@
-"""The page's pictures, as SVG elements."""
+"""The page's pictures, as SVG elements. A style is a class in page.css."""
 
 from collections.abc import Callable, Sequence
 from math import ceil, floor, log10
@@ -7,117 +7,164 @@ from xml.etree.ElementTree import Element, SubElement
 import numpy as np
 
 from onbeat.compiler.ops import Array
-from onbeat.validation.parity.verification import Trace
-from onbeat.validation.timing.latency import Histogram
+from onbeat.validation.parity.traces import Trace
+from onbeat.validation.timing.report import Histogram
 from onbeat.validation.wording import duration, printable
 
-WIDTH, LEFT, RIGHT, TOP, BOTTOM = 900, 64, 30, 26, 38
+# In pixels: a picture's width, the margins around its plot, and the width of an entry in its legend.
+WIDTH = 900
+LEFT = 64
+RIGHT = 30
+TOP = 26
+BOTTOM = 38
+LEGEND_ENTRY = 100
+
+LONGEST_NAME = 60
+LONGEST_JOINED_GAP = 20  # usual steps; a curve breaks at a longer one
+FARTHEST_DRAWN_BOUND = 4  # times the largest error; a bound beyond would flatten the curve
+HEADROOM = 1.1
 
 
 class _Axes:
-    def __init__(self, title: str, height: int, x: Sequence[float], y: Sequence[float]) -> None:
-        self.svg = Element(
-            "svg", {"viewBox": f"0 0 {WIDTH} {height}", "role": "img", "aria-label": "a chart"}
-        )
-        self.bottom, self._x, self._y = height - BOTTOM, _widened(x), _widened(y)
+    """One picture, which maps values to pixels."""
+
+    def __init__(self, title: str, height: int, x_range: Sequence[float], y_range: Sequence[float]) -> None:
+        attributes = {"viewBox": f"0 0 {WIDTH} {height}", "role": "img", "aria-label": "a chart"}
+        self.svg = Element("svg", attributes)
+        self.bottom = height - BOTTOM
+        self._x_range = _widened(x_range)
+        self._y_range = _widened(y_range)
         self.text(LEFT, 14, title, "start title")
 
     def x(self, values: Array | float) -> Array:
-        return np.asarray(np.interp(values, self._x, [LEFT, WIDTH - RIGHT]))
+        return np.asarray(np.interp(values, self._x_range, [LEFT, WIDTH - RIGHT]))
 
     def y(self, values: Array | float) -> Array:
-        return np.asarray(np.interp(values, self._y, [self.bottom, TOP]))
+        return np.asarray(np.interp(values, self._y_range, [self.bottom, TOP]))
 
-    def add(self, tag: str, style: str, **numbers: float | Array) -> Element:
-        return SubElement(self.svg, tag, {"class": style, **{k: f"{v:.1f}" for k, v in numbers.items()}})
+    def add(self, tag: str, style: str, **pixels: float | Array) -> Element:
+        attributes = {name: f"{value:.1f}" for name, value in pixels.items()}
+        return SubElement(self.svg, tag, {"class": style, **attributes})
 
     def text(self, x: float | Array, y: float | Array, text: str, style: str) -> None:
         self.add("text", style, x=x, y=y).text = printable(text)
 
+    def horizontal_line(self, value: float, style: str) -> None:
+        self.add("line", style, x1=LEFT, x2=WIDTH - RIGHT, y1=self.y(value), y2=self.y(value))
+
+    def vertical_line(self, value: float, style: str) -> None:
+        self.add("line", style, x1=self.x(value), x2=self.x(value), y1=TOP, y2=self.bottom)
+
     def grid(
-        self, title: str, x_ticks: Sequence[float] = (), label: Callable[[float], str] = "{:g}".format
+        self, x_title: str, x_marks: Sequence[float] = (), x_label: Callable[[float], str] = "{:g}".format
     ) -> None:
-        for tick in _ticks(*self._y):
-            self.add("line", "grid", x1=LEFT, x2=WIDTH - RIGHT, y1=self.y(tick), y2=self.y(tick))
-            self.text(LEFT - 6, self.y(tick) + 4, f"{tick:.4g}", "end")
-        for tick in x_ticks or _ticks(*self._x, count=8):
-            self.add("line", "grid", x1=self.x(tick), x2=self.x(tick), y1=TOP, y2=self.bottom)
-            self.text(self.x(tick), self.bottom + 15, label(tick), "middle")
-        self.text((LEFT + WIDTH - RIGHT) / 2, self.bottom + 32, title, "middle")
+        """Draw the lines and the labels of both axes."""
+        for mark in _round_values(*self._y_range, count=4):
+            self.horizontal_line(mark, "grid")
+            self.text(LEFT - 6, self.y(mark) + 4, f"{mark:.4g}", "end")
+        for mark in x_marks or _round_values(*self._x_range, count=8):
+            self.vertical_line(mark, "grid")
+            self.text(self.x(mark), self.bottom + 15, x_label(mark), "middle")
+        self.text((LEFT + WIDTH - RIGHT) / 2, self.bottom + 32, x_title, "middle")
 
     def curve(self, x: Array, y: Array, style: str) -> None:
-        """It breaks where rows are left out."""
-        known = np.isfinite(y)
-        x, y, steps = x[known], y[known], np.diff(x[known], prepend=-np.inf)
-        breaks = steps > 20 * np.median(steps[1:]) if len(x) > 1 else np.ones(len(x), bool)
-        points = zip(breaks.tolist(), self.x(x).tolist(), self.y(y).tolist(), strict=True)
-        self.add("path", style).set(
-            "d", "".join(f"{'LM'[new]}{a:.1f} {b:.1f}{'h0' * new}" for new, a, b in points)
-        )
+        """Draw a curve, which breaks where rows are left out."""
+        is_known = np.isfinite(y)
+        x, y = x[is_known], y[is_known]
+        starts_anew = np.ones(len(x), bool)
+        if len(x) > 1:
+            gaps = np.diff(x, prepend=-np.inf)
+            starts_anew = gaps > LONGEST_JOINED_GAP * np.median(gaps[1:])
+        path = []
+        for is_start, left, top in zip(starts_anew, self.x(x).tolist(), self.y(y).tolist(), strict=True):
+            point = f"{left:.1f} {top:.1f}"
+            # A line of no length makes a lone point show as a dot.
+            path.append(f"M{point}h0" if is_start else f"L{point}")
+        self.add("path", style).set("d", "".join(path))
 
     def legend(self, *styles: str) -> None:
-        for i, style in enumerate(reversed(styles), 1):
-            self.add("line", style, x1=WIDTH - 100 * i, x2=WIDTH - 100 * i + 20, y1=10, y2=10)
-            self.text(WIDTH - 100 * i + 25, 14, style, "start")
+        for number, style in enumerate(reversed(styles), 1):
+            left = WIDTH - LEGEND_ENTRY * number
+            self.add("line", style, x1=left, x2=left + 20, y1=10, y2=10)
+            self.text(left + 25, 14, style, "start")
 
 
 def trace_charts(trace: Trace) -> list[Element]:
-    unit, span = f" [{trace.unit}]" * bool(trace.unit), (trace.x[0], trace.x[-1])
-    curves = {"truth": trace.truth, "reference": trace.expected, "device": trace.actual}
-    shown = {style: y for style, y in curves.items() if y is not None}
-    values = np.concatenate(list(shown.values()))
-    torque = _Axes(
-        trace.name[:60] + unit,
-        250,
-        span,
-        (values[np.isfinite(values)].min(), values[np.isfinite(values)].max()),
-    )
-    torque.grid(trace.x_title)
-    for style, y in shown.items():
-        torque.curve(trace.x, y, style)
-    torque.legend(*shown)
+    """Two pictures of an output: its values, and the device's error."""
+    unit = f" [{trace.unit}]" if trace.unit else ""
+    return [_values_chart(trace, unit), _error_chart(trace, unit)]
 
+
+def _values_chart(trace: Trace, unit: str) -> Element:
+    curves = {"reference": trace.expected, "device": trace.actual}
+    if trace.truth is not None:
+        curves = {"truth": trace.truth, **curves}
+    values = np.concatenate(list(curves.values()))
+    finite = values[np.isfinite(values)]
+    title = trace.name[:LONGEST_NAME] + unit
+    axes = _Axes(title, height=250, x_range=(trace.x[0], trace.x[-1]), y_range=(finite.min(), finite.max()))
+    axes.grid(trace.x_title)
+    for style, y in curves.items():
+        axes.curve(trace.x, y, style)
+    axes.legend(*curves)
+    return axes.svg
+
+
+def _error_chart(trace: Trace, unit: str) -> Element:
     errors = trace.actual - trace.expected
     largest = float(np.abs(errors[np.isfinite(errors)]).max(initial=0))
-    is_near = trace.bound <= 4 * largest or not largest
-    most = 1.1 * max(largest, trace.bound * is_near)
-    far = f"; the bound of {trace.bound:.3g} is off the scale" * (not is_near)
-    error = _Axes(f"device minus reference{unit}{far}", 160, span, (-most, most))
-    error.grid(trace.x_title)
-    error.curve(trace.x, errors, "error")
-    for y in error.y(np.array([-trace.bound, trace.bound])) if is_near else ():
-        error.add("line", "bound", x1=LEFT, x2=WIDTH - RIGHT, y1=y, y2=y)
-    error.legend("error", *["bound"] * is_near)
-    return [torque.svg, error.svg]
+    shows_bound = trace.bound <= FARTHEST_DRAWN_BOUND * largest or not largest
+    title = f"device minus reference{unit}"
+    if shows_bound:
+        top = HEADROOM * max(largest, trace.bound)
+    else:
+        top = HEADROOM * largest
+        title += f"; the bound of {trace.bound:.3g} is off the scale"
+    axes = _Axes(title, height=160, x_range=(trace.x[0], trace.x[-1]), y_range=(-top, top))
+    axes.grid(trace.x_title)
+    axes.curve(trace.x, errors, "error")
+    if shows_bound:
+        axes.horizontal_line(-trace.bound, "bound")
+        axes.horizontal_line(trace.bound, "bound")
+        axes.legend("error", "bound")
+    else:
+        axes.legend("error")
+    return axes.svg
 
 
 def latency_chart(title: str, histogram: Histogram, budget_us: float, worst_us: float) -> Element:
-    """Time is logarithmic, as a budget may be a thousand times a step."""
-    edges, budget, worst = np.log10(histogram.edges_us), log10(budget_us), log10(max(worst_us, 1e-3))
-    low, high = floor(min(edges[0], budget) - 0.05), ceil(max(edges[-1], budget, worst) + 0.05)
-    axes = _Axes(title, 200, (low, high), (0, 1.1 * max(histogram.counts)))
+    """A histogram of the ticks. Its time is logarithmic, as a budget may be a thousand times a step."""
+    edges = np.log10(histogram.edges_us)
+    budget = log10(budget_us)
+    worst = log10(max(worst_us, 1e-3))
+    low = floor(min(edges[0], budget) - 0.05)
+    high = ceil(max(edges[-1], budget, worst) + 0.05)
+    axes = _Axes(title, height=200, x_range=(low, high), y_range=(0, HEADROOM * max(histogram.counts)))
     axes.grid("time", range(low, high + 1), lambda power: duration(10.0**power))
     for start, end, count in zip(axes.x(edges[:-1]), axes.x(edges[1:]), histogram.counts, strict=True):
         if count:
-            height, style = (
-                max(2.0, float(axes.bottom - axes.y(count))),
-                "late" if start >= axes.x(budget) else "bar",
-            )
-            axes.add(
-                "rect", style, x=start, y=axes.bottom - height, width=max(end - start, 1.5), height=height
-            )
-    for style, at in (("worst", worst), ("budget", budget)):
-        axes.add("line", style, x1=axes.x(at), x2=axes.x(at), y1=TOP, y2=axes.bottom)
+            # Even a single tick must show.
+            height = max(2.0, float(axes.bottom - axes.y(count)))
+            width = max(end - start, 1.5)
+            style = "late" if start >= axes.x(budget) else "bar"
+            axes.add("rect", style, x=start, y=axes.bottom - height, width=width, height=height)
+    axes.vertical_line(worst, "worst")
+    axes.vertical_line(budget, "budget")
     axes.legend("worst", "budget")
     return axes.svg
 
 
 def _widened(ends: Sequence[float]) -> tuple[float, float]:
+    """The range itself or, if it is a single value, one around that."""
     low, high = map(float, ends)
-    return (low, high) if high > low + 1e-9 * abs(low) else (low - (abs(low) or 1), low + (abs(low) or 1))
+    if high > low + 1e-9 * abs(low):
+        return low, high
+    margin = abs(low) or 1
+    return low - margin, low + margin
 
 
-def _ticks(low: float, high: float, count: int = 4) -> list[float]:
+def _round_values(low: float, high: float, count: int) -> list[float]:
+    """About that many values in the range, at a step of 1, 2 or 5 times a power of ten."""
     power = 10.0 ** floor(log10((high - low) / count))
     step = next(power * factor for factor in (1, 2, 5, 10) if (high - low) / (power * factor) <= count + 1)
     return [step * i for i in range(ceil(low / step), floor(high / step) + 1)]

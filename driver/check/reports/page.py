@@ -2,137 +2,213 @@
 
 from collections.abc import Sequence
 from importlib.resources import files
+from typing import assert_never
 from xml.etree.ElementTree import Element, SubElement, tostring
 
-from onbeat.driver.check.report import Evidence, Footprint, TargetResult
-from onbeat.validation.parity.compare import ParityReport
-from onbeat.validation.parity.verification import Trace
-from onbeat.validation.timing.latency import LatencyReport
+from onbeat.driver.check.report import CheckReport, Evidence, Footprint, Status, TargetResult
+from onbeat.validation.parity.report import ParityReport
+from onbeat.validation.parity.traces import Trace
+from onbeat.validation.timing.report import LatencyReport, LayerTime
 from onbeat.validation.wording import data_label, duration, printable, share
 
 from .charts import latency_chart, trace_charts
-from .summary import accuracy_table, overview, remarks, stress_table
+from .table import Cell, Heading, Table, Tone, figures, words
+from .tables import accuracy_table, overview_table, remarks, stress_table
 
-MOST_ROWS = 24
-_STYLES = {"pass": "pass", "fail": "fail", "error": "fail", "disturbed": "warn", "skipped": "warn"}
+MOST_ROWS = 24  # in a table of groups or layers
+LEAST_LAYER_SHARE = 0.005
+LONGEST_LAYER_NAME = 48
+
+# On the page, a cell may also be a link or a meter.
+_Row = Sequence[str | Cell | Element]
 
 
 def as_page(evidence: Evidence) -> bytes:
-    report, word = evidence.report, "PASS" if evidence.report.passed else "FAIL"
-    head = SubElement(page := Element("html", lang="en"), "head")
-    SubElement(head, "meta", charset="utf-8")
-    SubElement(head, "meta", name="viewport", content="width=device-width, initial-scale=1")
-    policy = {
-        "http-equiv": "Content-Security-Policy",
-        "content": "default-src 'none'; style-src 'unsafe-inline'",
-    }
-    SubElement(head, "meta", policy)
-    _add(head, "title", f"onbeat check: {word}")
-    SubElement(head, "style").text = (files(__package__) / "page.css").read_text()
-    _add(_add(body := SubElement(page, "body"), "h1", "onbeat check: "), "span", word, word.lower())
-    baseline = f", against the baseline {report.baseline}" * bool(report.baseline)
-    _add(body, "p", f"{report.outcome}{baseline}. onbeat {report.onbeat_version}", "soft")
-    titles, rows = overview(report)
-    links = [_add(None, "a", row[1] or "-", href=f"#build-{i}") for i, row in enumerate(rows)]
-    _table(body, titles, [(row[0], link, *row[2:]) for row, link in zip(rows, links, strict=True)])
-    for i, (result, traces) in enumerate(zip(report.results, evidence.traces, strict=True)):
-        _result(SubElement(body, "details", id=f"build-{i}", open=""), result, traces)
+    """The overview, and then a section for each build."""
+    report = evidence.report
+    outcome = Cell("PASS", Tone.GOOD) if report.passed else Cell("FAIL", Tone.BAD)
+    page = Element("html", lang="en")
+    page.append(_head(f"onbeat check: {outcome.text}"))
+    body = SubElement(page, "body")
+    _add_cell(_add(body, "h1", "onbeat check: "), "span", outcome)
+    baseline = f", against the baseline {report.baseline}" if report.baseline else ""
+    _add(body, "p", f"{report.outcome}{baseline}. onbeat {report.onbeat_version}", style="soft")
+    _add_overview(body, report)
+    for number, (result, traces) in enumerate(zip(report.results, evidence.traces, strict=True)):
+        _add_result(SubElement(body, "details", id=_section_id(number), open=""), result, traces)
     return b"<!DOCTYPE html>\n" + tostring(page, "utf-8", method="html") + b"\n"
 
 
-def _result(part: Element, result: TargetResult, traces: list[Trace]) -> None:
-    _add(_add(part, "summary", f"{result.title}: "), "span", result.status, _STYLES[result.status])
-    _add(part, "p", ", ".join(filter(None, [result.recipe, result.profile, result.precision])), "soft")
-    _table(part, ("check", "", ""), [(own.check, own.status, own.message) for own in result.verdicts])
-    for text in remarks(result):
-        _add(part, "p", text, "warn")
-    if result.parity:
-        _parity(part, result.parity, traces)
-    if result.latency:
-        _latency(part, result.latency)
-    if result.memory:
-        _memory(part, result.memory)
+def _head(title: str) -> Element:
+    head = Element("head")
+    SubElement(head, "meta", charset="utf-8")
+    SubElement(head, "meta", name="viewport", content="width=device-width, initial-scale=1")
+    policy = "default-src 'none'; style-src 'unsafe-inline'"
+    SubElement(head, "meta", {"http-equiv": "Content-Security-Policy", "content": policy})
+    _add(head, "title", title)
+    SubElement(head, "style").text = (files(__package__) / "page.css").read_text()
+    return head
 
 
-def _parity(part: Element, report: ParityReport, traces: list[Trace]) -> None:
-    _add(part, "h3", "Reference and device")
-    data = data_label(report.data, report.synthetic)
-    _add(part, "p", f"{report.reference} and {report.ran_on} on {data}, around the largest error.", "soft")
-    part.extend([chart for trace in traces for chart in trace_charts(trace)])
-    if report.accuracy:
-        _add(part, "h3", "Against the truth, with 95 % intervals")
-        _table(_add(part, "div", style="dense"), *accuracy_table(report.accuracy, MOST_ROWS))
-    if report.stress:
-        _add(part, "h3", "Under stress")
-        _table(part, *stress_table(report.stress))
+def _section_id(number: int) -> str:
+    return f"build-{number}"
 
 
-def _latency(part: Element, report: LatencyReport) -> None:
-    _add(part, "h3", f"Latency, {report.kind}")
-    counted = (
-        f" {report.instructions.typical:,} instructions in a typical tick." if report.instructions else ""
-    )
-    _add(
-        part,
-        "p",
-        f"On {report.cpu} at {report.rate_hz:g} Hz. The algorithm adds {report.delay_s * 1e3:g} ms.{counted}",
-        "soft",
-    )
-    if report.histogram:
-        what = "from due until done" if report.paced else "by compute time"
-        margin = f"; the worst has a margin of {report.margin:g}×" * (report.margin != 1)
-        part.append(
-            latency_chart(f"ticks {what}{margin}", report.histogram, report.budget_us, report.worst_us)
-        )
-    if report.layers:
-        _add(part, "h3", "Time by layer")
-        least = sorted((layer.share for layer in report.layers), reverse=True)[:MOST_ROWS][-1]
-        rows = [
-            (x.name[-48:], x.operation, duration(x.time_us), share(x.share, 1), _meter(x.share, 1))
-            for x in report.layers
-            if x.share >= max(least, 0.005)
-        ]
-        _table(part, ("layer", "operation", ">time", ">share", ""), rows)
+def _add_overview(body: Element, report: CheckReport) -> None:
+    """Each target's name leads to its section."""
+    table = overview_table(report)
+    rows = list[_Row]()
+    for number, (result, (name, _, *others)) in enumerate(zip(report.results, table.rows, strict=True)):
+        link = Element("a", href=f"#{_section_id(number)}")
+        link.text = _printable_lines(result.target or "-")
+        rows.append([name, link, *others])
+    _add_rows(body, table.headings, rows)
 
 
-def _memory(part: Element, memory: Footprint) -> None:
-    _add(part, "h3", "Memory")
-    parts = f"{memory.state:,} B of state, {memory.stack:,} B of stack"
-    parts += f", {memory.copied:,} B copied from flash" * bool(memory.copied)
-    rows = [
-        (
-            name,
-            f"{used:,} B",
-            *((f"{limit:,} B", share(used, limit), _meter(used, limit)) if limit else "-- "),
-            text,
-        )
-        for name, used, limit, text in (
-            ("flash", memory.flash, memory.flash_limit, "code and constants"),
-            ("RAM", memory.ram, memory.ram_limit, parts),
-        )
+def _add_result(section: Element, result: TargetResult, traces: list[Trace]) -> None:
+    _add_cell(_add(section, "summary", f"{result.title}: "), "span", _status_cell(result.status))
+    facts = [fact for fact in (result.recipe, result.profile, result.precision) if fact]
+    _add(section, "p", ", ".join(facts), style="soft")
+    rows: list[_Row] = [
+        [verdict.check, _status_cell(verdict.status), verdict.message] for verdict in result.verdicts
     ]
-    _table(part, ("", ">used", ">limit", ">share", "", ""), rows)
+    _add_rows(section, words("check", "", ""), rows)
+    for text in remarks(result):
+        _add_cell(section, "p", Cell(text, Tone.WARNING))
+    if result.parity:
+        _add_parity(section, result.parity, traces)
+    if result.latency:
+        _add_latency(section, result.latency)
+    if result.memory:
+        _add_memory(section, result.memory)
 
 
-def _meter(value: float, most: float) -> Element:
-    return Element("meter", value=f"{value / most:.4f}")
+def _add_parity(section: Element, report: ParityReport, traces: list[Trace]) -> None:
+    _add(section, "h3", "Reference and device")
+    data = data_label(report.data, report.synthetic)
+    caption = f"{report.reference} and {report.ran_on} on {data}, around the largest error."
+    _add(section, "p", caption, style="soft")
+    for trace in traces:
+        section.extend(trace_charts(trace))
+    if report.accuracy:
+        _add(section, "h3", "Against the truth, with 95 % intervals")
+        _add_table(_add(section, "div", style="dense"), accuracy_table(report.accuracy, MOST_ROWS))
+    if report.stress:
+        _add(section, "h3", "Under stress")
+        _add_table(section, stress_table(report.stress))
 
 
-def _table(parent: Element, titles: Sequence[str], rows: Sequence[Sequence[str | Element]]) -> None:
+def _add_latency(section: Element, report: LatencyReport) -> None:
+    _add(section, "h3", f"Latency, {report.kind}")
+    caption = f"On {report.cpu} at {report.rate_hz:g} Hz. The algorithm adds {report.delay_s * 1e3:g} ms."
+    if report.instructions:
+        caption += f" {report.instructions.typical:,} instructions in a typical tick."
+    _add(section, "p", caption, style="soft")
+    if report.histogram:
+        title = "ticks from due until done" if report.paced else "ticks by compute time"
+        if report.margin != 1:
+            title += f"; the worst has a margin of {report.margin:g}×"
+        section.append(latency_chart(title, report.histogram, report.budget_us, report.worst_us))
+    if report.layers:
+        _add_layers(section, report.layers)
+
+
+def _add_layers(section: Element, layers: list[LayerTime]) -> None:
+    """The slowest layers, in the model's order."""
+    _add(section, "h3", "Time by layer")
+    largest_shares = sorted((layer.share for layer in layers), reverse=True)[:MOST_ROWS]
+    least_share = max(largest_shares[-1], LEAST_LAYER_SHARE)
+    rows = list[_Row]()
+    for layer in layers:
+        if layer.share >= least_share:
+            name = layer.name[-LONGEST_LAYER_NAME:]
+            time = duration(layer.time_us)
+            rows.append([name, layer.operation, time, share(layer.share, 1), _meter(layer.share)])
+    _add_rows(section, [*words("layer", "operation"), *figures("time", "share"), *words("")], rows)
+
+
+def _add_memory(section: Element, memory: Footprint) -> None:
+    _add(section, "h3", "Memory")
+    in_ram = f"{memory.state:,} B of state, {memory.stack:,} B of stack"
+    if memory.copied:
+        in_ram += f", {memory.copied:,} B copied from flash"
+    rows = [
+        _memory_row("flash", memory.flash, memory.flash_limit, "code and constants"),
+        _memory_row("RAM", memory.ram, memory.ram_limit, in_ram),
+    ]
+    _add_rows(section, [*words(""), *figures("used", "limit", "share"), *words("", "")], rows)
+
+
+def _memory_row(name: str, used: int, limit: int | None, content: str) -> _Row:
+    if not limit:
+        return [name, f"{used:,} B", "-", "-", " ", content]
+    return [name, f"{used:,} B", f"{limit:,} B", share(used, limit), _meter(used / limit), content]
+
+
+def _meter(part: float) -> Element:
+    return Element("meter", value=f"{part:.4f}")
+
+
+def _status_cell(status: Status) -> Cell:
+    match status:
+        case "pass":
+            return Cell(status, Tone.GOOD)
+        case "fail" | "error":
+            return Cell(status, Tone.BAD)
+        case "disturbed" | "skipped":
+            return Cell(status, Tone.WARNING)
+        case _:
+            assert_never(status)
+
+
+def _style_of(tone: Tone) -> str:
+    """The class in page.css."""
+    match tone:
+        case Tone.GOOD:
+            return "pass"
+        case Tone.BAD:
+            return "fail"
+        case Tone.WARNING:
+            return "warn"
+        case _:
+            assert_never(tone)
+
+
+def _add_table(parent: Element, table: Table) -> None:
+    _add_rows(parent, table.headings, table.rows)
+
+
+def _add_rows(parent: Element, headings: Sequence[Heading], rows: Sequence[_Row]) -> None:
     table = SubElement(_add(parent, "div", style="scroll"), "table")
-    styles = ["figure" * title.startswith(">") for title in titles]
-    for tag, row in (("th", [title.lstrip(">") for title in titles]), *(("td", row) for row in rows)):
+    styles = ["figure" if heading.is_figure else None for heading in headings]
+    line = SubElement(table, "tr")
+    for heading, style in zip(headings, styles, strict=True):
+        _add(line, "th", heading.title, style)
+    for row in rows:
         line = SubElement(table, "tr")
         for cell, style in zip(row, styles, strict=True):
-            if isinstance(cell, str):
-                _add(line, tag, cell, style or _STYLES.get(cell.partition(":")[0].lower(), ""))
-            else:
-                SubElement(line, tag).append(cell)
+            match cell:
+                case str():
+                    _add(line, "td", cell, style)
+                case Cell():
+                    _add_cell(line, "td", cell)
+                case Element():
+                    SubElement(line, "td").append(cell)
+                case _:
+                    assert_never(cell)
 
 
-def _add(parent: Element | None, tag: str, text: str = "", style: str = "", **attributes: str) -> Element:
-    element = Element(tag, attributes | ({"class": style} if style else {}))
-    element.text = "\n".join(map(printable, text.split("\n")))
-    if parent is not None:
-        parent.append(element)
+def _add_cell(parent: Element, tag: str, cell: Cell) -> None:
+    _add(parent, tag, cell.text, _style_of(cell.tone))
+
+
+def _add(parent: Element, tag: str, text: str = "", style: str | None = None) -> Element:
+    element = SubElement(parent, tag)
+    element.text = _printable_lines(text)
+    if style:
+        element.set("class", style)
     return element
+
+
+def _printable_lines(text: str) -> str:
+    return "\n".join(printable(line) for line in text.split("\n"))

@@ -1,0 +1,74 @@
+"""The curves that a report's page draws: each output around its largest error."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from onbeat.compiler.ops import Array
+from onbeat.validation.data.dataset import Data
+
+from .playback import Playback
+from .report import ParityReport, share_of_bound
+
+TRACED_ROWS = 1200
+TRACED_OUTPUTS = 4
+LONGEST_SKIPPED_PERIOD = 49  # steps; with more between two results, the held outputs are drawn too
+
+
+@dataclass(frozen=True)
+class Trace:
+    """One output channel around its worst row."""
+
+    name: str
+    unit: str
+    x: Array  # the time in seconds where there is a rate, or else the row
+    x_title: str
+    expected: Array
+    actual: Array
+    truth: Array | None  # the measured value, where the data hold it
+    bound: float
+
+
+def traces_of(
+    report: ParityReport, playback: Playback, data: Data, rows: Array, rate_hz: float | None
+) -> list[Trace]:
+    """A trace for each of the outputs that are nearest their bound. `rows` are those that were compared."""
+    interface = playback.interface
+    expected, actual = {}, {}
+    for port, wanted, given in zip(interface.outputs, data.expected or (), playback.by_time(), strict=True):
+        for i, channel in enumerate(port.all_channels):
+            expected[channel.name] = wanted[:, -1, i]
+            actual[channel.name] = given[:, -1, i]
+    errors = sorted(report.outputs, key=lambda output: -share_of_bound(output))
+    errors = [error for error in errors if error.name in expected]
+    stride = interface.period if data.kept is None and interface.period <= LONGEST_SKIPPED_PERIOD else 1
+
+    traces = []
+    for error in errors[:TRACED_OUTPUTS]:
+        worst = int(np.searchsorted(data.expected_rows[rows], error.worst_row))
+        shown = _around(rows, worst, stride)
+        data_rows = data.expected_rows[shown]
+        if rate_hz and data.is_recording:
+            x, x_title = data_rows / rate_hz, "seconds from the first row"
+        else:
+            x, x_title = data_rows, "row"
+        trace = Trace(
+            name=error.name,
+            unit=error.unit,
+            x=x,
+            x_title=x_title,
+            expected=expected[error.name][shown].astype(np.float64),
+            actual=actual[error.name][shown].astype(np.float64),
+            truth=data.truth[error.name][data_rows] if error.name in data.truth else None,
+            bound=error.bound,
+        )
+        traces.append(trace)
+    return traces
+
+
+def _around(rows: Array, centre: int, stride: int) -> Array:
+    """As many rows as a trace shows, at that stride. They include the one whose index is `centre`."""
+    length = stride * TRACED_ROWS
+    first = max(centre % stride, min(centre - length // 2, len(rows) - length))
+    first += (centre - first) % stride
+    return rows[first::stride][:TRACED_ROWS]

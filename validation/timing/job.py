@@ -1,0 +1,148 @@
+"""What to time, and the budget to hold it against."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from onbeat.compiler.bound import parse_duration
+from onbeat.compiler.errors import InputError
+from onbeat.compiler.interface import by_port
+from onbeat.compiler.ops import Array
+from onbeat.compiler.program import check_rate
+from onbeat.compiler.signal.chain import Chain
+from onbeat.targets.manifest import Manifest
+from onbeat.validation.data.dataset import Data
+from onbeat.validation.reference.schedule import Schedule, no_strides
+
+from .report import Histogram, LatencyReport, PacedRun, Percentiles
+
+DEFAULT_RATE_HZ = 200.0
+PACED_TICKS = 1000  # the fewest that have a 99.9th percentile
+MOST_TICKS = 10**8
+MOST_ROWS = 10**6
+MOST_INPUT_VALUES = 2**24
+
+
+@dataclass(frozen=True)
+class Job:
+    """A bundle's steps over some data, to be timed. All times are in nanoseconds."""
+
+    manifest: Manifest
+    data: Data
+    rate_hz: float
+    budget: float
+    ticks: int | None  # how many to time, where the user chose that
+
+    @classmethod
+    def of(
+        cls,
+        manifest: Manifest,
+        data: Data,
+        rate_hz: float | None = None,
+        budget: str | None = None,
+        ticks: int | None = None,
+    ) -> "Job":
+        """From the user's options. The rate defaults to the bundle's, and the budget to one period."""
+        check_rate(rate_hz)
+        rate_hz = rate_hz or manifest.rate_hz or DEFAULT_RATE_HZ
+        if ticks is not None and not 1 <= ticks <= MOST_TICKS:
+            raise InputError(f"cannot time {ticks} ticks.", f"Give --ticks from 1 to {MOST_TICKS:,}.")
+        allowed = round(1e9 / rate_hz) if budget is None else parse_duration(budget)
+        return cls(manifest, data, rate_hz, allowed, ticks)
+
+    @property
+    def period(self) -> int:
+        return round(1e9 / self.rate_hz)
+
+    @cached_property
+    def rows(self) -> Array:
+        """The input of each step."""
+        data = self.data
+        interface = self.manifest.interface
+        rows = np.concatenate([np.array(data.stepped_rows(interface, trial), int) for trial in data.trials])
+        if interface.chain and interface.chain.contacts and data.is_recording:
+            rows = rows[self._start_of_walking(interface.chain) :]
+        row_size = interface.input_size if data.is_recording else sum(port.size for port in interface.inputs)
+        most = max(1, min(MOST_ROWS, MOST_INPUT_VALUES // row_size))
+        return data.step_inputs(interface, rows[:most])
+
+    def _start_of_walking(self, chain: Chain) -> int:
+        """A row shortly before the first result. The model does not run while the wearer stands."""
+        interface = self.manifest.interface
+        fresh = np.flatnonzero(Schedule.of(self.data, interface).fresh)
+        if not len(fresh):
+            raise no_strides(self.data, chain)
+        strides = 2 + chain.window if chain.cycles else 2
+        longest_stride = max(contact.timeout for contact in chain.contacts) * chain.decimation
+        trial_start = next(trial.start for trial in self.data.trials if fresh[0] in trial)
+        return max(trial_start, fresh[0] - strides * longest_stride - interface.window)
+
+    @cached_property
+    def lead_in(self) -> int:
+        """The steps before a chain first runs its model. Until then a step's time would be too short."""
+        interface = self.manifest.interface
+        if not interface.chain or not interface.stream:
+            return 0
+        timed = Data("", by_port(self.rows, interface.inputs))
+        return int(np.argmax(Schedule.of(timed, interface).fresh))
+
+    @property
+    def fewest_ticks(self) -> int:
+        """Past the lead-in, so many steps from the first row on include one that runs the model."""
+        interface = self.manifest.interface
+        if interface.chain and interface.chain.contacts:
+            return self.lead_in + 1
+        return interface.period
+
+    def rows_from(self, first: int, count: int) -> Array:
+        """The inputs of that many steps. They begin anew where the data end."""
+        return self.rows[np.arange(first, first + count) % len(self.rows)]
+
+    def report(
+        self,
+        *,
+        kind: str,
+        cpu: str,
+        times: Array,
+        worst: float,
+        warnings: Sequence[str],
+        margin: float = 1.0,
+        paced: PacedRun | None = None,
+    ) -> LatencyReport:
+        """The verdict, from the `times` of steps that ran back to back and the `worst` tick.
+
+        Where there was a paced run, its deadlines decide instead.
+        """
+        warnings = list(warnings)
+        keeps_up = np.mean(times) * margin <= self.period
+        if paced:
+            passed = paced.missed_deadlines == 0
+        elif worst <= self.budget and not keeps_up:
+            passed = False
+            warnings.append(
+                "A step takes longer than a period, so the loop falls behind, whatever the budget."
+            )
+        else:
+            passed = bool(worst <= self.budget)
+        return LatencyReport(
+            passed=passed,
+            name=self.manifest.name,
+            target=self.manifest.target.name,
+            kind=kind,
+            cpu=cpu,
+            data=self.data.name,
+            synthetic=self.data.synthetic,
+            rate_hz=self.rate_hz,
+            budget_us=self.budget / 1e3,
+            delay_s=self.manifest.delay_s,
+            worst_us=float(worst) / 1e3,
+            back_to_back_ticks=len(times),
+            back_to_back=Percentiles.of(times),
+            back_to_back_mean_us=float(np.mean(times)) / 1e3,
+            paced=paced,
+            margin=margin,
+            warnings=[*warnings, *self.data.notes],
+            histogram=Histogram.of(times),
+        )
