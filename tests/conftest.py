@@ -1,13 +1,21 @@
+import gc
 import os
+import subprocess
 from itertools import count
-from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
 
-import onbeat
-from tests.support.servers import sshd
+# This must come before the helpers are imported, or their failed assertions show no values.
+pytest.register_assert_rewrite("tests.support")
+
+import onbeat  # noqa: E402
+from tests.support.servers import sshd  # noqa: E402
+from tests.support.shared_builds import remembering  # noqa: E402
+from tests.support.shared_libraries import sharing_popen  # noqa: E402
+
+pytest_plugins = ["tests.support.skips", "tests.support.slow_share"]
 
 os.environ.update(TF_CPP_MIN_LOG_LEVEL="3", CUDA_VISIBLE_DEVICES="", TF_ENABLE_ONEDNN_OPTS="0")
 settings.register_profile(
@@ -17,35 +25,48 @@ settings.load_profile("seeded")
 
 
 @pytest.hookimpl(wrapper=True)
-def pytest_runtest_makereport():
-    report = yield
-    if report.skipped and os.environ.get("CI"):
-        report.outcome, report.longrepr = "failed", f"In CI a skip is a failure. {report.longrepr[-1]}"
-    return report
+def pytest_collection():
+    """Keeps the garbage collector from visiting the training libraries' many objects again and again."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
-@pytest.fixture(scope="session")
-def shared():
-    folder = Path(__file__).parents[2] / "shared"
-    if not (folder / "data").is_dir():
-        pytest.skip("needs the recordings and published models in ../shared")
-    return folder
+@pytest.fixture(scope="session", autouse=True)
+def share_work(tmp_path_factory, pytestconfig):
+    """Shares equal runs of the compiler among all processes of the run, and each library's start in each."""
+    run_folder = tmp_path_factory.getbasetemp()
+    if hasattr(pytestconfig, "workerinput"):  # under pytest-xdist, each process has a folder inside the run's
+        run_folder = run_folder.parent
+    store = run_folder / "compiled"
+    store.mkdir(exist_ok=True)
+    with sharing_popen() as popen, pytest.MonkeyPatch.context() as patch:
+        patch.setattr(subprocess, "run", remembering(subprocess.run, store))
+        patch.setattr(subprocess, "Popen", popen)
+        yield
 
 
 @pytest.fixture
 def build(tmp_path):
     """`onbeat.build` into a new folder."""
     numbers = count()
-    return lambda source, target="host", **options: onbeat.build(
-        source, target, tmp_path / f"bundle{next(numbers)}", **options
-    )
+
+    def build_bundle(source, target="host", **options):
+        return onbeat.build(source, target, tmp_path / f"bundle{next(numbers)}", **options)
+
+    return build_bundle
 
 
 @pytest.fixture
 def board(tmp_path_factory, monkeypatch):
     """This machine as a Linux board. `login` takes a script that stands for the board's shell."""
-    with sshd(folder := tmp_path_factory.mktemp("sshd")) as (port, ssh):
+    folder = tmp_path_factory.mktemp("sshd")
+    with sshd(folder) as (port, ssh):
         monkeypatch.setenv("ONBEAT_SSH", ssh)
+        login_script = folder / "login"
         yield SimpleNamespace(
-            place=f"ssh:127.0.0.1:{port}", home=folder / "home", login=(folder / "login").write_text
+            place=f"ssh:127.0.0.1:{port}", home=folder / "home", login=login_script.write_text
         )

@@ -1,0 +1,24 @@
+"""Where the repository's files are, and a recipe for a model."""
+
+import runpy
+from pathlib import Path
+
+from onbeat.examples import packaged_recipes
+
+ROOT = Path(__file__).parents[2]
+SAVED = ROOT / "tests/saved"
+RECIPES = {name: path.resolve() for name, path in packaged_recipes().items()}
+EXAMPLES = {name: path for name, path in RECIPES.items() if not name.endswith("_chain")}
+
+
+def example_module(path):
+    """The names of a script in `examples/`, whose folders are not packages."""
+    return runpy.run_path(ROOT / "examples" / path)
+
+
+def write_recipe(folder, model, text):
+    """A recipe around an ONNX model. Keys of [model] can follow a line `[model]` in the text."""
+    (folder / "model.onnx").write_bytes(model.SerializeToString())
+    text = text if "[model]" in text else f"{text}\n[model]"
+    (path := folder / "recipe.toml").write_text(text.replace("[model]", '[model]\npath = "model.onnx"'))
+    return path
