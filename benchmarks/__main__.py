@@ -73,10 +73,8 @@ def main() -> None:
 
     with TemporaryDirectory(prefix="onbeat-") as scratch:
         contest = Contest(options.data, Path(scratch), options.target, options.models)
-        peers, target = (
-            ", ".join(f"{name} {version(name)}" for name in PEERS),
-            onbeat.list_targets()[options.target],
-        )
+        peers = ", ".join(f"{name} {version(name)}" for name in PEERS)
+        target = onbeat.list_targets()[options.target]
         print(f"{host_cpu()}, {target.name}, {peak(target) / 1e3:.1f} G MAC/s at its peak; {peers}\n")
         print("| one step | onbeat | of its limit | peers | result | goal | |\n" + "|---" * 7 + "|")
         failed = [name for name in options.only if not _print_rows(name, contest)]

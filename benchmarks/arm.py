@@ -20,8 +20,10 @@ from onbeat.validation.timing.latency import LatencyReport
 
 from .contest import Contest, Row, check_agreement
 
-M4, JETSON = "stm32f407", "jetson-orin-nano"
-MUSCLES, CYCLES = "emg_angles_moments.csv", "gait_cycle_ankle.csv"
+M4 = "stm32f407"
+JETSON = "jetson-orin-nano"
+MUSCLES = "emg_angles_moments.csv"
+CYCLES = "gait_cycle_ankle.csv"
 ANOMALY_MULTIPLIES = 264_192
 
 
@@ -48,15 +50,18 @@ def _time_row(what: str, report: LatencyReport, goal_ms: float) -> Row:
 def boards(contest: Contest) -> Iterator[Row]:
     for board, goal in ((JETSON, 0.45), (M4, 2.6)):
         manifest, report = _profiled(contest, "knee_tcn", board, MUSCLES)
-        count, ratio = _instructions(report), _instructions(report) / manifest.multiplies
+        count = _instructions(report)
+        ratio = _instructions(report) / manifest.multiplies
         what = f"TCN, streamed, on `{board}`"
         yield Row(
             what, f"{count:,} instructions", "", f"{ratio:.3g} for each MAC", f"{goal:g}", ratio <= goal
         )
     yield _time_row("the same, estimated", report, 2)
     manifest, report = _profiled(contest, "ankle_xgboost", M4, CYCLES)
-    count, size = _instructions(report), manifest.flash_bytes
-    ours, met = f"{count:,} instructions, {size / 1e3:.0f} kB", count <= 5000 and size <= 128_000
+    count = _instructions(report)
+    size = manifest.flash_bytes
+    ours = f"{count:,} instructions, {size / 1e3:.0f} kB"
+    met = count <= 5000 and size <= 128_000
     yield Row(f"XGBoost 50 × 8 on `{M4}`", ours, "", "", "5,000; 128 kB", met)
     yield _beside_emlearn(contest)
     yield _time_row(
@@ -74,20 +79,20 @@ def _beside_emlearn(contest: Contest) -> Row:
     training, test = (read_table(folder / CYCLES) for folder in (contest.data, contest.data / "test"))
     x, y = (scaled_columns(recipe, training, side) for side in ("inputs", "outputs"))
     model = RandomForestRegressor(50, max_depth=8, random_state=0).fit(x, y.ravel())
-    rows, bundle = (
-        scaled_columns(recipe, test, "inputs").astype(np.float32)[:1000],
-        _built(contest, model, M4),
-    )
+    rows = scaled_columns(recipe, test, "inputs").astype(np.float32)[:1000]
+    bundle = _built(contest, model, M4)
     source = emlearn.convert(model, method="inline", dtype="float").save(name="forest", include_proba=False)
     source = source.replace("#include <eml_trees.h>", "") + (
         "void peer_reset(void *state) {}\n"
         "int peer_step(void *state, const float *x, float *y)"
         f"{{ *y = forest_predict(x, {x.shape[1]}); return 0; }}"
     )
-    ours, theirs = Emulator(bundle.manifest, bundle.library), _peer(bundle.manifest, source)
+    ours = Emulator(bundle.manifest, bundle.library)
+    theirs = _peer(bundle.manifest, source)
     check_agreement("scikit-learn", ours.steps(rows)[0], model.predict(rows))
     differing = np.mean(np.abs(theirs.steps(rows)[0].ravel() - model.predict(rows)) > 1e-4 * np.ptp(y))
-    texts, cycles = [], []
+    texts = []
+    cycles = []
     for emulator in (ours, theirs):
         counts = emulator.count(rows)
         cycles.append(counts.worst_cycles)
@@ -100,7 +105,8 @@ def _beside_emlearn(contest: Contest) -> Row:
 
 def _peer(like: Manifest, source: str, target: Profile | None = None) -> Emulator:
     """Other code with a step's signature, through the same compiler and flags."""
-    library = Compiler(target := target or like.target).library("peer", "", "#include <stdint.h>\n" + source)
+    target = target or like.target
+    library = Compiler(target).library("peer", "", "#include <stdint.h>\n" + source)
     sizes = {"flash_bytes": library.footprint.flash_bytes, "stack_bytes": library.footprint.stack_bytes}
     return Emulator(
         replace(like, name="peer", target=target, ram_bytes=2048, **sizes), library.files["libpeer.a"]
@@ -109,7 +115,8 @@ def _peer(like: Manifest, source: str, target: Profile | None = None) -> Emulato
 
 def cycle_model(contest: Contest) -> Iterator[Row]:
     """MLPerf Tiny's anomaly model. The published times are from its rounds v0.5 and v1.0."""
-    known, like = onbeat.list_targets(), _built(contest, packaged_recipes()["ankle_ffnn"], M4).manifest
+    known = onbeat.list_targets()
+    like = _built(contest, packaged_recipes()["ankle_ffnn"], M4).manifest
     h7a3 = replace(
         known["stm32h743"],
         name="stm32h7a3",
@@ -124,16 +131,16 @@ def cycle_model(contest: Contest) -> Iterator[Row]:
         (known["stm32u575"], "published", 4.85),
         (h7a3, "published", 1.83),
     ]
-    source, rows = (
-        Path(__file__).with_name("int8_dense.c").read_text(),
-        np.zeros((3, like.interface.input_size)),
-    )
+    source = Path(__file__).with_name("int8_dense.c").read_text()
+    rows = np.zeros((3, like.interface.input_size))
     for board, runtime, measured in published:
-        counts, margin = _peer(like, source, board).count(rows), PIPELINES[board.core].margin
+        counts = _peer(like, source, board).count(rows)
+        margin = PIPELINES[board.core].margin
         estimate = counts.typical_cycles / board.clock_mhz / 1e3
         ratio = counts.instructions[0] / ANOMALY_MULTIPLIES
         ours = f"{estimate:.3g} ms, at {ratio:.2f} instructions for each MAC"
-        result, met = f"{measured / estimate:.2f}× the estimate", measured <= estimate * margin
+        result = f"{measured / estimate:.2f}× the estimate"
+        met = measured <= estimate * margin
         yield Row(
             f"the cycle model on `{board.name}`",
             ours,

@@ -16,8 +16,10 @@ LARGE_MODEL_CASES = 16  # a step of these takes the emulator up to a second
 
 
 def examples(data: Path, scratch: Path) -> dict[str, tuple[Any, Path | None]]:
-    (members, rows), networks = trained_ensemble(data), example_module("cwt_bilstm/networks.py")
-    np.savez(stances := scratch / "stances.npz", input_0=rows[:: len(rows) // LARGE_MODEL_CASES])
+    members, rows = trained_ensemble(data)
+    networks = example_module("cwt_bilstm/networks.py")
+    stances = scratch / "stances.npz"
+    np.savez(stances, input_0=rows[:: len(rows) // LARGE_MODEL_CASES])
     recipes = {name: path for name, path in packaged_recipes().items() if not name.endswith("_chain")}
     return {name: (recipe, None) for name, recipe in recipes.items()} | {
         "gp_ensemble": (members, stances),
@@ -32,7 +34,8 @@ def cell(source: Any, data: Path | None, board: str, out: Path) -> str:
         return "does not fit"
     if not onbeat.verify(bundle).passed:
         raise SystemExit(f"{bundle.manifest.name} fails verify on {board}.")
-    manifest, report = bundle.manifest, onbeat.profile(bundle)
+    manifest = bundle.manifest
+    report = onbeat.profile(bundle)
     time = f"{report.worst_us / 1e3:.2g}" if report.worst_us < 1e4 else f"{report.worst_us / 1e3:,.0f}"
     shown = time if report.worst_us <= 1e6 / (manifest.rate_hz or 100) else f"**{time}**"
     return f"{manifest.flash_bytes / 1e3:,.0f} / {manifest.total_ram_bytes / 1e3:,.1f} / {shown}"

@@ -112,7 +112,8 @@ def _tried(title: str, make: Callable[[], Any], entry: Entry) -> Pass | None:
             results = peer_results(step.function, cases, step.output_size)
             run = peer_c_pass(step.function, cases.reshape(len(cases), -1), step.output_size)
         else:
-            results, run = np.array([np.array(step(case)) for case in cases]), python_pass(step, list(cases))
+            results = np.array([np.array(step(case)) for case in cases])
+            run = python_pass(step, list(cases))
         if not agrees(entry.expected, results):
             raise ValueError("its outputs differ")
     except Exception as error:
@@ -125,10 +126,8 @@ def _tried(title: str, make: Callable[[], Any], entry: Entry) -> Pass | None:
 def _idle_passes() -> dict[str, Pass]:
     import keras
 
-    idle, cases = (
-        keras.Sequential([keras.Input((1,)), keras.layers.ReLU()]),
-        [np.zeros((1, 1), np.float32)] * 200,
-    )
+    idle = keras.Sequential([keras.Input((1,)), keras.layers.ReLU()])
+    cases = [np.zeros((1, 1), np.float32)] * 200
     graph = peers.to_onnx(idle)
     steps = peers.onnx_runtime(graph), peers.litert(peers.to_tflite(idle)), peers.openvino(graph)
     return {name: python_pass(step, cases) for name, step in zip(FROM_PYTHON, steps, strict=True)}

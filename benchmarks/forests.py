@@ -20,7 +20,8 @@ def against_tl2cgen(
     contest: Contest, model: Path, runner: onbeat.Runner, rows: Array
 ) -> tuple[float, dict[str, float], int]:
     """Our time, and TL2cgen's best time and size."""
-    built, ours = peers.tl2cgen(model, rows, Path(mkdtemp(dir=contest.scratch))), runner.steps(rows)[0]
+    built = peers.tl2cgen(model, rows, Path(mkdtemp(dir=contest.scratch)))
+    ours = runner.steps(rows)[0]
     for step, _ in built.values():
         check_agreement("TL2cgen", ours, peer_results(step, rows, ours.shape[1]))
     passes = {name: peer_c_pass(step, rows, ours.shape[1]) for name, (step, _) in built.items()}

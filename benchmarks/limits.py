@@ -20,7 +20,8 @@ def limit_of(manifest: Manifest) -> tuple[float, str]:
 
     A forest reads 8 bytes for each level, and no layer more for a product.
     """
-    target, interface = manifest.target, manifest.interface
+    target = manifest.target
+    interface = manifest.interface
     given = 4 * (interface.input_size + interface.output_size)
     read = min(manifest.flash_bytes, 8 * manifest.multiplies) + given
     by_cache = read / bandwidth(target, manifest.flash_bytes + given)
@@ -30,19 +31,19 @@ def limit_of(manifest: Manifest) -> tuple[float, str]:
 @cache
 def peak(target: Profile) -> float:
     """Multiply-adds in a microsecond."""
-    rounds, kernels = 200_000, _kernels(target)
+    rounds = 200_000
+    kernels = _kernels(target)
     run = _least_time(lambda: kernels.multiply_add(ctypes.c_int64(rounds), ctypes.c_float(0.5)))
     return rounds * 12 * VECTOR_UNITS[target.kernels].lanes / run
 
 
 def bandwidth(target: Profile, size: int) -> float:
     """Bytes in a microsecond, when so many are read round and round."""
-    values, width = np.zeros(size // 4 + 1024, np.float32) + 1, 4 * VECTOR_UNITS[target.kernels].lanes
-    start, count, kernels = (
-        values[-values.ctypes.data % 64 // 4 :],
-        max(8, size // width // 8 * 8),
-        _kernels(target),
-    )
+    values = np.zeros(size // 4 + 1024, np.float32) + 1
+    width = 4 * VECTOR_UNITS[target.kernels].lanes
+    start = values[-values.ctypes.data % 64 // 4 :]
+    count = max(8, size // width // 8 * 8)
+    kernels = _kernels(target)
     rounds = 2 + 10**8 // (count * width)
     run = _least_time(
         lambda: kernels.read_through(ctypes.c_int64(rounds), pointer(start), ctypes.c_int64(count))

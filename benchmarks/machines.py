@@ -28,8 +28,10 @@ def _race(
 ) -> Row:
     from threadpoolctl import threadpool_limits
 
-    bundle, rows = contest.build(model), np.ascontiguousarray(rows, np.float32)
-    runner, cases = bundle.load(), list(rows[:200, None].astype(np.float64))
+    bundle = contest.build(model)
+    rows = np.ascontiguousarray(rows, np.float32)
+    runner = bundle.load()
+    cases = list(rows[:200, None].astype(np.float64))
     for name, step in steps.items():
         check_agreement(name, runner.steps(rows[:200])[0], np.array([np.array(step(case)) for case in cases]))
     with threadpool_limits(1):
@@ -42,7 +44,8 @@ def _race(
 
 
 def _muscle_data(contest: Contest) -> tuple[Array, Array, Array]:
-    recipe, table = packaged_recipes()["ankle_svr"], read_table(contest.data / TABLE)
+    recipe = packaged_recipes()["ankle_svr"]
+    table = read_table(contest.data / TABLE)
     x, y = (scaled_columns(recipe, table[table["clean"] == 1], side) for side in ("inputs", "outputs"))
     return x, y, scaled_columns(recipe, read_table(contest.data / "test" / TABLE), "inputs")
 
@@ -77,7 +80,8 @@ def _race_gp(contest: Contest) -> Iterator[Row]:
 
     x, y, rows = _muscle_data(contest)
     model = example_module("muscle_signals/train_machines.py").gp(x, y)
-    posterior, points = model.posterior(), model.inducing_variable.Z.numpy()
+    posterior = model.posterior()
+    points = model.inducing_variable.Z.numpy()
     # The same sum over the same points, for the peers that have no sparse GP.
     kernel = float(model.kernel.variance.numpy()) * RBF(float(model.kernel.lengthscales.numpy()))
     twin = GaussianProcessRegressor(kernel, alpha=1, optimizer=None).fit(points, y[: len(points), 0])

@@ -56,10 +56,12 @@ def ffnn(contest: Contest) -> Iterator[Row]:
     raw, scaled = recipe_columns(contest, recipe)
     runner = contest.build(recipe).load()
     expected = in_model_units(runner, runner.steps(raw)[0])
-    model, out = keras_model(recipe), np.zeros(1, np.float32)
+    model = keras_model(recipe)
+    out = np.zeros(1, np.float32)
 
     def into_an_array() -> float:
-        step, rows = runner.step, list(raw)
+        step = runner.step
+        rows = list(raw)
         start = perf_counter_ns()
         for row in rows:
             step(row, out)
@@ -92,7 +94,8 @@ def recurrent_baseline(name: str, stateful: bool = False) -> Any:
     import tf_keras  # its layers export as ONNX's own LSTM and GRU; Keras 3's GRU would be a slow loop
 
     tf_keras.utils.set_random_seed(0)
-    layers, kind = tf_keras.layers, getattr(tf_keras.layers, name)
+    layers = tf_keras.layers
+    kind = getattr(tf_keras.layers, name)
     start = tf_keras.Input(batch_shape=(1, 1, 32)) if stateful else tf_keras.Input((303, 32))
     stack = [kind(64, return_sequences=True, stateful=stateful), kind(32, stateful=stateful)]
     return tf_keras.Sequential([start, *stack, layers.Dense(128, "relu"), layers.Dense(3)])
@@ -115,7 +118,8 @@ def recurrent(contest: Contest) -> Iterator[Row]:
 
 def cwt_network(contest: Contest) -> Iterator[Row]:
     """On scalograms of noise, which take as long as any."""
-    model, cases = benchmark_network(), np.random.default_rng(0).normal(0, 200, (2, 1, 303, 512)).astype("f4")
+    model = benchmark_network()
+    cases = np.random.default_rng(0).normal(0, 200, (2, 1, 303, 512)).astype("f4")
     runner = contest.build(model).load()
     entry = Entry(cases, runner.steps(cases)[0], model, keras=model)
     ours, theirs = against_all(contest, entry, runner, cases)
@@ -129,13 +133,12 @@ def baselines(contest: Contest) -> Iterator[Row]:
     """The other networks of the CWT-BiLSTM's paper, with random weights."""
     import keras
 
-    networks, windows = (
-        example_module("cwt_bilstm/networks.py"),
-        windows_of(insole_signals(contest)[:306], 303),
-    )
+    networks = example_module("cwt_bilstm/networks.py")
+    windows = windows_of(insole_signals(contest)[:306], 303)
     for name in sorted(networks.BASELINES.keys() - {"gru", "lstm"}):
         keras.utils.set_random_seed(0)
-        runner = contest.build(model := networks.model_of(networks.BASELINES[name], 32)).load()
+        model = networks.model_of(networks.BASELINES[name], 32)
+        runner = contest.build(model).load()
         entry = Entry(windows[:, None], runner.steps(windows)[0], model, keras=model)
         yield speed_row(f"baseline `{name}`", *against_all(contest, entry, runner, windows), None)
 
@@ -143,7 +146,8 @@ def baselines(contest: Contest) -> Iterator[Row]:
 def recipe_columns(contest: Contest, recipe: Path) -> tuple[Array, Array]:
     """The peers get their inputs ready scaled; onbeat scales them in its step."""
     table = read_table(contest.data / "test" / TABLE)
-    raw, scaled = raw_columns(recipe, table, "inputs"), scaled_columns(recipe, table, "inputs")
+    raw = raw_columns(recipe, table, "inputs")
+    scaled = scaled_columns(recipe, table, "inputs")
     return np.ascontiguousarray(raw), np.ascontiguousarray(scaled, np.float32)
 
 

@@ -93,7 +93,8 @@ def with_shapes(model: bytes, first: Shape, others: Mapping[str, Array]) -> byte
 
     Labels become a plain tensor.
     """
-    graph = (proto := onnx.load_from_string(model)).graph
+    proto = onnx.load_from_string(model)
+    graph = proto.graph
     weights = {tensor.name for tensor in graph.initializer}
     for value in [value for value in graph.input if value.name not in weights]:
         if value.name in others and others[value.name].dtype.kind == "i":
@@ -115,9 +116,11 @@ def in_int8(model: bytes, calibration: Sequence[Array], folder: Path) -> bytes:
 
     feeds = iter({"x": case} for case in calibration)
     reader = type("Reader", (), {"get_next": lambda self: next(feeds, None)})()
-    (before := folder / "float.onnx").write_bytes(model)
+    before = folder / "float.onnx"
+    before.write_bytes(model)
     kinds = dict.fromkeys(("activation_type", "weight_type"), quantization.QuantType.QUInt8)
-    quantization.quantize_static(before, after := folder / "int8.onnx", reader, per_channel=True, **kinds)
+    after = folder / "int8.onnx"
+    quantization.quantize_static(before, after, reader, per_channel=True, **kinds)
     return after.read_bytes()
 
 
@@ -144,7 +147,9 @@ def _last_floats(results: Sequence[Array]) -> int:
 
 def onnx_runtime(model: bytes, others: Mapping[str, Array] | None = None) -> Step:
     session, inputs, results = _session(model, others or {})
-    binding, x, y = session.io_binding(), next(iter(inputs.values())), results[_last_floats(results)]
+    binding = session.io_binding()
+    x = next(iter(inputs.values()))
+    y = results[_last_floats(results)]
     for name, array in inputs.items():
         binding.bind_input(name, "cpu", 0, array.dtype.type, array.shape, array.ctypes.data)
     for output, array in zip(session.get_outputs(), results, strict=True):
@@ -161,13 +166,15 @@ def onnx_runtime(model: bytes, others: Mapping[str, Array] | None = None) -> Ste
 def openvino(model: bytes, others: Mapping[str, Array] | None = None) -> Step:
     import openvino as ov
 
-    core, (_, inputs, results) = ov.Core(), _session(model, others or {})
+    core = ov.Core()
+    _, inputs, results = _session(model, others or {})
     settings = {"INFERENCE_NUM_THREADS": 1, "PERFORMANCE_HINT": "LATENCY", "INFERENCE_PRECISION_HINT": "f32"}
     request = core.compile_model(
         core.read_model(model), "CPU", settings | {"ENABLE_CPU_PINNING": False}
     ).create_infer_request()
     request.infer(list(inputs.values()))
-    x, y = request.get_input_tensor(0).data, request.get_output_tensor(_last_floats(results)).data
+    x = request.get_input_tensor(0).data
+    y = request.get_output_tensor(_last_floats(results)).data
     infer = super(type(request), request).infer  # its Python wrapper takes far longer than the call
 
     def step(row: Array) -> Array:
@@ -183,8 +190,10 @@ def litert(model: bytes) -> Step:
 
     interpreter = Interpreter(model_content=model, num_threads=1)
     interpreter.allocate_tensors()
-    given, y = interpreter.get_input_details()[0], interpreter.get_output_details()[-1]["index"]
-    x, shape = given["index"], tuple(given["shape"])
+    given = interpreter.get_input_details()[0]
+    y = interpreter.get_output_details()[-1]["index"]
+    x = given["index"]
+    shape = tuple(given["shape"])
     keeps_state = any("LSTM" in op["op_name"] for op in interpreter._get_ops_details())
 
     def step(row: Array) -> Array:
@@ -199,7 +208,8 @@ def litert(model: bytes) -> Step:
 
 def emx(model: bytes, others: Mapping[str, Array], folder: Path) -> Compiled:
     """With its weights in the source, and -ffast-math, without which GCC would not vectorise its sums."""
-    (_, inputs, results), proto = _session(model, others), onnx.load_from_string(model)
+    _, inputs, results = _session(model, others)
+    proto = onnx.load_from_string(model)
     for output, y in zip(proto.graph.output, results, strict=True):
         output.CopyFrom(
             onnx.helper.make_tensor_value_info(output.name, output.type.tensor_type.elem_type, y.shape)
@@ -207,7 +217,8 @@ def emx(model: bytes, others: Mapping[str, Array], folder: Path) -> Compiled:
     onnx.save(proto, folder / "model.onnx")
     limits = "--large-weight-threshold 0 --large-temp-threshold 200000".split()
     _run([Path(sys.executable).with_name("emx-onnx-cgen"), "compile", *limits, "model.onnx"], folder)
-    constants, shown = list(inputs.values())[1:], _last_floats(results)
+    constants = list(inputs.values())[1:]
+    shown = _last_floats(results)
     arrays = [
         f"static float given{i}[] = {{{str(x.ravel().tolist())[1:-1]}}};" for i, x in enumerate(constants)
     ]
@@ -250,10 +261,12 @@ def tl2cgen(model: Path, rows: Array, folder: Path) -> dict[str, tuple[Any, int]
     )
     forest = load(model)
     folder.mkdir(exist_ok=True)
-    tl2cgen.annotate_branch(forest, tl2cgen.DMatrix(rows), counts := folder / "branches.json", nthread=1)
+    counts = folder / "branches.json"
+    tl2cgen.annotate_branch(forest, tl2cgen.DMatrix(rows), counts, nthread=1)
 
     def build(name: str, settings: dict[str, str]) -> tuple[Any, int]:
-        tl2cgen.generate_c_code(forest, own := folder / name, params=settings)
+        own = folder / name
+        tl2cgen.generate_c_code(forest, own, params=settings)
         (number,) = re.findall(r"(\w+) fvalue", (own / "header.h").read_text())
         outputs = forest.get_header_accessor().get_field("num_class").sum()
         sizes = {"features": rows.shape[1], "outputs": outputs, "copies": int(number != "float")}

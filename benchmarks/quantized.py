@@ -41,7 +41,8 @@ def _errors(actual: Array, expected: Array) -> tuple[float, float]:
 
 
 def small_tcn(contest: Contest) -> Iterator[Row]:
-    recipe, data = packaged_recipes()["knee_tcn"], contest.data / "test" / MUSCLES
+    recipe = packaged_recipes()["knee_tcn"]
+    data = contest.data / "test" / MUSCLES
     start = perf_counter()
     small = contest.build(recipe, precision="auto", max_error="1%", data=data)
     seconds = perf_counter() - start
@@ -63,10 +64,8 @@ def small_tcn(contest: Contest) -> Iterator[Row]:
         ratio <= 1.7,
     )
     report = onbeat.profile(_auto(contest, recipe, data, target="rp2040"), data, rate=200)
-    estimate, worst = (
-        f"{report.worst_us / report.margin / 1e3:.3g} ms",
-        f"{report.worst_us / 1e3:.3g} ms with the margin",
-    )
+    estimate = f"{report.worst_us / report.margin / 1e3:.3g} ms"
+    worst = f"{report.worst_us / 1e3:.3g} ms with the margin"
     yield Row("the same on `rp2040`, estimated", estimate, "", worst, "200 Hz", report.passed)
 
 
@@ -89,7 +88,8 @@ def _error_row(
         name: _errors(np.array([step(x).copy() for x in unseen]), expected) for name, step in steps.items()
     }
     ours = _errors(outputs[-len(unseen) :], expected)
-    text, ratio = "{:.3f} %, {:.2f} %".format, theirs["LiteRT int8"][0] / ours[0]
+    text = "{:.3f} %, {:.2f} %".format
+    ratio = theirs["LiteRT int8"][0] / ours[0]
     listed = "; ".join(f"{name} {text(*errors)}" for name, errors in theirs.items())
     wanted, met = ("", None) if goal is None else (f"{goal:g}×", ratio >= goal)
     return Row(
@@ -98,8 +98,10 @@ def _error_row(
 
 
 def _beside_the_runtimes(contest: Contest, small: onbeat.Runner, full: onbeat.Runner) -> Iterator[Row]:
-    recipe, window = packaged_recipes()["knee_tcn"], small.manifest.interface.window
-    (raw, scaled), model = networks.recipe_columns(contest, recipe), networks.keras_model(recipe)
+    recipe = packaged_recipes()["knee_tcn"]
+    window = small.manifest.interface.window
+    raw, scaled = networks.recipe_columns(contest, recipe)
+    model = networks.keras_model(recipe)
     steps, unseen = _int8_peers(contest, model, windows_of(scaled, window))
     yield _error_row(model, unseen, networks.in_model_units(small, small.steps(raw)[0]), steps, 3)
 
@@ -110,9 +112,11 @@ def _beside_the_runtimes(contest: Contest, small: onbeat.Runner, full: onbeat.Ru
 
 def small_lstm(contest: Contest) -> Iterator[Row]:
     signals = networks.insole_signals(contest)
-    np.savez(data := contest.scratch / "insole.npz", input_0=signals, trial=np.zeros(len(signals)))
+    data = contest.scratch / "insole.npz"
+    np.savez(data, input_0=signals, trial=np.zeros(len(signals)))
     model = networks.recurrent_baseline("LSTM")
-    yield _flash_row("LSTM 64 + 32 at 1 %, flash", bundle := _auto(contest, model, data), 35)
+    bundle = _auto(contest, model, data)
+    yield _flash_row("LSTM 64 + 32 at 1 %, flash", bundle, 35)
     steps, unseen = _int8_peers(contest, model, windows_of(signals, bundle.manifest.interface.window))
     yield _error_row(model, unseen, bundle.load().steps(unseen.reshape(len(unseen), -1))[0], steps, None)
     yield _flash_row("the same on `stm32h743`", _auto(contest, model, data, target="stm32h743"), 35)
@@ -141,8 +145,10 @@ def small_forest(contest: Contest) -> Iterator[Row]:
 
 def small_ensemble(contest: Contest) -> Iterator[Row]:
     members, rows = trained_ensemble(contest.data)
-    np.savez(data := contest.scratch / "stances.npz", input_0=rows)
-    small, full = _auto(contest, members, data), contest.build(members, data=data)
+    data = contest.scratch / "stances.npz"
+    np.savez(data, input_0=rows)
+    small = _auto(contest, members, data)
+    full = contest.build(members, data=data)
     yield _flash_row("GP ensemble at 1 %, flash", small, 10)
     times = race({"small": c_pass(small.load(), rows), "our float32": c_pass(full.load(), rows)})
     yield speed_row("the same, one step", times.pop("small"), times, 10)

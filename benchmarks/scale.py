@@ -27,10 +27,8 @@ _MEASURE = (
 
 def cost_of(*arguments: str | Path) -> tuple[float, float]:
     """Seconds, and the peak of its largest process in GB."""
-    command, start = (
-        [sys.executable, "-c", _MEASURE, Path(sys.executable).with_name("onbeat")],
-        perf_counter(),
-    )
+    command = [sys.executable, "-c", _MEASURE, Path(sys.executable).with_name("onbeat")]
+    start = perf_counter()
     done = subprocess.run([*command, *map(os.fspath, arguments)], check=True, capture_output=True)
     return perf_counter() - start, int(done.stdout) * 1024 / 1e9
 
@@ -60,7 +58,9 @@ def _seconds(*arguments: str | Path) -> float:
 
 
 def _dense_network(path: Path, layers: int, width: int = 316) -> Path:
-    random, nodes, weights = np.random.default_rng(0), [], []
+    random = np.random.default_rng(0)
+    nodes = []
+    weights = []
     for i in range(layers):
         matrix = random.normal(0, (2 / width) ** 0.5, (width, width)).astype(np.float32)
         weights.append(numpy_helper.from_array(matrix, f"w{i}"))
@@ -85,7 +85,8 @@ def larger_models(contest: Contest) -> Iterator[Row]:
 def longer_data(contest: Contest) -> Iterator[Row]:
     """The example's test recording over and over, as a CSV file with a truth."""
     recipe = packaged_recipes()["ankle_ffnn"]
-    bundle, (raw, _) = contest.build(recipe), networks.recipe_columns(contest, recipe)
+    bundle = contest.build(recipe)
+    raw, _ = networks.recipe_columns(contest, recipe)
     names = [
         c.name
         for c in (*bundle.manifest.interface.input_channels, *bundle.manifest.interface.output_channels)
@@ -95,7 +96,8 @@ def longer_data(contest: Contest) -> Iterator[Row]:
         for row in np.hstack([raw, bundle.load().steps(raw)[0] + raw[:, :1]])
     ]
     for minutes in (6, 60):
-        with open(data := contest.scratch / "long.csv", "w") as file:
+        data = contest.scratch / "long.csv"
+        with open(data, "w") as file:
             file.write(",".join(["time", *names]) + "\n")
             file.writelines(f"{i / 1000:.3f},{lines[i % len(lines)]}\n" for i in range(minutes * 60_000))
         for command, *options in (["run", "--out", contest.scratch / "long.npz"], ["verify"]):
@@ -124,6 +126,7 @@ def idle_signals(contest: Contest) -> Iterator[Row]:
         times = race(passes, 4 * ROUNDS)  # the bound is near the noise of a usual race
         usual_time = times.pop("usual")
         slowest = max(times, key=times.__getitem__)
-        ratio, what = times[slowest] / usual_time, f"`{name}` on idle signals; the slowest is {slowest}"
+        ratio = times[slowest] / usual_time
+        what = f"`{name}` on idle signals; the slowest is {slowest}"
         result = f"{ratio:.2f}× its usual step"
         yield Row(what, microseconds(times[slowest]), "", result, "under 1.1×", ratio < 1.1)

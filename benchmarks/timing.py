@@ -35,7 +35,8 @@ def race(contenders: Mapping[str, Pass], rounds: int = ROUNDS) -> dict[str, floa
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(rounds):
         for name, run in contenders.items():
-            start, passes = perf_counter_ns(), []
+            start = perf_counter_ns()
+            passes = []
             while perf_counter_ns() - start < MIN_TURN_NS:
                 passes.append(run())
             times[name].append(median(passes))

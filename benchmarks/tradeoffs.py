@@ -40,9 +40,11 @@ class Point:
 
 
 def examples(data: Path, network: Path, scratch: Path) -> dict[str, tuple[Any, Path, list[tuple[str, str]]]]:
-    recipes, muscles = packaged_recipes(), data / "test" / MUSCLES
+    recipes = packaged_recipes()
+    muscles = data / "test" / MUSCLES
     members, rows = trained_ensemble(data)
-    np.savez(stances := scratch / "stances.npz", input_0=rows)
+    stances = scratch / "stances.npz"
+    np.savez(stances, input_0=rows)
     return {
         "ankle_xgboost": (recipes["ankle_xgboost"], data / "test" / CYCLES, LEAVES),
         **{name: (recipes[name], muscles, FORMATS) for name in ("ankle_ffnn", "knee_tcn", "knee_arx")},

@@ -21,7 +21,10 @@ from .arm import JETSON
 from .contest import Contest, Row, benchmark_network, c_pass, check_agreement, speed_row, windows_of
 from .timing import Pass, python_pass, race
 
-TABLE, RATE_HZ, WINDOW, WAVELET = "insole_imu_moments_walk.csv", 100, 303, "cmor2.0-1.114"
+TABLE = "insole_imu_moments_walk.csv"
+RATE_HZ = 100
+WINDOW = 303
+WAVELET = "cmor2.0-1.114"
 SCALES = pywt.frequency2scale(WAVELET, np.geomspace(0.5, 5, 16) / RATE_HZ)
 SEGMENTS = ("foot", "shank", "thigh", "trunk")
 AXES = [f"{kind}_{axis}" for kind in ("acc", "gyro") for axis in "xyz"]
@@ -76,7 +79,8 @@ def _recipe(contest: Contest, text: str, samples: Array, names: list[str] = RAW)
     folder = Path(mkdtemp(dir=contest.scratch))
     np.savez(folder / "walk.npz", input_0=samples)
     head = f'rate_hz = {RATE_HZ}\ninputs = {names}\ndata = {{ path = "walk.npz" }}\n'
-    (path := folder / "chain.toml").write_text(head + text)
+    path = folder / "chain.toml"
+    path.write_text(head + text)
     return path
 
 
@@ -91,7 +95,8 @@ def _peer_transforms(windows: Array) -> dict[str, Pass]:
     import ssqueezepy
 
     morlet = ssqueezepy.Wavelet(("morlet", {"mu": 7, "dtype": "float32"}))
-    signals, scales = list(np.ascontiguousarray(windows.swapaxes(1, 2))), np.sort(SCALES)
+    signals = list(np.ascontiguousarray(windows.swapaxes(1, 2)))
+    scales = np.sort(SCALES)
     transforms = {
         "PyWavelets by FFT": lambda x: pywt.cwt(x, SCALES, WAVELET, method="fft"),
         "by convolution": lambda x: pywt.cwt(x, SCALES, WAVELET, method="conv"),
@@ -105,13 +110,16 @@ def cwt(contest: Contest) -> Iterator[Row]:
     """On unfiltered channels, whose wide spectrum is the harder case for the fast CWT."""
     raw = [four_imus(folder / TABLE) for folder in (contest.data, contest.data / "test")]
     features = contest.build(_recipe(contest, ALL_FEATURES, raw[0])).load()
-    (earlier, later), names = (features.run(x).outputs for x in raw), [f"c{i}" for i in range(32)]
+    earlier, later = (features.run(x).outputs for x in raw)
+    names = [f"c{i}" for i in range(32)]
 
     def built(tolerance: float, stream: bool) -> onbeat.Runner:
         text = f'{CWT}output = "magnitude"\ntolerance = {tolerance}'
         return contest.build(_recipe(contest, text, earlier, names), stream=stream).load()
 
-    sliding, exact, fast = built(0, True), built(0, False), built(0.01, False)
+    sliding = built(0, True)
+    exact = built(0, False)
+    fast = built(0.01, False)
     windows = windows_of(later, WINDOW)[::25]
     expected = np.array([_scalogram(window.astype(float)) for window in windows])
     check_agreement("PyWavelets", sliding.run(later, every=25).outputs, expected)
@@ -138,7 +146,9 @@ def cwt(contest: Contest) -> Iterator[Row]:
 
 def full_size_recipes(contest: Contest, samples: Array) -> tuple[Any, dict[str, Path]]:
     """The benchmark network with random weights, and its whole chain for each kind of coefficient."""
-    (model := benchmark_network()).save(path := contest.scratch / "cwt_bilstm.keras")
+    model = benchmark_network()
+    path = contest.scratch / "cwt_bilstm.keras"
+    model.save(path)
     text = f'stream = true\nmodel = {{ path = "{path}" }}\n{FILTERS}{ALL_FEATURES}{CWT}'
     return model, {
         name: _recipe(contest, f'{text}output = "{name}"', samples) for name in ("real", "magnitude")
@@ -150,13 +160,15 @@ def cwt_bilstm(contest: Contest) -> Iterator[Row]:
     raw = four_imus(contest.data / "test" / TABLE)
     model, recipes = full_size_recipes(contest, raw)
     filtered = contest.build(_recipe(contest, FILTERS + ALL_FEATURES, raw)).load().run(raw).outputs
-    windows, network = windows_of(filtered, WINDOW)[:400:100], peers.onnx_runtime(peers.to_onnx(model))
+    windows = windows_of(filtered, WINDOW)[:400:100]
+    network = peers.onnx_runtime(peers.to_onnx(model))
     for title, name, output in (("signed", "real", np.real), ("magnitude", "magnitude", np.abs)):
 
         def theirs(window: Array, output: Any = output) -> Array:
             return network(_scalogram(window, output=output)[None])
 
-        runner = (bundle := contest.build(recipes[name])).load()
+        bundle = contest.build(recipes[name])
+        runner = bundle.load()
         expected = np.array([theirs(window.astype(float)).copy() for window in windows])
         check_agreement("PyWavelets with ONNX Runtime", runner.run(raw[:700], every=100).outputs, expected)
         times = race({"ours": c_pass(runner, raw[700:800]), "theirs": python_pass(theirs, list(windows))})
@@ -170,10 +182,8 @@ def cwt_bilstm(contest: Contest) -> Iterator[Row]:
             "its 99.9th percentile, paced at 100 Hz", f"{slow:.2f} ms", "", missed, "under 10 ms", slow < 10
         )
         report = onbeat.profile(onbeat.build(recipes[name], JETSON, mkdtemp(dir=contest.scratch)), ticks=5)
-        estimate, margin = (
-            f"{report.worst_us / report.margin / 1e3:.2f} ms",
-            f"{report.worst_us / 1e3:.2f} ms with the margin",
-        )
+        estimate = f"{report.worst_us / report.margin / 1e3:.2f} ms"
+        margin = f"{report.worst_us / 1e3:.2f} ms with the margin"
         yield Row(f"the same on `{JETSON}`, estimated", estimate, "", margin, "under 10 ms", report.passed)
 
 
@@ -184,7 +194,9 @@ def on_microcontrollers(contest: Contest) -> Iterator[Row]:
 
     def row(board: str) -> Row:
         bundle = onbeat.build(recipe, board, mkdtemp(dir=contest.scratch))
-        manifest, parity, latency = bundle.manifest, onbeat.verify(bundle), onbeat.profile(bundle, ticks=100)
+        manifest = bundle.manifest
+        parity = onbeat.verify(bundle)
+        latency = onbeat.profile(bundle, ticks=100)
         sizes = (
             f"{manifest.flash_bytes / 1e3:,.0f} kB of flash, {manifest.total_ram_bytes / 1e3:.0f} kB of RAM"
         )

@@ -12,7 +12,9 @@ from .contest import Contest, Row, benchmark_network, c_pass, check_agreement, m
 from .networks import recurrent_baseline
 from .timing import race
 
-AVX2, AVX512, GOAL = "x86-64-v3", "x86-64-v4", 1.5
+AVX2 = "x86-64-v3"
+AVX512 = "x86-64-v4"
+GOAL = 1.5
 
 
 def vector_widths(contest: Contest) -> Iterator[Row]:
@@ -25,12 +27,14 @@ def vector_widths(contest: Contest) -> Iterator[Row]:
     sources |= {"lstm": recurrent_baseline("LSTM"), "cwt_bilstm": benchmark_network()}
     for name, source in sources.items():
         bundles = {target: replace(contest, target=target).build(source) for target in (AVX2, AVX512)}
-        data, interface = bundles[AVX2].golden(), bundles[AVX2].manifest.interface
+        data = bundles[AVX2].golden()
+        interface = bundles[AVX2].manifest.interface
         rows = data.step_inputs(interface, np.arange(min(len(data), 500 if data.is_recording else 4)))
         runners = {target: bundle.load() for target, bundle in bundles.items()}
         check_agreement(AVX512, *(runner.steps(rows)[0] for runner in runners.values()))
         times = race({target: c_pass(runner, rows) for target, runner in runners.items()})
-        ours, wide = times[AVX2], times[AVX512]
+        ours = times[AVX2]
+        wide = times[AVX512]
         cells = microseconds(ours), f"`{AVX512}` {microseconds(wide)}", f"{ours / wide:.2f}× its time"
         yield Row(
             f"`{name}` on `{AVX2}`", *cells, f"{GOAL}×", ours / wide <= GOAL, getattr(ours, "share", "")

@@ -53,7 +53,8 @@ def _toml(value: Any) -> str:
 def through_chain(recipe: Path, table: Array, every: int = 1) -> tuple[Array, Array]:
     """What a recipe's compiled signal steps give on each side's recording, and the row of each result."""
     with TemporaryDirectory() as folder:
-        chain, samples = onbeat.build(recipe, out=folder).load(), raw_columns(recipe, table, "inputs")
+        chain = onbeat.build(recipe, out=folder).load()
+        samples = raw_columns(recipe, table, "inputs")
     sides = [np.flatnonzero(table["side"] == side) for side in dict.fromkeys(table["side"])]
     results = [chain.run(samples[rows], every) for rows in sides]
     ends = [rows[result.rows] for rows, result in zip(sides, results, strict=True)]

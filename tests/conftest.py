@@ -1,3 +1,5 @@
+"""The fixtures and plugins of all tests."""
+
 import gc
 import os
 import subprocess

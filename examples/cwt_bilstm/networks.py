@@ -6,7 +6,8 @@ from typing import Any
 import keras
 from keras import layers
 
-WINDOW, JOINTS = 303, 3
+WINDOW = 303
+JOINTS = 3
 LOCAL_WINDOW = 15
 
 

@@ -13,7 +13,9 @@ from onbeat.examples.training import Array
 
 def draw(window: Array, bundle: onbeat.Bundle, channel: int, frequencies: list[float], path: Path) -> None:
     chain = bundle.manifest.interface.chain
-    assert chain and chain.rate_hz and isinstance(chain.transform, Cwt)
+    assert chain
+    assert chain.rate_hz
+    assert isinstance(chain.transform, Cwt)
     cwt = chain.transform
     exact = cwt.gain * pywt.cwt(window[:, channel].astype(float), cwt.scales, cwt.wavelet)[0].real
     fast = bundle.load().step(window).reshape(*window.shape, -1)[:, channel].T
@@ -25,7 +27,8 @@ def draw(window: Array, bundle: onbeat.Bundle, channel: int, frequencies: list[f
     }
     figure, panels = plt.subplots(1, 3, sharey=True, figsize=(11, 2.9), layout="constrained")
     for panel, (title, values) in zip(panels, shown.items(), strict=True):
-        times, most = np.arange(len(window)) / chain.rate_hz, np.abs(values).max()
+        times = np.arange(len(window)) / chain.rate_hz
+        most = np.abs(values).max()
         figure.colorbar(panel.pcolormesh(times, frequencies, values, cmap="RdBu_r", vmin=-most, vmax=most))
         panel.set(title=title, xlabel="time, s", yscale="log")
         panel.set_yticks([0.5, 1, 2, 5], ["0.5", "1", "2", "5"])

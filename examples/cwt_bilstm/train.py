@@ -16,12 +16,15 @@ TABLE = "insole_imu_moments_walk.csv"
 SLIDING, STRIDE = (Path(__file__).with_name(f"{form}_chain.toml") for form in ("sliding", "stride"))
 MOMENTS = ["hip_moment", "knee_moment", "ankle_moment"]
 FEATURES = [f"foot_{name}" for name in "acc_x acc_y acc_z gyro_x gyro_y gyro_z ratio dynamic".split()]
-EVERY, TOLERANCE, BATCH = 5, 0.01, 32
+EVERY = 5
+TOLERANCE = 0.01
+BATCH = 32
 
 
 def train(x: Array, y: Array, epochs: int, path: Path) -> None:
     """The saved model takes the scalogram as it is, and gives N·m."""
-    network, spread = model_of(cwt_bilstm, x.shape[2], y.shape[1]), x.std(axis=(0, 1))
+    network = model_of(cwt_bilstm, x.shape[2], y.shape[1])
+    spread = x.std(axis=(0, 1))
     rates = keras.optimizers.schedules.CosineDecay(1e-3, epochs * -(-len(x) // BATCH))
     network.compile(keras.optimizers.Adam(rates), "mse")
     network.fit(x / spread, (y - y.mean(0)) / y.std(0), batch_size=BATCH, epochs=epochs, verbose=0)
@@ -43,10 +46,13 @@ def verified(recipe: Path, data: Path, test: Path) -> onbeat.Bundle:
 def sliding(files: list[Path], out: Path) -> None:
     def windows(table: Array) -> tuple[Array, Array, Array]:
         x, rows = through_chain(SLIDING, table, EVERY)
-        rows, x = rows[clean := table["clean"][rows] == 1], x[clean]
+        clean = table["clean"][rows] == 1
+        rows = rows[clean]
+        x = x[clean]
         return x, np.column_stack([table[name][rows] for name in MOMENTS]).astype(np.float32), rows
 
-    tables, (*filters, cwt) = list(map(read_table, files)), tomllib.loads(SLIDING.read_text())["signal"]
+    tables = list(map(read_table, files))
+    *filters, cwt = tomllib.loads(SLIDING.read_text())["signal"]
     (x, y, _), (test_x, test_y, rows) = map(windows, tables)
     train(x, y, 20, out / "cwt_bilstm.keras")
     np.savez(out / "test_inputs.npz", input_0=test_x)
@@ -59,7 +65,8 @@ def sliding(files: list[Path], out: Path) -> None:
     score("sliding, exact CWT", onbeat.run(bundle, files[1]).outputs[0][rows], test_y)
 
     # A sliding CWT is exact. The fast one is for whole windows, here of the channels that the filters give.
-    features, recordings = variant(SLIDING, out / "features.toml", signal=filters), []
+    features = variant(SLIDING, out / "features.toml", signal=filters)
+    recordings = []
     for name, table in zip(("features", "test_features"), tables, strict=True):
         recordings.append(out / f"{name}.npz")
         np.savez(recordings[-1], input_0=through_chain(features, table)[0], trial=table["side"])
@@ -80,7 +87,8 @@ def stride(files: list[Path], out: Path) -> None:
     moments = variant(STRIDE, out / "moments.toml", inputs=inputs, units=None, signal=last_cycle)
 
     def strides(table: Array) -> tuple[Array, Array, Array]:
-        (x, rows), (y, ends) = through_chain(STRIDE, table), through_chain(moments, table)
+        x, rows = through_chain(STRIDE, table)
+        y, ends = through_chain(moments, table)
         y = y[np.searchsorted(ends, rows)]
         clean = (y[:, :, -1] > 0.5).all(axis=1)
         return x[clean], y[clean, :, :-1].reshape(clean.sum(), -1), rows[clean]

@@ -12,14 +12,18 @@ from onbeat.examples.training import Array, read_table, through_chain
 
 TABLE = "insole_imu_moments_walk.csv"
 CHAIN = Path(__file__).with_name("insole_chain.toml")
-MEMBERS, POINTS, TUNING_POINTS = 10, 2000, 400
+MEMBERS = 10
+POINTS = 2000
+TUNING_POINTS = 400
 SHORTEST_STANCE = 30
 
 
 def stances(path: Path) -> list[Array]:
     """For each clean stance: what the device's chain gives, with the phase last, and the ankle moment."""
-    features, rows = through_chain(CHAIN, table := read_table(path))
-    values, breaks = np.column_stack([features, table["ankle_moment"][rows]]), np.diff(features[:, -1] < 0)
+    table = read_table(path)
+    features, rows = through_chain(CHAIN, table)
+    values = np.column_stack([features, table["ankle_moment"][rows]])
+    breaks = np.diff(features[:, -1] < 0)
     parts = np.split(np.arange(len(rows)), np.flatnonzero(breaks | (np.diff(rows) > 1)) + 1)
     return [
         values[part]
@@ -35,7 +39,8 @@ def scaled_stances(data: Path) -> tuple[list[Array], Array]:
 
 def ensemble(training: list[Array]) -> list[Any]:
     """The members share one kernel, tuned on a sample. Each takes its points from its own strides."""
-    random, rows = np.random.default_rng(0), np.concatenate(training)
+    random = np.random.default_rng(0)
+    rows = np.concatenate(training)
     kernel = 1.0 * Matern(np.ones(rows.shape[1] - 1), (0.1, 100), nu=1.5) + WhiteKernel(0.01)
     sample = rows[random.choice(len(rows), TUNING_POINTS, replace=False)]
     tuned = GaussianProcessRegressor(kernel, normalize_y=True).fit(sample[:, :-1], sample[:, -1]).kernel_

@@ -12,9 +12,11 @@ from onbeat.examples.training import accuracy, require_parity, show, variant
 
 def main(data: Path, out: Path) -> None:
     training, test = scaled_stances(data)
-    members, bank = ensemble(training), lasso_bank(training)
+    members = ensemble(training)
+    bank = lasso_bank(training)
     onbeat.save_plain(members, out / "ankle_ensemble.npz")
-    np.savez(rows := out / "test_inputs.npz", input_0=test[:, :-1])
+    rows = out / "test_inputs.npz"
+    np.savez(rows, input_0=test[:, :-1])
     checked = test[:100, :-1].copy()
     checked[:, -1] = np.round(checked[:, -1], 2)
     np.savez(

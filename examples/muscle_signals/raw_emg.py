@@ -9,8 +9,10 @@ from scipy import interpolate, signal
 from onbeat.examples.training import read_table
 
 RATE_HZ = 2000
-UP, DOWN = 27, 17  # the Trigno samples at 34,000 / 27 Hz
-HEADER_LINES, EMG_COLUMNS = 18, (1, 15)
+UP = 27
+DOWN = 17  # the Trigno samples at 34,000 / 27 Hz
+HEADER_LINES = 18
+EMG_COLUMNS = (1, 15)
 
 
 def main(data: Path, out: Path) -> None:
@@ -21,7 +23,8 @@ def main(data: Path, out: Path) -> None:
     raw = np.genfromtxt(
         data / "raw/delsys_trigno.csv", delimiter=",", skip_header=HEADER_LINES, usecols=EMG_COLUMNS
     )
-    emg, walk = signal.resample_poly(raw, UP, DOWN), read_table(data / "test/emg_angles_moments.csv")[:300]
+    emg = signal.resample_poly(raw, UP, DOWN)
+    walk = read_table(data / "test/emg_angles_moments.csv")[:300]
     times = np.arange(len(emg)) / RATE_HZ
     angle = interpolate.CubicSpline(walk["time"] - walk["time"][0], walk["ankle_angle"])(times)
     header = "time,ankle_angle,emg_tib_ant,emg_med_gas,emg_lat_gas"

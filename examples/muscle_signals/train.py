@@ -13,7 +13,8 @@ from onbeat.examples.walk import synthetic_walk
 
 FFNN, TCN = (Path(__file__).with_name(name) for name in ("ankle_ffnn.toml", "knee_tcn.toml"))
 TABLE = "emg_angles_moments.csv"
-WINDOW, FILTERS = 60, 50
+WINDOW = 60
+FILTERS = 50
 
 
 class WeightNormConv1D(keras.layers.Conv1D):  # type: ignore[misc]
@@ -63,7 +64,8 @@ def fit(model: Any, recipe: Path, table: Array, epochs: int, rate: float) -> Any
     x, y = (scaled_columns(recipe, table, side) for side in ("inputs", "outputs"))
     usable = table["clean"] == 1
     if len(model.input_shape) == 3:
-        x, y = sliding_window_view(x, WINDOW, axis=0).swapaxes(1, 2), y[WINDOW - 1 :]
+        x = sliding_window_view(x, WINDOW, axis=0).swapaxes(1, 2)
+        y = y[WINDOW - 1 :]
         in_one_trial = table["trial"][: 1 - WINDOW] == table["trial"][WINDOW - 1 :]
         usable = usable[WINDOW - 1 :] & in_one_trial
     schedule = keras.optimizers.schedules.CosineDecay(rate, epochs * int(np.sum(usable)) // 64)

@@ -33,17 +33,18 @@ def gp(x: Array, y: Array) -> Any:
 
 
 def main(kind: str, data: Path) -> None:
-    recipe, table = Path(__file__).with_name(f"ankle_{kind}.toml"), read_table(data / TABLE)
-    clean, test_file = table[table["clean"] == 1], data / "test" / TABLE
+    recipe = Path(__file__).with_name(f"ankle_{kind}.toml")
+    table = read_table(data / TABLE)
+    clean = table[table["clean"] == 1]
+    test_file = data / "test" / TABLE
     model = {"svr": svr, "gp": gp}[kind](
         *(scaled_columns(recipe, clean, side) for side in ("inputs", "outputs"))
     )
     onbeat.save_plain(model, recipe.with_suffix(".npz"))
 
     with TemporaryDirectory() as folder:
-        np.savez(
-            rows := Path(folder, "test.npz"), input_0=scaled_columns(recipe, read_table(test_file), "inputs")
-        )
+        rows = Path(folder, "test.npz")
+        np.savez(rows, input_0=scaled_columns(recipe, read_table(test_file), "inputs"))
         require_parity(onbeat.build(model, out=Path(folder, "bundle")), rows, model)
     report(recipe, test_file, read_table(test_file)["clean"] == 1)
 

@@ -10,8 +10,10 @@ import numpy as np
 from onbeat.examples.training import Array, read_table, report
 
 TABLE = "emg_angles_moments.csv"
-INPUT_LAGS, OUTPUT_LAGS = [0, 8, 20, 40], [10]
-WAVELETS, CANDIDATES = 40, 1500
+INPUT_LAGS = [0, 8, 20, 40]
+OUTPUT_LAGS = [10]
+WAVELETS = 40
+CANDIDATES = 1500
 
 
 def regressors(table: Array, scaling: dict[str, float]) -> tuple[Array, Array]:
@@ -31,13 +33,12 @@ def regressors(table: Array, scaling: dict[str, float]) -> tuple[Array, Array]:
 def choose_wavelets(x: Array, y: Array) -> tuple[Array, Array, Array]:
     """Orthogonal least squares: add the candidate that explains most of what is left."""
     random = np.random.default_rng(0)
-    centres, widths = (
-        x[random.choice(len(x), CANDIDATES)].round(3),
-        random.choice([0.5, 1.0, 2.0], CANDIDATES),
-    )
+    centres = x[random.choice(len(x), CANDIDATES)].round(3)
+    widths = random.choice([0.5, 1.0, 2.0], CANDIDATES)
     squares = sum((x[:, i, None] - centres[:, i]) ** 2 for i in range(x.shape[1])) / widths**2
     values = (x.shape[1] - squares) * np.exp(-squares / 2)
-    basis, chosen = np.linalg.qr(np.column_stack([np.ones(len(x)), x]))[0], []
+    basis = np.linalg.qr(np.column_stack([np.ones(len(x)), x]))[0]
+    chosen = []
     rest = values - basis @ (basis.T @ values)
     for _ in range(WAVELETS):
         chosen.append(int(np.argmax((y @ rest) ** 2 / (np.sum(rest**2, axis=0) + 1e-6))))
@@ -47,7 +48,8 @@ def choose_wavelets(x: Array, y: Array) -> tuple[Array, Array, Array]:
 
 
 def main(data: Path) -> None:
-    table, test_file = read_table(data / TABLE), data / "test" / TABLE
+    table = read_table(data / TABLE)
+    test_file = data / "test" / TABLE
     columns = {"input": table["hip_angle"], "output": table["knee_moment"]}
     scaling = {
         f"{side}_{f.__name__}": round(f(v), 3) for side, v in columns.items() for f in (np.mean, np.std)

@@ -1,3 +1,5 @@
+"""The command line's start-up, and its messages for files that it cannot use."""
+
 import json
 import os
 import pickle
@@ -22,8 +24,12 @@ def imported_by(*arguments):
 
 
 def test_help_imports_nothing_heavy_and_reading_keras_needs_no_tensorflow():
-    assert "click" in (modules := imported_by("--help")) and not modules & {"numpy", "rich", "onnx"}
-    assert "h5py" in (modules := imported_by("inspect", MODEL_FILES[1], "--no-boards")) and not modules & {
+    modules = imported_by("--help")
+    assert "click" in modules
+    assert not modules & {"numpy", "rich", "onnx"}
+    modules = imported_by("inspect", MODEL_FILES[1], "--no-boards")
+    assert "h5py" in modules
+    assert not modules & {
         "keras",
         "tensorflow",
     }
@@ -49,7 +55,8 @@ def test_inspect_shows_the_layers_and_how_they_stream(tmp_path):
 
 @pytest.mark.parametrize("path", MODEL_FILES, ids=lambda path: path.suffix)
 def test_a_missing_empty_cut_off_or_misnamed_model_gets_one_message(tmp_path, path):
-    damaged, content = tmp_path / path.name, path.read_bytes()
+    damaged = tmp_path / path.name
+    content = path.read_bytes()
     assert "does not exist" in refusal("inspect", damaged)
     for length in (0, 3, 200, len(content) // 2, len(content) - 30):
         damaged.write_bytes(content[:length])
@@ -73,7 +80,8 @@ def test_all_unsupported_operators_are_listed_at_once(tmp_path):
     graph = OnnxGraph(x=(1, 3, 3))
     x = graph.Relu(graph.Det("x", name="first"))
     model = graph.model(graph.Mystery(graph.RandomNormalLike(x, name="second"), name="third", domain="lab"))
-    (path := tmp_path / "model.onnx").write_bytes(model.SerializeToString())
+    path = tmp_path / "model.onnx"
+    path.write_bytes(model.SerializeToString())
     message = refusal("inspect", path)
     assert all(
         line in message for line in ("Det: 'first'", "RandomNormalLike: 'second'", "lab.Mystery: 'third'")
@@ -82,9 +90,8 @@ def test_all_unsupported_operators_are_listed_at_once(tmp_path):
 
 def test_a_shape_that_does_not_fit_names_the_layer(tmp_path):
     graph = OnnxGraph(x=(1, "width"))
-    (path := tmp_path / "model.onnx").write_bytes(
-        graph.model(graph.MatMul("x", noise(3, 2), name="head")).SerializeToString()
-    )
+    path = tmp_path / "model.onnx"
+    path.write_bytes(graph.model(graph.MatMul("x", noise(3, 2), name="head")).SerializeToString())
     assert "--shape x=1,N" in refusal("inspect", path)
     assert "'head'" in refusal("inspect", path, "--shape", "x=1,4")
     assert "no input 'y'" in refusal("inspect", path, "--shape", "y=1,3")
@@ -95,7 +102,8 @@ def test_a_shape_that_does_not_fit_names_the_layer(tmp_path):
 def test_a_name_that_is_not_text_is_refused(tmp_path):
     graph = OnnxGraph(x=(1, 3))
     content = graph.model(graph.Relu("x", name="damaged")).SerializeToString()
-    (path := tmp_path / "model.onnx").write_bytes(content.replace(b"damaged", b"dam\xffged"))
+    path = tmp_path / "model.onnx"
+    path.write_bytes(content.replace(b"damaged", b"dam\xffged"))
     assert "not UTF-8" in refusal("inspect", path)
 
 

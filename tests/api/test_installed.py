@@ -3,14 +3,14 @@
 import json
 import os
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
 from onbeat.examples import DEMO
-from tests.docs.test_docs import ROOT
-from tests.support import RECIPES, run, tool
+from tests.support import RECIPES, ROOT, run, tool
 
 UV = Path(sys.executable).with_name("uv")
 ALONE = {name: value for name, value in os.environ.items() if name not in ("PYTHONPATH", "VIRTUAL_ENV")}
@@ -31,23 +31,44 @@ def repository(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("way", ["wheel", "git"])
-def test_demo_and_check_work_once_installed(repository, tmp_path, way):
-    package = f"onbeat @ git+{repository.as_uri()}"
+@pytest.fixture(scope="module")
+def environment(tmp_path_factory):
+    """Both ways install into it, so that Python compiles the dependencies only once."""
+    folder = tmp_path_factory.mktemp("environment")
+    run(UV, "venv", "--python", sys.executable, folder, env=ALONE)
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("way", "targets"), [("wheel", ["teensy-4.1", "jetson-orin-nano"]), ("git", ["host"])]
+)
+def test_demo_and_check_work_once_installed(repository, environment, tmp_path, way, targets):
     if way == "wheel":
         run(UV, "build", "--wheel", "--out-dir", tmp_path, repository, env=ALONE)
         (package,) = tmp_path.glob("*.whl")
-    run(UV, "venv", "--python", sys.executable, environment := tmp_path / "venv", env=ALONE)
-    run(UV, "pip", "install", "--python", environment, package, env=ALONE, cwd=tmp_path)
-    onbeat, (examples,) = environment / "bin/onbeat", environment.glob("lib/*/site-packages/onbeat/examples")
+    else:
+        package = f"onbeat @ git+{repository.as_uri()}"
+    alone = {"env": ALONE, "cwd": tmp_path}
+    run(UV, "pip", "install", "--python", environment, "--reinstall-package", "onbeat", package, **alone)
+    onbeat = environment / "bin/onbeat"
+    (examples,) = environment.glob("lib/*/site-packages/onbeat/examples")
     assert {path.stem for path in examples.glob("*/*.toml")} == RECIPES.keys()
-    # Exit 1 is a missed deadline, which a busy machine may cause.
-    shown = run("sh", "-c", '"$0" demo --ticks 5 || [ $? = 1 ]', onbeat, env=ALONE, cwd=tmp_path).stdout
-    assert all(name in shown for name in DEMO) and "Keras" in shown and "synthetic" in shown
-    recipe = examples / "muscle_signals/ankle_ffnn.toml"
-    targets, reports = (
-        "host" if way == "git" else "teensy-4.1,jetson-orin-nano",
-        ["--json=r.json", "--html=r.html"],
+
+    demo = subprocess.run(
+        [onbeat, "demo", "--ticks=5", "--out=demo"], capture_output=True, text=True, **alone
     )
-    run(onbeat, "check", recipe, "--target", targets, "--ticks", 5, *reports, env=ALONE, cwd=tmp_path)
-    assert len(json.loads((tmp_path / "r.json").read_text())["results"]) == 1 + (way == "wheel")
+    for words in (*DEMO, "Keras", "synthetic"):
+        assert words in demo.stdout, demo.stdout + demo.stderr
+    # The demo exits 1 for a missed deadline, which a busy machine may cause, but also for a failed parity.
+    # So its bundles must pass `verify` too, whose exit code tells only of parity.
+    assert demo.returncode in (0, 1), demo.stderr
+    if demo.returncode == 1:
+        for name in DEMO:
+            run(onbeat, "verify", f"demo/{name}", **alone)
+
+    recipe = examples / "muscle_signals/ankle_ffnn.toml"
+    reports = "--json=report.json", "--html=report.html"
+    run(onbeat, "check", recipe, "--target", ",".join(targets), "--ticks", 5, *reports, **alone)
+    results = json.loads((tmp_path / "report.json").read_text())["results"]
+    assert [result["target"] for result in results] == targets
+    assert all(result["parity"]["passed"] for result in results)

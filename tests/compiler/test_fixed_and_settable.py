@@ -35,11 +35,13 @@ scale.outputs.settable = true
 
 
 def test_the_forest_fixed_to_one_wearer_shrinks_and_gives_the_same_bits(build, tmp_path):
-    recipe, rows = EXAMPLES["ankle_xgboost"], np.float32(noise(5000, 3) * [25, 8, 0.4] + [35, 0, 1.2])
+    recipe = EXAMPLES["ankle_xgboost"]
+    rows = np.float32(noise(5000, 3) * [25, 8, 0.4] + [35, 0, 1.2])
     rows[::50, 1] = np.nan
-    flags = [word for name, value in WEARER.items() for word in ("--fix", f"{name}={value}")]
+    flags = [f"--fix={name}={value}" for name, value in WEARER.items()]
     command("build", recipe, "--out", tmp_path / "fixed", *flags)
-    whole, fixed = build(recipe), onbeat.Bundle(tmp_path / "fixed")
+    whole = build(recipe)
+    fixed = onbeat.Bundle(tmp_path / "fixed")
     assert fixed.manifest.flash_bytes * 2.5 < whole.manifest.flash_bytes
     with_wearer = np.float32(np.column_stack([rows, np.tile([0.9, 1.78, 75, 31, 1], (5000, 1))]))
     assert (outputs_of(fixed, rows) == outputs_of(whole, with_wearer)).all()
@@ -49,11 +51,13 @@ def test_the_forest_fixed_to_one_wearer_shrinks_and_gives_the_same_bits(build, t
 @pytest.mark.parametrize("stream", [False, True])
 @pytest.mark.parametrize("window", [3, 6], ids=["reads padding", "does not"])
 def test_a_fixed_channel_of_a_network(build, tmp_path, stream, window):
-    model, recording = causal_model(window, 3), noise(20, 2)
+    model = causal_model(window, 3)
+    recording = noise(20, 2)
     text = (
         'inputs = ["a", "mass", "b"]\nscale.inputs = { mean = [0, 70, 0], std = [1, 10, 1] }\nfix.mass = 82'
     )
-    bundle = build(recipe := write_recipe(tmp_path, model, text), stream=stream)
+    recipe = write_recipe(tmp_path, model, text)
+    bundle = build(recipe, stream=stream)
     expected = onnx_runtime(model, windows(np.insert(recording, 1, 1.2, axis=1), window)[:, None])
     assert_close(
         outputs_of(bundle, recording if stream else windows(recording, window))[-len(expected) :], expected
@@ -66,23 +70,28 @@ def test_a_fixed_input_passes_the_models_own_scaler_and_a_whole_input_goes_away(
     graph = OnnxGraph(x=(1, 3), gain=(1, 1))
     scaled = graph.Div(graph.Sub("x", noise(3) + 90), noise(3) + 4)
     model = graph.model(graph.Mul(graph.MatMul(scaled, noise(3, 2)), "gain"))
-    options, rows = {"fix": {"x[0]": 93, "gain": 2}}, noise(9, 2) + 90
+    options = {"fix": {"x[0]": 93, "gain": 2}}
+    rows = noise(9, 2) + 90
     assert onbeat.inspect(model, **options).layers[-1].operation == "dense 2 -> 2"
     expected = onnx_runtime(model, np.insert(rows, 0, 93, axis=1)[:, None], np.full((9, 1, 1), 2, np.float32))
-    assert_close(outputs_of(bundle := build(model, **options), rows), expected)
+    bundle = build(model, **options)
+    assert_close(outputs_of(bundle, rows), expected)
     assert onbeat.verify(bundle).passed
 
 
 @pytest.mark.parametrize(("kernel", "std", "columns"), [(RBF([1, 2, 3, 4]), False, 2), (Matern(2), True, 3)])
 def test_a_kernel_machine_loses_its_fixed_columns(build, kernel, std, columns):
-    x, rows = np.float64(noise(50, 4)), noise(20, 2, seed=1)
+    x = np.float64(noise(50, 4))
+    rows = noise(20, 2, seed=1)
     model = GaussianProcessRegressor(kernel, alpha=0.1, optimizer=None).fit(x, np.sin(x).sum(axis=1))
     options = {"fix": {"features[0]": 0.5, "features[2]": -1}, "std": std}
     expected = model.predict(np.insert(np.float64(rows), [0, 1], [0.5, -1], axis=1), return_std=std)
-    assert_close(outputs_of(bundle := build(model, **options), rows), np.transpose(expected))
+    bundle = build(model, **options)
+    assert_close(outputs_of(bundle, rows), np.transpose(expected))
     assert onbeat.verify(bundle).passed
     weights = sum(layer.weights for layer in onbeat.inspect(model, **options).layers)
-    assert weights == 50 * (columns + 1) + 50 * 51 // 2 * std
+    triangle = 50 * 51 // 2 if std else 0  # the Cholesky factor, which the deviation needs
+    assert weights == 50 * (columns + 1) + triangle
 
 
 @pytest.mark.parametrize(
@@ -99,8 +108,10 @@ def test_a_wrong_fix_is_named(given, named):
 
 
 def test_a_scaler_that_is_set_restarts_the_window_and_lasts_until_a_reset(build, tmp_path):
-    bundle, recording = build(write_recipe(tmp_path, causal_model(), SETTABLE)), noise(20, 2)
-    assert bundle.manifest.streaming.mode == "incremental" and onbeat.verify(bundle).passed
+    bundle = build(write_recipe(tmp_path, causal_model(), SETTABLE))
+    recording = noise(20, 2)
+    assert bundle.manifest.streaming.mode == "incremental"
+    assert onbeat.verify(bundle).passed
 
     def check(mean, std, gain=1, offset=0):
         outputs, flags = runner.steps(recording)
@@ -144,10 +155,13 @@ def test_firmware_sets_it_from_c(build, tmp_path):
 
 
 def test_a_settable_scaler_ahead_of_a_forest_works_in_float32(build, tmp_path):
-    rows, mean, std = np.round(noise(300, 2) * 5, 1), np.float32([0.3, -2]), np.float32([1.7, 3])
+    rows = np.round(noise(300, 2) * 5, 1)
+    mean = np.float32([0.3, -2])
+    std = np.float32([1.7, 3])
     model = xgboost.XGBRegressor(n_estimators=9).fit((rows - mean) / std, np.sin(rows).sum(1))
     model.save_model(tmp_path / "model.json")
-    (recipe := tmp_path / "recipe.toml").write_text('model.path = "model.json"\nscale.inputs.settable = true')
+    recipe = tmp_path / "recipe.toml"
+    recipe.write_text('model.path = "model.json"\nscale.inputs.settable = true')
     runner = build(recipe).load()
     runner.set_input_scaling(mean, std)
     assert (runner.steps(rows)[0][:, 0] == model.predict((rows - mean) / std)).all()

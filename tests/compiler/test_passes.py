@@ -1,3 +1,5 @@
+"""The passes keep a graph's meaning, and fuse, prune and stream what they should."""
+
 import numpy as np
 import pytest
 
@@ -80,8 +82,10 @@ def test_the_tcn_computes_only_the_steps_that_its_output_reads():
 
 @pytest.mark.parametrize(("window", "mode"), [(4, "partial"), (5, "incremental")])
 def test_a_window_shorter_than_the_receptive_field_is_recomputed(build, tmp_path, window, mode):
-    model, recording = causal_model(window), noise(30, 2)
-    (path := tmp_path / "model.onnx").write_bytes(model.SerializeToString())
+    model = causal_model(window)
+    recording = noise(30, 2)
+    path = tmp_path / "model.onnx"
+    path.write_bytes(model.SerializeToString())
     shown = command("inspect", path, "--stream", "--no-boards")
     assert ("shorter than the receptive field" in shown and "because conv" in shown) == (window == 4)
     bundle = build(path, stream=True)
@@ -95,12 +99,14 @@ def test_a_convolution_that_looks_ahead_is_named_as_not_causal():
     x = graph.Tanh(graph.Conv("x", noise(2, 2, 3), pads=[1, 1]))
     model = graph.model(graph.Gather(graph.Conv(x, noise(2, 2, 3), pads=[1, 1]), -1, axis=2))
     streaming = onbeat.inspect(model, stream=True).streaming
-    assert streaming.mode == "recomputed" and "not causal" in streaming.reasons[0]
+    assert streaming.mode == "recomputed"
+    assert "not causal" in streaming.reasons[0]
 
 
 def test_stream_asks_for_a_time_axis_that_it_cannot_tell(build):
     graph = OnnxGraph(x=(1, 5, 3))
-    model, recording = graph.model(graph.MatMul(graph.Flatten("x"), noise(15, 2))), noise(20, 3)
+    model = graph.model(graph.MatMul(graph.Flatten("x"), noise(15, 2)))
+    recording = noise(20, 3)
     with pytest.raises(onbeat.InputError, match="--time-axis"):
         build(model, stream=True)
     streamed = outputs_of(build(model, stream=True, time_axis=1), recording)[4:]
@@ -108,10 +114,12 @@ def test_stream_asks_for_a_time_axis_that_it_cannot_tell(build):
 
 
 def test_a_chain_of_layers_shares_its_scratch_memory(build):
-    graph, x = OnnxGraph(x=(1, 256)), "x"
+    graph = OnnxGraph(x=(1, 256))
+    x = "x"
     for seed in range(12):
         x = graph.Relu(graph.MatMul(x, noise(256, 256, seed=seed) / 11))
-    guard, two_layers = 2 * 256 * 4, 2 * 256 * 4
+    guard = 2 * 256 * 4
+    two_layers = 2 * 256 * 4
     assert build(graph.model(x)).manifest.ram_bytes == guard + two_layers
 
 

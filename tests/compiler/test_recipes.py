@@ -1,3 +1,5 @@
+"""What a recipe's keys do, and how a mistake in one is named."""
+
 import numpy as np
 import pytest
 from sklearn.preprocessing import MinMaxScaler, StandardScaler
@@ -21,7 +23,8 @@ NAMES = 'inputs = ["a", "b", "c"]\noutputs = ["hip", "knee"]\n'
 
 def test_scaling_follows_scikit_learn(build, tmp_path):
     rows = noise(60, 3) * np.float32([1, 50, 0.01]) + np.float32([0, 900, 2])
-    before, after = MinMaxScaler((-1, 1)).fit(np.float64(rows)), StandardScaler().fit(noise(9, 2) * 30 + 4)
+    before = MinMaxScaler((-1, 1)).fit(np.float64(rows))
+    after = StandardScaler().fit(noise(9, 2) * 30 + 4)
     text = f"""{NAMES}
         scale.inputs.min = {before.data_min_.tolist()}
         scale.inputs.max = {before.data_max_.tolist()}
@@ -35,7 +38,8 @@ def test_scaling_follows_scikit_learn(build, tmp_path):
 
 @pytest.mark.parametrize("stream", [False, True])
 def test_an_offset_does_not_leak_into_a_convolutions_padding(build, tmp_path, stream):
-    model, recording = causal_model(window=3), noise(20, 2) + 3
+    model = causal_model(window=3)
+    recording = noise(20, 2) + 3
     recipe = write_recipe(
         tmp_path, model, 'inputs = ["a", "b"]\nscale.inputs = { mean = [3, 2], std = [1, 2] }'
     )
@@ -47,7 +51,8 @@ def test_an_offset_does_not_leak_into_a_convolutions_padding(build, tmp_path, st
 
 def test_a_recipes_window_is_time_first_whatever_the_model_takes(build, tmp_path):
     graph = OnnxGraph(x=(1, 2, 5))
-    model, cases = graph.model(graph.Conv("x", noise(3, 2, 5))), noise(4, 5, 2)
+    model = graph.model(graph.Conv("x", noise(3, 2, 5)))
+    cases = noise(4, 5, 2)
     bundle = build(write_recipe(tmp_path, model, 'inputs = ["a", "b"]'))
     assert_close(outputs_of(bundle, cases), onnx_runtime(model, cases.swapaxes(1, 2)[:, None]))
 
@@ -69,8 +74,15 @@ def test_options_override_the_recipe(tmp_path):
             ("b", 50, 12, "x86-64-v3", 0.2),
         ),
     ):
-        m = onbeat.build(recipe, out=tmp_path / "out", **options).manifest
-        assert (m.name, m.rate_hz, m.interface.input_size, m.target.name, m.max_error.value) == wanted
+        built = onbeat.build(recipe, out=tmp_path / "out", **options).manifest
+        found = (
+            built.name,
+            built.rate_hz,
+            built.interface.input_size,
+            built.target.name,
+            built.max_error.value,
+        )
+        assert found == wanted
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

@@ -1,45 +1,115 @@
+"""The manual's links, names and examples are true to the code."""
+
+import json
 import re
+import tomllib
 from pathlib import Path
 
 import msgspec
 import pytest
 
 import onbeat
+from onbeat.cli import cli
 from onbeat.compiler.importers.catalogue import catalogue
 from onbeat.compiler.importers.machines.kernels import KERNELS
 from onbeat.compiler.importers.machines.plain_file import FIELDS, KERNEL_FIELDS
 from onbeat.compiler.recipe import Recipe, load_recipe
 from onbeat.compiler.signal.steps import KINDS
+from onbeat.profiles import Profile
+from tests.docs.pages import PAGES, blocks, prose_of, text_of
+from tests.support import ROOT
 
-ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("examples/*/README.md"))]
+# The manual also names these flags of trtexec, the benchmarks, the comparison and the tests.
+OTHER_PROGRAMS_FLAGS = {"--fp16", "--int8", "--noTF32", "--only", "--models", "--shared", "--slow-share"}
 
 
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+def links_of(page):
+    """The file and the anchor of each link inside the repository. Either may be empty."""
+    return re.findall(r"\]\(([^):#]*)(?:#([^)]+))?\)", prose_of(page))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
-def test_links_lead_somewhere(page):
-    links = re.findall(r"\]\(([^):#]+)[)#]", page.read_text())
-    assert [link for link in links if not (page.parent / link).exists()] == []
+def anchors_of(page):
+    """As GitHub makes them from the headings."""
+    headings = re.findall(r"^#+ (.*)", prose_of(page), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", list(filter(links_of, PAGES)))
+def test_each_link_leads_to_a_file_and_a_heading(page):
+    broken = []
+    for file, anchor in links_of(page):
+        target = (ROOT / page).parent / file if file else ROOT / page
+        if not target.exists():
+            broken.append(file)
+        elif anchor and anchor not in anchors_of(target):
+            broken.append(f"{file}#{anchor}")
+    assert not broken
+
+
+def quoted_commands(page):
+    """The inline code that starts with a command of onbeat, or with a flag."""
+    quotes = re.findall(r"`([^`]+)`", prose_of(page))
+    return [quote for quote in quotes if re.match(r"onbeat [a-z]|--\w", quote)]
+
+
+def flags_of(command):
+    flags = {"--help", "--version"}
+    for parameter in command.params:
+        flags.update(parameter.opts, parameter.secondary_opts)
+    return flags
+
+
+@pytest.mark.parametrize("page", list(filter(quoted_commands, PAGES)))
+def test_each_command_and_flag_in_the_text_exists(page):
+    all_flags = OTHER_PROGRAMS_FLAGS.union(*map(flags_of, cli.commands.values()))
+    for quote in quoted_commands(page):
+        words = quote.split()
+        known = flags_of(cli.commands[words[1]]) if words[0] == "onbeat" else all_flags
+        assert set(re.findall(r"--\w[\w-]*", quote)) <= known, quote
+
+
+def pages_with(language):
+    return [page for page in PAGES if blocks(page, language)]
+
+
+@pytest.mark.parametrize("page", pages_with("toml"))
+def test_each_toml_block_has_the_keys_of_a_recipe_or_a_profile(page):
+    for block in blocks(page, "toml"):
+        keys = tomllib.loads(block).keys()
+        assert any(keys <= set(kind.__struct_fields__) for kind in (Recipe, Profile)), block
+
+
+@pytest.mark.parametrize("page", pages_with("json"))
+def test_each_json_block_parses(page):
+    assert all(json.loads(block) for block in blocks(page, "json"))
+
+
+@pytest.mark.parametrize("page", pages_with("python"))
+def test_each_python_block_compiles(page):
+    assert all(compile(block, page, "exec") for block in blocks(page, "python"))
+
+
+def names_after_running(page):
+    """Runs the page's first Python block."""
+    names = {}
+    exec(blocks(page, "python")[0], names)
+    return names
 
 
 def test_the_python_example_runs(tmp_path, monkeypatch):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     monkeypatch.chdir(tmp_path)
-    exec(blocks("docs/python.md", "python")[0], names := {})
-    assert names["torque"].shape == (1,)
+    assert names_after_running("docs/python.md")["torque"].shape == (1,)
 
 
 def test_the_recipe_page_has_a_valid_example_and_names_each_key(tmp_path):
-    (path := tmp_path / "recipe.toml").write_text(blocks("docs/recipes.md", "toml")[0])
+    path = tmp_path / "recipe.toml"
+    path.write_text(blocks("docs/recipes.md", "toml")[0])
     assert load_recipe(path).gate.input == "gait_cycle"
-    words = set(
-        re.findall(r"\w+", "".join((ROOT / f"docs/{p}.md").read_text() for p in ("recipes", "checks")))
-    )
+    words = set(re.findall(r"\w+", text_of("docs/recipes.md") + text_of("docs/checks.md")))
     _, sections = msgspec.json.schema_components([Recipe])
-    assert {key for section in sections.values() for key in section["properties"]} <= words
+    for section in sections.values():
+        assert section["properties"].keys() <= words
 
 
 def test_the_pages_on_signals_have_valid_examples_and_name_each_step_and_key(tmp_path, monkeypatch):
@@ -47,25 +117,23 @@ def test_the_pages_on_signals_have_valid_examples_and_name_each_step_and_key(tmp
     for page in ("docs/cwt.md", "docs/signals.md"):
         Path("chain.toml").write_text(blocks(page, "toml")[0])
         assert onbeat.inspect("chain.toml").interface.chain
-    exec(blocks("docs/signals.md", "python")[0], names := {})
-    assert names["x"].shape == (200, 4) and list(names["rows"][:2]) == [0, 20]
-    words = set(
-        re.findall(r"`(\w+)", "".join((ROOT / f"docs/{p}.md").read_text() for p in ("signals", "cwt")))
-    )
-    assert {*KINDS, *(key for kind in KINDS.values() for key in kind.__struct_fields__)} <= words
+    names = names_after_running("docs/signals.md")
+    assert names["x"].shape == (200, 4)
+    assert list(names["rows"][:2]) == [0, 20]
+    words = set(re.findall(r"`(\w+)", text_of("docs/signals.md") + text_of("docs/cwt.md")))
+    for op, kind in KINDS.items():
+        assert {op, *kind.__struct_fields__} <= words
 
 
 def test_the_table_of_what_is_supported_is_the_codes():
-    assert (ROOT / "docs/supported.md").read_text() == catalogue() + "\n"
+    assert text_of("docs/supported.md") == catalogue() + "\n"
 
 
 def test_the_page_on_plain_files_has_a_valid_example_and_names_each_field(tmp_path):
-    (path := tmp_path / "model.json").write_text(blocks("docs/plain-files.md", "json")[0])
+    path = tmp_path / "model.json"
+    path.write_text(blocks("docs/plain-files.md", "json")[0])
     assert "kernel machine" in onbeat.inspect(path).layers[-1].operation
-    words = set(re.findall(r"\w+", (ROOT / "docs/plain-files.md").read_text()))
-    assert {
-        *KERNELS,
-        *KERNEL_FIELDS,
-        *FIELDS,
-        *(name for names in FIELDS.values() for name in names),
-    } <= words
+    words = set(re.findall(r"\w+", text_of("docs/plain-files.md")))
+    assert {*KERNELS, *KERNEL_FIELDS} <= words
+    for kind, fields in FIELDS.items():
+        assert {kind, *fields} <= words

@@ -1,67 +1,145 @@
-"""Runs the commands of the manual, in the folder that its first page sets up."""
+"""Runs the commands of the manual, in a folder like the one that its first page sets up.
 
+A line must exit 0, unless it ends in a comment such as `# exits 1`.
+"""
+
+import re
 import shlex
 import shutil
 import tomllib
+from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import msgspec
 import pytest
 from click.testing import CliRunner
 
+import onbeat
 from onbeat.cli import cli
 from onbeat.compiler.recipe import Recipe
-from tests.docs.test_docs import PAGES, ROOT, blocks
-from tests.support import run, tool
+from tests.docs.pages import PAGES, blocks, text_of
+from tests.support import ROOT, run, tool
 
-NEED_A_BOARD = ("serial:", "ssh:")
-
-
-def commands(page):
-    return [shlex.split(line, comments=True) for block in blocks(page, "sh") for line in block.splitlines()]
-
-
-def execute(words, *more):
-    """A busy machine may miss a deadline, so a verdict on the host's time is left open."""
-    result = CliRunner().invoke(cli, [*words[1:], *more], catch_exceptions=False)
-    assert result.exit_code == 0 or (words[1] == "profile" and "deadlines missed" in result.output), (
-        result.output
-    )
+FIRST_PAGE = "docs/first-model.md"
+NEEDS_A_BOARD = re.compile(r"serial:|ssh:")
+QUICKER = {
+    "profile": ["--ticks", "9"],
+    "demo": ["--ticks", "9"],
+    "inspect": ["--no-boards"],
+}
+OUTPUT_FLAGS = ("--out", "--json", "--junit", "--markdown", "--html")
 
 
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory, shared):
-    (folder := tmp_path_factory.mktemp("manual")).joinpath("examples").symlink_to(ROOT / "examples")
-    shutil.copy(ROOT / "examples/muscle_signals/knee_tcn.keras", folder / "tcn.keras")
-    (folder / "knee.toml").write_text(
-        blocks("docs/first-model.md", "toml")[0].replace("ticks = 200", "ticks = 9")
-    )
-    lines = (shared / "data/emg_angles_moments.csv").read_text().splitlines()
-    (folder / "walk.csv").write_text("\n".join(lines[:700]))
-    (folder / "another_walk.csv").write_text("\n".join([lines[0], *lines[700:1100]]))
-    return folder
+def lines_of(block):
+    return [line for line in block.replace("\\\n", " ").splitlines() if words_of(line)]
 
 
-@pytest.mark.parametrize("page", [f"docs/{page.name}" for page in PAGES if page.parent.name == "docs"])
-def test_the_commands_of_each_page_run(folder, monkeypatch, page):
-    monkeypatch.chdir(folder)
-    for words in commands(page):
-        if words[0] == "cp":
-            run(*words)
-        elif words[0] == "onbeat" and any(mark in word for word in words for mark in NEED_A_BOARD):
-            cli.commands[words[1]].make_context(words[1], words[2:])
-        elif words[0] == "onbeat":
-            quicker = {"profile": ["--ticks", "9"], "inspect": ["--no-boards"]}
-            execute(words, *quicker.get(words[1], ()))
+def shell_lines(page):
+    return lines_of("".join(blocks(page, "sh")))
 
 
-def test_the_firmware_the_limits_and_the_fixture_of_the_manual_work(folder, monkeypatch, onbeat_check):
-    monkeypatch.chdir(folder)
-    exec(blocks("docs/checks.md", "python")[0], names := {})
-    names["test_the_knee_can_ship"](
-        lambda *given, **options: onbeat_check(*given, **options, out="build/check")
-    )
-    Path("firmware.c").write_text(blocks("docs/first-model.md", "c")[0])
+def words_of(line):
+    return shlex.split(line, comments=True)
+
+
+def runnable_lines(page):
+    """Of a block in which a script trains a model or writes a recording, only the lines ahead of it."""
+    lines = []
+    for block in blocks(page, "sh"):
+        for line in lines_of(block):
+            words = words_of(line)
+            if words[0] == "python":
+                break
+            if words[0] in ("onbeat", "cp") and not NEEDS_A_BOARD.search(" ".join(words)):
+                lines.append(line)
+    return lines
+
+
+def run_line(line):
+    program, *arguments = words_of(line)
+    if program == "cp":
+        run(program, *arguments)
+        return
+    name = arguments[0]
+    stated = re.search(r"# exits (\d)$", line)
+    exit_code = int(stated[1]) if stated else 0
+    result = CliRunner().invoke(cli, [*arguments, *QUICKER.get(name, [])], catch_exceptions=False)
+
+    # A busy machine may miss a deadline, so the verdict on a measured time is left open.
+    is_late = name == "profile" and result.exit_code == 1 and "deadlines missed" in result.output
+    if name == "demo" and result.exit_code == 1:
+        is_late = all(demo.parity.passed for demo in onbeat.demo(ticks=1))
+    assert result.exit_code == exit_code or is_late, f"{line}\n{result.output}"
+    assert result.output.strip(), line
+    if exit_code == 0:
+        for flag, value in pairwise(arguments):
+            if flag in OUTPUT_FLAGS:
+                assert Path(value).exists(), line
+        if name in ("verify", "check"):
+            assert "PASS" in result.output, line
+
+
+@pytest.fixture
+def in_the_readers_folder(tmp_path, monkeypatch, shared):
+    monkeypatch.chdir(tmp_path)
+    Path("examples").symlink_to(ROOT / "examples")
+    shutil.copy(ROOT / "examples/muscle_signals/knee_tcn.keras", "tcn.keras")
+    Path("knee.toml").write_text(re.sub(r"ticks = \d+", "ticks = 9", blocks(FIRST_PAGE, "toml")[0]))
+    header, *lines = (shared / "data/emg_angles_moments.csv").read_text().splitlines()
+    Path("walk.csv").write_text("\n".join([header, *lines[:699]]))
+    Path("another_walk.csv").write_text("\n".join([header, *lines[699:1099]]))
+
+
+def build_what_the_first_page_built(line):
+    """A page may take a bundle for granted that the reader has from there."""
+    _, *arguments = words_of(line)
+    if len(arguments) < 2 or Path(arguments[1]).exists():
+        return
+    for earlier in runnable_lines(FIRST_PAGE):
+        if words_of(earlier)[1] == "build" and arguments[1] in words_of(earlier):
+            run_line(earlier)
+
+
+@pytest.mark.parametrize("page", list(filter(runnable_lines, PAGES)))
+def test_the_commands_of_each_page_run(in_the_readers_folder, page):
+    for line in runnable_lines(page):
+        build_what_the_first_page_built(line)
+        run_line(line)
+
+
+@pytest.mark.parametrize("page", list(filter(shell_lines, PAGES)))
+def test_each_command_line_names_flags_targets_scripts_and_extras_that_exist(page):
+    """This also covers the lines that cannot run here."""
+    make_targets = re.findall(r"^([\w-]+):", text_of("Makefile"), re.MULTILINE)
+    extras = tomllib.loads(text_of("pyproject.toml"))["project"]["optional-dependencies"]
+    checked = 0
+    for line in shell_lines(page):
+        match words_of(line):
+            case ["onbeat", name, *arguments] if not name.startswith("-"):
+                cli.commands[name].make_context(name, arguments)  # raises for a flag that it does not take
+            case ["make", target, *_]:
+                assert target in make_targets, line
+            case ["python", script, *_] if script.startswith("examples/"):
+                assert (ROOT / script).exists(), line
+            case ["pip", "install", *_]:
+                named = ",".join(re.findall(r"\[(.*?)\]", line))
+                assert set(filter(None, named.split(","))) <= extras.keys(), line
+            case _:
+                continue
+        checked += 1
+    assert checked, "No line of this page is one that this test knows."
+
+
+def test_the_fixture_the_firmware_and_the_limits_of_the_manual_work(in_the_readers_folder, onbeat_check):
+    names = {}
+    exec(blocks("docs/checks.md", "python")[0], names)
+    names["test_the_knee_can_ship"](partial(onbeat_check, out="build/check"))
+
+    Path("firmware.c").write_text(blocks(FIRST_PAGE, "c")[0])
     run(tool("gcc"), "-Wall", "-Werror", "-fsyntax-only", "-Ibuild/check/knee/stm32f407", "firmware.c")
-    limits = msgspec.convert(tomllib.loads(blocks("docs/checks.md", "toml")[0]), Recipe).check.on("stm32f407")
-    assert limits.measured and limits.budget == "5ms"
+
+    recipe = msgspec.convert(tomllib.loads(blocks("docs/checks.md", "toml")[0]), Recipe)
+    limits = recipe.check.on("stm32f407")
+    assert limits.measured
+    assert limits.budget == "5ms"

@@ -21,7 +21,9 @@ def check(model, folder, source=None):
         errors = np.abs(bundle.load().steps(ROWS)[0] - expected).max(axis=0)
         assert (errors < 1e-4 * np.ptp(expected, axis=0)).all()
         report = onbeat.verify(bundle)
-        assert report.passed and (source or report.reference.startswith("GPflow"))
+        assert report.passed
+        if source is None:
+            assert report.reference.startswith("GPflow")
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+"""Each test of this folder runs once for each release that is stored here."""
+
 import shutil
 from pathlib import Path
 

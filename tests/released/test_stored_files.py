@@ -49,20 +49,24 @@ def test_a_bundle_runs_and_passes_verify_on_its_own_and_on_new_data(name):
     assert playback.outputs[0][playback.flags == 0].any()
     for data in (None, "walk.csv"):
         report = onbeat.verify(bundle, data)
-        assert report.passed and not report.self_reference and report.rows_compared > 0
+        assert report.passed
+        assert not report.self_reference
+        assert report.rows_compared > 0
 
 
 @pytest.mark.parametrize("name", ["float_x86", "int16_x86", "cycles_stft", "dwt_onnx"])
 def test_a_host_bundle_loads_and_steps(name):
     runner = onbeat.load(Path("bundles", name))
     output = runner.step(np.ones(runner.manifest.interface.input_size))
-    assert runner.flags == onbeat.WARMING_UP and not output.any()
+    assert runner.flags == onbeat.WARMING_UP
+    assert not output.any()
 
 
 @pytest.mark.parametrize("name", C_BUNDLES)
 def test_a_bundle_is_profiled_by_layer(name):
     report = onbeat.profile(Path("bundles", name), budget="60s", ticks=3, layers=True)
-    assert report.passed and len(report.layers) > 1
+    assert report.passed
+    assert len(report.layers) > 1
     assert sum(layer.share for layer in report.layers) == pytest.approx(1)
     if report.name == "knee":
         assert {"first", "second"} <= {layer.name for layer in report.layers}
@@ -71,10 +75,14 @@ def test_a_bundle_is_profiled_by_layer(name):
 @pytest.mark.parametrize("name", BUNDLES)
 def test_a_bundle_passes_check_as_it_is(name):
     (result,) = onbeat.check(Path("bundles", name), data="walk.csv", ticks=3, html="report.html").results
-    assert result.parity.passed and result.latency and result.memory
+    assert result.parity.passed
+    assert result.latency
+    assert result.memory
     # Where the recipe names no budget it is one period, which a busy host may miss.
     failed = {verdict.check for verdict in result.verdicts if not verdict.passed}
-    assert not failed or (failed == {"latency"} and result.latency.kind == "measured")
+    if result.latency.kind == "measured":
+        failed.discard("latency")
+    assert not failed
 
 
 @pytest.mark.parametrize("name", BUNDLES)
@@ -101,7 +109,8 @@ def test_a_check_report_serves_as_a_baseline():
     statuses = []
     for result in report.results:
         statuses += [verdict.status for verdict in result.verdicts if verdict.check == "baseline"]
-    assert report.passed and statuses == ["pass", "pass"]
+    assert report.passed
+    assert statuses == ["pass", "pass"]
 
     smaller = json.loads(Path("reports/check.json").read_text())
     smaller["results"][1]["memory"]["flash"] = 10

@@ -81,7 +81,9 @@ def _kind_of_option(option):
 
 def parameters_of(function):
     """The names of its arguments: those that go by position, those that must be given, and all."""
-    positional, required, keywords = [], [], []
+    positional = []
+    required = []
+    keywords = []
     for name, parameter in inspect.signature(function).parameters.items():
         if parameter.kind is parameter.VAR_KEYWORD:
             keywords += _unpacked_keywords(function, name)

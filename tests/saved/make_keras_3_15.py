@@ -17,7 +17,8 @@ model = keras.Model(x, layers.Concatenate()(ends))
 
 cases = np.random.normal(size=(16, 6, 3)).astype(np.float32)
 cases[(np.random.random((16, 6)) < 0.4) & (np.arange(6) != 2)] = 0
-model.save(path := Path(__file__).with_name("masks_3_15.keras"))
+path = Path(__file__).with_name("masks_3_15.keras")
+model.save(path)
 np.savez(
     path.with_suffix(".npz"), input_0=cases, output_0=model(cases), computed_by=f"Keras {keras.__version__}"
 )

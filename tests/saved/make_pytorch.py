@@ -22,7 +22,8 @@ class TrimmedTcn(nn.Module):
         self.convolutions = nn.ModuleList(
             weight_norm(nn.Conv1d(width, 6, 3, padding=2 * d, dilation=d)) for width, d in sizes
         )
-        self.skip, self.head = nn.Conv1d(3, 6, 1), nn.Linear(6, 2)
+        self.skip = nn.Conv1d(3, 6, 1)
+        self.head = nn.Linear(6, 2)
 
     def forward(self, x):
         for block in range(2):
@@ -34,13 +35,13 @@ class TrimmedTcn(nn.Module):
 
 
 class PaddedTcn(nn.Module):
+    """Causal through explicit padding, on an input that has time first."""
+
     def __init__(self):
         super().__init__()
-        self.first, self.norm, self.second = (
-            nn.Conv1d(20, 5, 3),
-            nn.BatchNorm1d(5),
-            nn.Conv1d(5, 2, 2, dilation=2),
-        )
+        self.first = nn.Conv1d(20, 5, 3)
+        self.norm = nn.BatchNorm1d(5)
+        self.second = nn.Conv1d(5, 2, 2, dilation=2)
 
     def forward(self, x):
         x = functional.gelu(self.norm(self.first(functional.pad(x.transpose(1, 2), (2, 0)))))
@@ -48,6 +49,8 @@ class PaddedTcn(nn.Module):
 
 
 class Cnn(nn.Module):
+    """Pooling, normalisation, and a view whose size comes from the batch."""
+
     def __init__(self):
         super().__init__()
         self.front = nn.Sequential(
@@ -62,10 +65,13 @@ class Cnn(nn.Module):
 
 
 class Recurrent(nn.Module):
+    """Two bidirectional LSTM layers ahead of a GRU."""
+
     def __init__(self):
         super().__init__()
         self.lstm = nn.LSTM(3, 4, num_layers=2, bidirectional=True, batch_first=True)
-        self.gru, self.head = nn.GRU(8, 3), nn.Linear(7, 2)
+        self.gru = nn.GRU(8, 3)
+        self.head = nn.Linear(7, 2)
 
     def forward(self, x):
         steps, (hidden, _) = self.lstm(x)
@@ -73,9 +79,12 @@ class Recurrent(nn.Module):
 
 
 class Transformer(nn.Module):
+    """One encoder layer, whose mask is a band of five steps."""
+
     def __init__(self):
         super().__init__()
-        self.embed, self.places = nn.Linear(3, 8), nn.Parameter(torch.randn(20, 8))
+        self.embed = nn.Linear(3, 8)
+        self.places = nn.Parameter(torch.randn(20, 8))
         self.encoder = nn.TransformerEncoderLayer(8, 2, 12, activation="gelu", batch_first=True)
 
     def forward(self, x):
@@ -91,7 +100,8 @@ for name, kind, shape in (
     ("cnn", Cnn, (3, 20)),
 ):
     torch.manual_seed(0)
-    model, cases = kind(), torch.randn(16, *shape)
+    model = kind()
+    cases = torch.randn(16, *shape)
     model(cases)  # moves the batch norm's statistics
     model.eval()
     path = Path(__file__).with_name(f"pytorch_{name}")

@@ -20,6 +20,7 @@ def windows(recording, length):
 def assert_close(actual, expected, share=1e-4):
     """Within a share of the expected range, or float32 rounding."""
     expected = np.asarray(expected, np.float64)
-    assert np.isfinite(expected).all() and np.size(actual) == expected.size
+    assert np.isfinite(expected).all()
+    assert np.size(actual) == expected.size
     bound = max(share * np.ptp(expected), 2e-6 * np.abs(expected).max())
     np.testing.assert_allclose(np.reshape(actual, expected.shape), expected, rtol=0, atol=bound)

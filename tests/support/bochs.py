@@ -13,7 +13,8 @@ import numpy as np
 from onbeat.targets.binary import load_image
 
 TABLES = 0xFF00000  # as in bochs.S
-WRITABLE, ONE_GIGABYTE = 0x03, 0x80
+WRITABLE = 0x03
+ONE_GIGABYTE = 0x80
 SETTINGS = f"""
 romimage: file=rom
 cpu: model=tigerlake, reset_on_triple_fault=0

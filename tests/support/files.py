@@ -19,6 +19,16 @@ def example_module(path):
 def write_recipe(folder, model, text):
     """A recipe around an ONNX model. Keys of [model] can follow a line `[model]` in the text."""
     (folder / "model.onnx").write_bytes(model.SerializeToString())
-    text = text if "[model]" in text else f"{text}\n[model]"
-    (path := folder / "recipe.toml").write_text(text.replace("[model]", '[model]\npath = "model.onnx"'))
+    if "[model]" not in text:
+        text += "\n[model]"
+    path = folder / "recipe.toml"
+    path.write_text(text.replace("[model]", '[model]\npath = "model.onnx"'))
     return path
+
+
+def first_rows(table, count, folder):
+    """A copy of a CSV file, with its header and only so many rows."""
+    lines = table.read_text().splitlines()
+    part = folder / table.name
+    part.write_text("\n".join(lines[: count + 1]))
+    return part

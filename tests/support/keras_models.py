@@ -1,12 +1,17 @@
 """Helpers for tests that run Keras 2 and Keras 3 themselves."""
 
+from itertools import product
+
 import keras
 import numpy as np
+import pytest
 import tf_keras
 
 from tests.support import assert_close, flat, noise, outputs_of
 
 VERSIONS = {2: tf_keras, 3: keras}
+both_versions = pytest.mark.parametrize("version", VERSIONS)
+each_format = pytest.mark.parametrize(("version", "suffix"), list(product(VERSIONS, ["keras", "h5"])))
 
 
 def randomized(model):
@@ -24,19 +29,25 @@ def functional(library, shape, function):
 
 
 def predict(model, *inputs):
+    """The model's outputs as a list of arrays, in whichever form it returns them."""
     results = model(list(inputs) if len(inputs) > 1 else inputs[0], training=False)
-    results = list(results.values()) if isinstance(results, dict) else results
-    return [np.asarray(y) for y in (results if isinstance(results, list | tuple) else [results])]
+    if isinstance(results, dict):
+        results = list(results.values())
+    elif not isinstance(results, list | tuple):
+        results = [results]
+    return [np.asarray(y) for y in results]
 
 
 def checked_build(build, model, path=None):
     """Builds a live model or its file, and compares each output with the live model's."""
     inputs = [noise(12, *x.shape[1:], seed=i) * 2 for i, x in enumerate(model.inputs)]
     expected = predict(model, *inputs)
-    data = path and path.with_name("cases.npz")
+    data = None
     if path:  # given outputs spare the build the start of a second Keras
-        sides = {"input": inputs, "output": expected}
-        np.savez(data, **{f"{side}_{i}": x for side in sides for i, x in enumerate(sides[side])})
+        data = path.with_name("cases.npz")
+        arrays = {f"input_{i}": x for i, x in enumerate(inputs)}
+        arrays |= {f"output_{i}": y for i, y in enumerate(expected)}
+        np.savez(data, **arrays)
     bundle = build(path or model, data=data)
     actual = np.split(outputs_of(bundle, flat(inputs)), np.cumsum([y[0].size for y in expected])[:-1], axis=1)
     for port, ours, theirs in zip(bundle.manifest.interface.outputs, actual, expected, strict=True):

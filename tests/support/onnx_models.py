@@ -16,11 +16,14 @@ class OnnxGraph:
     """Builds an ONNX model: `graph.Relu(x)` adds a node, and arrays among its inputs become weights."""
 
     def __init__(self, opset=20, **shapes):
-        self.opset, self.shapes, self.nodes, self.weights = opset, shapes, [], []
+        self.opset = opset
+        self.shapes = shapes
+        self.nodes = []
+        self.weights = []
 
     def __getattr__(self, kind):
         def add(*inputs, outputs=1, **attributes):
-            names = [f"{kind.lower()}{next(_NUMBERS)}" + f"_{i}" * (i > 0) for i in range(outputs)]
+            names = [f"{kind.lower()}{next(_NUMBERS)}" for _ in range(outputs)]
             self.nodes.append(helper.make_node(kind, list(map(self._name, inputs)), names, **attributes))
             return names[0] if outputs == 1 else names
 
@@ -35,7 +38,10 @@ class OnnxGraph:
         return self.weights[-1].name
 
     def model(self, *outputs):
-        starts = [helper.make_tensor_value_info(n, TensorProto.FLOAT, s) for n, s in self.shapes.items()]
+        starts = [
+            helper.make_tensor_value_info(name, TensorProto.FLOAT, shape)
+            for name, shape in self.shapes.items()
+        ]
         ends = [helper.make_empty_tensor_value_info(name) for name in outputs]
         domains = {node.domain: 1 for node in self.nodes} | {"": self.opset}
         return helper.make_model(
@@ -49,7 +55,8 @@ def onnx_runtime(model, *inputs):
     """ONNX Runtime's flat outputs for cases along the first axis."""
     options = onnxruntime.SessionOptions()
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
-    options.intra_op_num_threads, options.log_severity_level = 1, 3
+    options.intra_op_num_threads = 1
+    options.log_severity_level = 3
     session = onnxruntime.InferenceSession(model.SerializeToString(), options)
     names = [value.name for value in session.get_inputs()]
     cases = [session.run(None, dict(zip(names, case, strict=True))) for case in zip(*inputs, strict=True)]
@@ -76,7 +83,8 @@ def causal_model(window=6, channels=2):
 @cache
 def mixed_network():
     """Calls the kernels that the examples do not, at sizes that fill no vector."""
-    graph, lag = OnnxGraph(x=(1, 3, 21)), np.subtract.outer(np.arange(19), np.arange(19))
+    graph = OnnxGraph(x=(1, 3, 21))
+    lag = np.subtract.outer(np.arange(19), np.arange(19))
     x = graph.MaxPool(graph.Conv("x", noise(3, 1, 2), group=3), kernel_shape=[2])
     states = graph.GRU(graph.Transpose(x, perm=[2, 0, 1]), noise(1, 15, 3), noise(1, 15, 5), hidden_size=5)
     rows = graph.Reshape(states, [19, 5])

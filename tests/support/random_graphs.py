@@ -8,10 +8,18 @@ ACTIVATIONS = ("Relu", "Tanh", "Sigmoid", "Elu", "LeakyRelu", "Softsign", "HardS
 
 
 class RandomNetwork:
+    """`model` is a few random layers, and `window` its input's channels and length.
+
+    Each layer's method adds its nodes after `x`, and updates `x`, `channels` and `length`.
+    """
+
     def __init__(self, seed):
         self.random = np.random.default_rng(seed)
-        self.channels, self.length = self.window = self.pick(2, 3, 9), self.pick(8, 21, 40)
-        self.graph, self.x = OnnxGraph(x=(1, *self.window)), "x"
+        self.channels = self.pick(2, 3, 9)
+        self.length = self.pick(8, 21, 40)
+        self.window = self.channels, self.length
+        self.graph = OnnxGraph(x=(1, *self.window))
+        self.x = "x"
         steps = [self.convolution] * 4 + [self.residual, self.branches, self.norm, self.activation] * 2
         steps += [self.pool, self.crop, self.pad, self.dense, self.scale, self.squeeze_and_excite]
         steps += [self.recurrent, self.recurrent, self.attention, self.layer_norm]
@@ -27,7 +35,8 @@ class RandomNetwork:
         return self.random.standard_normal(shape) / np.sqrt(np.prod(shape[1:]))
 
     def convolved(self, x, width, causal=False):
-        size, dilation = self.pick(1, 2, 3), self.pick(1, 1, 2, 3)
+        size = self.pick(1, 2, 3)
+        dilation = self.pick(1, 1, 2, 3)
         span = (size - 1) * dilation
         before = span if causal else self.pick(span, span, span, span // 2)
         groups = self.pick(1, 1, self.channels) if width % self.channels == 0 else 1
@@ -35,11 +44,9 @@ class RandomNetwork:
         return self.graph.Conv(x, *kernel, pads=[before, span - before], dilations=[dilation], group=groups)
 
     def convolution(self):
-        width, size, stride = (
-            self.pick(1, 3, 8, 18, 35),
-            min(self.length, self.pick(2, 3)),
-            self.pick(1, 1, 2),
-        )
+        width = self.pick(1, 3, 8, 18, 35)
+        size = min(self.length, self.pick(2, 3))
+        stride = self.pick(1, 1, 2)
         if self.pick(True, True, False):
             self.x = self.convolved(self.x, width)
         else:
@@ -69,7 +76,8 @@ class RandomNetwork:
         )
 
     def pool(self):
-        size, stride = min(self.length, self.pick(2, 3)), self.pick(1, 2, 3)
+        size = min(self.length, self.pick(2, 3))
+        stride = self.pick(1, 2, 3)
         pool = getattr(self.graph, self.pick("MaxPool", "AveragePool"))
         before = self.pick(0, 0, size - 1)
         self.x = pool(self.x, kernel_shape=[size], strides=[stride], pads=[before, 0])
@@ -87,17 +95,21 @@ class RandomNetwork:
         self.length += before + after
 
     def dense(self):
-        width, x = self.pick(4, 17), self.graph.Transpose(self.x, perm=[0, 2, 1])
+        width = self.pick(4, 17)
+        x = self.graph.Transpose(self.x, perm=[0, 2, 1])
         x = self.graph.MatMul(x, self.weights(width, self.channels).T)
         x = self.graph.Softmax(x) if self.pick(True, False) else x
-        self.x, self.channels = self.graph.Transpose(x, perm=[0, 2, 1]), width
+        self.x = self.graph.Transpose(x, perm=[0, 2, 1])
+        self.channels = width
 
     def recurrent(self):
-        (kind, gates), size = self.pick(("RNN", 1), ("GRU", 3), ("LSTM", 4)), self.pick(3, 16, 19)
+        kind, gates = self.pick(("RNN", 1), ("GRU", 3), ("LSTM", 4))
+        size = self.pick(3, 16, 19)
         direction, count = self.pick(("forward", 1), ("forward", 1), ("reverse", 1), ("bidirectional", 2))
         weights = [self.random.normal(0, n**-0.5, (count, gates * size, n)) for n in (self.channels, size)]
         options = {"linear_before_reset": self.pick(0, 1)} if kind == "GRU" else {}
-        x, bias = self.graph.Transpose(self.x, perm=[2, 0, 1]), self.weights(count, 2 * gates * size)
+        x = self.graph.Transpose(self.x, perm=[2, 0, 1])
+        bias = self.weights(count, 2 * gates * size)
         y = getattr(self.graph, kind)(x, *weights, bias, hidden_size=size, direction=direction, **options)
         self.channels = count * size
         self.x = self.graph.Reshape(
@@ -105,7 +117,8 @@ class RandomNetwork:
         )
 
     def attention(self):
-        graph, lag = self.graph, np.subtract.outer(*[np.arange(self.length)] * 2)
+        graph = self.graph
+        lag = np.subtract.outer(*[np.arange(self.length)] * 2)
         queries = graph.Transpose(self.convolved(self.x, 4), perm=[0, 2, 1])
         scores = graph.Div(graph.MatMul(queries, self.convolved(self.x, 4)), 2.0)
         allowed = self.pick(lag == lag, lag >= 0, abs(lag) < 3)

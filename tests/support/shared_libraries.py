@@ -2,8 +2,8 @@
 
 onbeat starts a Python process for each model that it checks, and TensorFlow takes seconds to import. Here one
 server for each library imports it once, and forks for each model. So each model still gets a fresh process,
-which runs onbeat's own code on onbeat's own pipes. A test that starts onbeat as a process of its own, or names
-another Python, shares nothing.
+which runs onbeat's own code on onbeat's own pipes. A test that starts onbeat as a process of its own, or
+names another Python, shares nothing.
 """
 
 import os
@@ -49,6 +49,8 @@ def sharing_popen():
                 return addresses[modules]
 
         class SharingPopen(start_process):
+            """Starts a small stand-in in place of a library's process, and any other command as it is."""
+
             def __init__(self, args, *arguments, **options):
                 modules = _modules_of(args)
                 if modules:

@@ -16,28 +16,30 @@ def toml_value(value):
     return json.dumps(value, default=lambda x: x.tolist()).replace("NaN", "nan")
 
 
+def _toml_lines(table):
+    return "".join(f"{key} = {toml_value(value)}\n" for key, value in table.items() if value is not None)
+
+
 def step(op, **keys):
     return {"op": op, **keys}
 
 
 def recipe(folder, *steps, inputs=("a", "b", "c"), rate_hz=100, onnx=None, **keys):
+    """Writes a new recipe. `onnx` is a model to save beside it, and a key that is None is left out."""
     path = folder / f"chain{next(_FILES)}.toml"
     if onnx:
         path.with_suffix(".onnx").write_bytes(onnx.SerializeToString())
         keys["model"] = keys.get("model", {}) | {"path": path.with_suffix(".onnx").name}
     tables = [{"inputs": inputs, "rate_hz": rate_hz, **keys}, *steps]
-    lines = (
-        "".join(f"{k} = {toml_value(v)}\n" for k, v in table.items() if v is not None) for table in tables
-    )
-    path.write_text("[[signal]]\n".join(lines))
+    path.write_text("[[signal]]\n".join(map(_toml_lines, tables)))
     return path
 
 
 def table(folder, values, names=("a", "b", "c"), rate_hz=100):
+    """Writes a new CSV file, with a column of times ahead of the values."""
     rows = np.column_stack([np.arange(len(values)) / rate_hz, values])
-    np.savetxt(
-        path := folder / f"walk{next(_FILES)}.csv", rows, "%.9g", ",", header=",".join(["time", *names])
-    )
+    path = folder / f"walk{next(_FILES)}.csv"
+    np.savetxt(path, rows, "%.9g", ",", header=",".join(["time", *names]))
     return path
 
 

@@ -12,7 +12,7 @@ import pytest
 import onbeat
 from tests.support import EXAMPLES, RECIPES, SAVED, mixed_network
 from tests.support.projects import project
-from tests.validation.data.test_lab_files import CLEAN, WRITERS, read
+from tests.support.tables import CLEAN, WRITERS, read
 
 TRIES = int(os.environ.get("ONBEAT_DAMAGE_TRIES", "40"))
 WORDS = [b"0", b"-1", b"1e400", b"nan", b"99999999999", b'""', b"[]", b"{}", b"null", b"true", b'"\\u0000"']
@@ -22,12 +22,12 @@ def damaged(content, seed):
     """Inside an archive too, whose checksums would otherwise catch it all."""
     pick = random.Random(seed)
     if content.startswith(b"PK") and pick.random() < 0.8:
-        with zipfile.ZipFile(BytesIO(content)) as source, zipfile.ZipFile(result := BytesIO(), "w") as target:
+        result = BytesIO()
+        with zipfile.ZipFile(BytesIO(content)) as source, zipfile.ZipFile(result, "w") as target:
             chosen = pick.choice(source.namelist())
             for name in source.namelist():
-                target.writestr(
-                    name, damaged(source.read(name), seed + 1) if name == chosen else source.read(name)
-                )
+                member = source.read(name)
+                target.writestr(name, damaged(member, seed + 1) if name == chosen else member)
         return result.getvalue()
     at = pick.randrange(min(len(content), pick.choice([200, 4000, len(content)])))
     tokens = list(re.finditer(rb'-?\d[\d.]*|"[^"\n]*"', content[:50_000]))
@@ -43,11 +43,13 @@ def damaged(content, seed):
                 + pick.choice([*WORDS, pick.choice(tokens)[0]])
                 + content[token.end() :]
             )
-    return content[:at] + pick.randbytes(size := pick.choice([1, 1, 4])) + content[at + size :]
+    size = pick.choice([1, 1, 4])
+    return content[:at] + pick.randbytes(size) + content[at + size :]
 
 
 def each_damage(path, attempt):
-    content, refused = path.read_bytes(), TRIES
+    content = path.read_bytes()
+    refused = TRIES
     attempt(path)
     for seed in range(TRIES):
         path.write_bytes(damaged(content, seed))
@@ -58,37 +60,50 @@ def each_damage(path, attempt):
     assert refused > 0
 
 
-def model_bytes(kind, shared):
-    published = {"tflite": "mlperf_anomaly_ae_int8", "txt": "multiclass_lgbm_v2", "json": "categorical_xgb14"}
-    if kind in published:
-        return max((shared / "corpus" / published[kind]).glob(f"*.{kind}"), key=os.path.getsize).read_bytes()
-    own = {
-        "keras": EXAMPLES["ankle_ffnn"].with_suffix(".keras"),
-        "h5": SAVED / "tcn_batch_norm.h5",
-        "ubj": EXAMPLES["ankle_xgboost"].with_suffix(".ubj"),
-        "npz": EXAMPLES["ankle_gp"].with_suffix(".npz"),
-        "plain.json": EXAMPLES["knee_narx"].with_suffix(".json"),
-    }
-    return own[kind].read_bytes() if kind in own else mixed_network().SerializeToString()
+MODEL_FILES = {
+    "keras": EXAMPLES["ankle_ffnn"].with_suffix(".keras"),
+    "h5": SAVED / "tcn_batch_norm.h5",
+    "ubj": EXAMPLES["ankle_xgboost"].with_suffix(".ubj"),
+    "npz": EXAMPLES["ankle_gp"].with_suffix(".npz"),
+    "plain.json": EXAMPLES["knee_narx"].with_suffix(".json"),
+}
+PUBLISHED = {"tflite": "mlperf_anomaly_ae_int8", "txt": "multiclass_lgbm_v2", "json": "categorical_xgb14"}
 
 
-@pytest.mark.parametrize("kind", "onnx keras h5 ubj npz plain.json tflite txt json".split())
-def test_models(tmp_path, shared, kind):
-    (path := tmp_path / f"model.{kind}").write_bytes(model_bytes(kind, shared))
+@pytest.mark.parametrize("kind", ["onnx", *MODEL_FILES])
+def test_models(tmp_path, kind):
+    path = tmp_path / f"model.{kind}"
+    if kind == "onnx":
+        path.write_bytes(mixed_network().SerializeToString())
+    else:
+        path.write_bytes(MODEL_FILES[kind].read_bytes())
+    each_damage(path, onbeat.inspect)
+
+
+@pytest.mark.parametrize("kind", PUBLISHED)
+def test_published_models(tmp_path, shared, kind):
+    candidates = (shared / "corpus" / PUBLISHED[kind]).glob(f"*.{kind}")
+    path = tmp_path / f"model.{kind}"
+    path.write_bytes(max(candidates, key=os.path.getsize).read_bytes())
     each_damage(path, onbeat.inspect)
 
 
 @pytest.mark.parametrize("name", ["ankle_emg_chain", "insole_chain", "knee_narx"])
 def test_recipes(tmp_path, name):
     text = RECIPES[name].read_text().replace('path = "', f'path = "{RECIPES[name].parent}/')
-    (path := tmp_path / "recipe.toml").write_text(text)
+    path = tmp_path / "recipe.toml"
+    path.write_text(text)
     each_damage(path, onbeat.inspect)
 
 
 @pytest.mark.parametrize("name", ["walk.csv", *WRITERS])
 def test_tables(tmp_path, name):
-    WRITERS.get(name, lambda path: path.write_text("\n".join(map(",".join, CLEAN))))(tmp_path / name)
-    each_damage(tmp_path / name, read)
+    path = tmp_path / name
+    if name in WRITERS:
+        WRITERS[name](path)
+    else:
+        path.write_text("\n".join(",".join(row) for row in CLEAN))
+    each_damage(path, read)
 
 
 def test_manifests(tmp_path):

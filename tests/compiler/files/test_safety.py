@@ -28,24 +28,30 @@ def refused(path):
 @pytest.mark.parametrize("where", ["../secret", "link", "ABSOLUTE", r"..\secret"])
 @pytest.mark.parametrize("in_a_node", [False, True])
 def test_external_data_stay_inside_the_models_folder(tmp_path, where, in_a_node):
-    (folder := tmp_path / "model").mkdir()
+    folder = tmp_path / "model"
+    folder.mkdir()
     (tmp_path / "secret").write_bytes(bytes(12))
     (folder / "link").symlink_to(tmp_path / "secret")
     weight = onnx.TensorProto(name="w", dims=[3], data_type=1, data_location=onnx.TensorProto.EXTERNAL)
     weight.external_data.add(key="location", value=where.replace("ABSOLUTE", str(tmp_path / "secret")))
     graph = OnnxGraph(x=(1, 3))
-    graph.weights += [weight] * (not in_a_node)
-    model = graph.model(graph.Add("x", graph.Constant(value=weight) if in_a_node else "w"))
+    if in_a_node:
+        model = graph.model(graph.Add("x", graph.Constant(value=weight)))
+    else:
+        graph.weights.append(weight)
+        model = graph.model(graph.Add("x", "w"))
     assert "outside its folder" in refused(saved(folder, model))
 
 
-def repacked(folder, **members):
+def repacked(folder, **changes):
+    """A copy of a Keras archive. Each change gets the member of its name, and returns the new content."""
     with zipfile.ZipFile(EXAMPLES["ankle_ffnn"].with_suffix(".keras")) as source:
         contents = {name: source.read(name) for name in source.namelist()}
-    with zipfile.ZipFile(path := folder / "model.keras", "w") as archive:
-        for name, content in (
-            contents | {name: change(contents.get(name)) for name, change in members.items()}
-        ).items():
+    for name, change in changes.items():
+        contents[name] = change(contents.get(name))
+    path = folder / "model.keras"
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in contents.items():
             archive.writestr(name, content)
     return path
 
@@ -54,7 +60,8 @@ def test_a_zip_member_stays_inside_and_hdf5_links_are_not_followed(tmp_path):
     assert "outside the archive" in refused(repacked(tmp_path, **{"../note": lambda _: b"x"}))
 
     def with_a_link(content):
-        (weights := tmp_path / "weights.h5").write_bytes(content)
+        weights = tmp_path / "weights.h5"
+        weights.write_bytes(content)
         with h5py.File(weights, "r+") as file:
             file["layers/other"] = h5py.ExternalLink("other.h5", "/")
         return weights.read_bytes()
@@ -70,7 +77,8 @@ def test_keras_is_not_given_an_object_that_onbeat_would_ignore(tmp_path):
         return json.dumps(config)
 
     bundle = onbeat.build(repacked(tmp_path, **{"config.json": with_a_call}), out=tmp_path / "out")
-    assert "would run code" in bundle.notes[0] and not (tmp_path / "ran").exists()
+    assert "would run code" in bundle.notes[0]
+    assert not (tmp_path / "ran").exists()
 
 
 def test_a_saved_model_that_touches_files_is_not_loaded(tmp_path):
@@ -82,18 +90,21 @@ def test_a_saved_model_that_touches_files_is_not_loaded(tmp_path):
         return 2 * x
 
     tf.saved_model.save(tf.Module(), str(tmp_path / "model"), serve)
-    assert "WriteFile" in refused(tmp_path / "model") and not (tmp_path / "ran").exists()
+    assert "WriteFile" in refused(tmp_path / "model")
+    assert not (tmp_path / "ran").exists()
 
 
 def chain_of(count):
-    graph, x = OnnxGraph(x=(1, 2)), "x"
+    graph = OnnxGraph(x=(1, 2))
+    x = "x"
     for _ in range(count):
         x = graph.Relu(x)
     return graph.model(x)
 
 
 def doubling_functions():
-    model = (graph := OnnxGraph(x=(1, 2))).model(graph.f25("x", domain="own"))
+    graph = OnnxGraph(x=(1, 2))
+    model = graph.model(graph.f25("x", domain="own"))
     for i in range(26):
         kind, domain = (f"f{i - 1}", "own") if i else ("Relu", "")
         nodes = [helper.make_node(kind, [a], [b], domain=domain) for a, b in ("ab", "bc")]
@@ -102,7 +113,8 @@ def doubling_functions():
 
 
 def nested_functions():
-    model = (graph := OnnxGraph(x=(1, 2))).model(graph.again("x", domain="own"))
+    graph = OnnxGraph(x=(1, 2))
+    model = graph.model(graph.again("x", domain="own"))
     node = helper.make_node("again", ["a"], ["b"], domain="own")
     model.functions.append(helper.make_function("own", "again", ["a"], ["b"], [node], model.opset_import))
     return model
@@ -130,11 +142,13 @@ def wide():
         (wide, "inputs and outputs"),
     ],
 )
-def test_a_model_past_a_limit_is_refused_before_it_is_computed(tmp_path, make, named):
-    assert named in (message := refused(saved(tmp_path, make()))) and "docs/safety.md" in message
+def test_a_model_past_a_limit_is_refused(tmp_path, make, named):
+    message = refused(saved(tmp_path, make()))
+    assert named in message
+    assert "docs/safety.md" in message
 
 
-def test_files_past_a_limit_and_pipes_are_refused_unread(tmp_path):
+def test_files_past_a_limit_and_pipes_are_refused(tmp_path):
     with open(tmp_path / "large.onnx", "wb") as file:
         file.truncate(MAX_MODEL_BYTES + 1)
     os.mkfifo(tmp_path / "pipe.onnx")
@@ -158,10 +172,12 @@ def test_files_past_a_limit_and_pipes_are_refused_unread(tmp_path):
 def test_names_stay_text_in_csv_the_glue_and_the_terminal(tmp_path):
     names = ['=cmd|"a"', "$(touch ran)`touch ran`'''\"\"\"\n\x1b[2J"]
     text = f"inputs = {json.dumps([*names, 'c'])}\noutputs = {json.dumps([name + '!' for name in names])}"
-    shown = command("build", write_recipe(tmp_path, dense_model(), text), "--out", bundle := tmp_path / "out")
+    bundle = tmp_path / "out"
+    shown = command("build", write_recipe(tmp_path, dense_model(), text), "--out", bundle)
     np.savez(tmp_path / "cases.npz", input_0=noise(2, 3))
     command("run", bundle, "--data", tmp_path / "cases.npz", "--out", tmp_path / "out.csv")
-    assert (tmp_path / "out.csv").read_text().startswith("\"'=cmd") and "\x1b" not in shown
+    assert (tmp_path / "out.csv").read_text().startswith("\"'=cmd")
+    assert "\x1b" not in shown
     assert "\x1b" not in refusal(
         "run", bundle, "--data", project(tmp_path).with_name("walk.csv"), "--out", "x"
     )

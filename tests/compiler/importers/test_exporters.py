@@ -38,7 +38,8 @@ def test_pytorch_models_match_pytorch(build, name, exporter):
 @each_exporter
 @pytest.mark.parametrize(("name", "time_axis"), [("trimmed_tcn", 2), ("padded_tcn", 1)])
 def test_pytorch_tcns_are_recognised_as_causal(build, name, time_axis, exporter):
-    path, cases = SAVED / f"pytorch_{name}.{exporter}.onnx", np.load(SAVED / f"pytorch_{name}.npz")
+    path = SAVED / f"pytorch_{name}.{exporter}.onnx"
+    cases = np.load(SAVED / f"pytorch_{name}.npz")
     report = onbeat.inspect(path, stream=True)
     assert report.streaming.mode == "incremental"
     assert not [layer for layer in report.layers if layer.operation.startswith(CLUTTER)]
@@ -58,7 +59,9 @@ def test_pytorchs_masked_attention_is_computed_as_a_band(exporter):
 def test_models_that_onnx_runtime_quantised(build, tmp_path, kind):
     from onnxruntime import quantization
 
-    source, path, cases = SAVED / "pytorch_cnn.dynamo.onnx", tmp_path / "model.onnx", noise(30, 1, 3, 20)
+    source = SAVED / "pytorch_cnn.dynamo.onnx"
+    path = tmp_path / "model.onnx"
+    cases = noise(30, 1, 3, 20)
     model = onnx.load(source)
     del model.graph.value_info[:]
     if kind == "dynamic":
@@ -79,7 +82,8 @@ def test_opset_7_takes_its_parameters_as_attributes(build):
 
 
 def test_weights_in_a_second_file_are_read_and_missed(build, tmp_path):
-    cases, path = np.load(SAVED / "pytorch_cnn.npz"), tmp_path / "cnn.onnx"
+    cases = np.load(SAVED / "pytorch_cnn.npz")
+    path = tmp_path / "cnn.onnx"
     model = onnx.load(SAVED / "pytorch_cnn.dynamo.onnx")
     onnx.save(model, path, save_as_external_data=True, location="cnn.onnx.data", size_threshold=200)
     assert_close(outputs_of(build(path), cases["input_0"]), cases["output_0"], 2e-5)
@@ -90,7 +94,8 @@ def test_weights_in_a_second_file_are_read_and_missed(build, tmp_path):
 @pytest.mark.parametrize("opset", [11, 18])
 def test_the_tcn_through_tf2onnx_compiles_to_what_the_keras_file_does(build, opset):
     path = EXAMPLES["knee_tcn"].with_suffix(".keras")
-    model, spec = keras.models.load_model(path), [tf.TensorSpec((None, 60, 7), name="x")]
+    model = keras.models.load_model(path)
+    spec = [tf.TensorSpec((None, 60, 7), name="x")]
     proto, _ = tf2onnx.convert.from_function(tf.function(model, input_signature=spec), spec, opset=opset)
     assert {"Pad", "Transpose"} <= {node.op_type for node in proto.graph.node}
 

@@ -10,15 +10,12 @@ from tcn import TCN
 
 import onbeat
 from tests.support import SAVED, assert_close, noise, outputs_of, refusal, windows
-from tests.support.keras_models import VERSIONS, checked_build, functional, predict, randomized
-
-each_format = pytest.mark.parametrize(
-    ("version", "suffix"), [(v, s) for v in VERSIONS for s in ("keras", "h5")]
-)
+from tests.support.keras_models import VERSIONS, checked_build, each_format, functional, predict, randomized
 
 
 def saved(model, folder, suffix="keras"):
-    model.save(path := folder / f"model.{suffix}")
+    path = folder / f"model.{suffix}"
+    model.save(path)
     return path
 
 
@@ -40,17 +37,20 @@ def paper_tcn(library, last_step=True):
 
 @each_format
 def test_streamed_tcn_equals_keras_on_every_window(build, tmp_path, version, suffix):
-    model, recording = paper_tcn(VERSIONS[version]), noise(200, 7)
+    model = paper_tcn(VERSIONS[version])
+    recording = noise(200, 7)
     assert model.count_params() == 52_151
     bundle = build(saved(model, tmp_path, suffix), stream=True)
     assert bundle.manifest.streaming.mode == "incremental"
     assert_close(outputs_of(bundle, recording)[59:], predict(model, windows(recording, 60))[0], 2e-5)
     report = onbeat.verify(bundle)
-    assert report.passed and report.reference.startswith(f"Keras {version}.")
+    assert report.passed
+    assert report.reference.startswith(f"Keras {version}.")
 
 
 def test_last_step_turns_a_sequence_model_into_an_incremental_one(build):
-    model, recording = paper_tcn(keras, last_step=False), noise(100, 7)
+    model = paper_tcn(keras, last_step=False)
+    recording = noise(100, 7)
     assert "--last-step" in onbeat.inspect(model, stream=True).notes[0]
     bundle = build(model, stream=True, last_step=True)
     assert bundle.manifest.streaming.mode == "incremental"
@@ -64,7 +64,8 @@ def test_nested_and_shared_layers_with_several_inputs_and_outputs(build, tmp_pat
     stack = library.Sequential([library.Input((4,)), layers.Dense(4, "tanh"), layers.BatchNormalization()])
     block = functional(library, (4,), lambda x: layers.Add()([x, layers.Dense(4)(x)]))
     twice = layers.Dense(4, "relu")
-    a, b = library.Input((4,)), library.Input((3, 4))
+    a = library.Input((4,))
+    b = library.Input((3, 4))
     first = block(stack(twice(a)))
     second = block(twice(layers.GlobalMaxPooling1D()(b)))
     for _ in range(11):  # dense_10 sorts before dense_2
@@ -95,7 +96,8 @@ def test_a_trained_sequential_model_with_its_optimiser(build, tmp_path, version,
 def test_keras_tcn(build, tmp_path, suffix, options):
     layer = TCN(6, kernel_size=3, dilations=(1, 2, 4), dropout_rate=0.1, **options)
     model = functional(keras, (32, 3), lambda x: keras.layers.Dense(2)(layer(x)))
-    bundle = checked_build(build, model, path := saved(model, tmp_path, suffix))
+    path = saved(model, tmp_path, suffix)
+    bundle = checked_build(build, model, path)
     if suffix == "h5" and not options:
         assert onbeat.verify(bundle, source=path).passed
 
@@ -110,19 +112,22 @@ def test_weight_normalisation_keras_tcn_and_masks_as_earlier_versions_saved_them
 def test_an_earlier_models_masks_are_verified_by_its_own_rule(build):
     path = SAVED / "masks_3_15.keras"
     report = onbeat.verify(build(path, data=path.with_suffix(".npz")), source=path)
-    assert report.passed and report.reference == f"Keras {keras.__version__}"
+    assert report.passed
+    assert report.reference == f"Keras {keras.__version__}"
 
 
 def test_the_content_decides_the_format_not_the_extension(build, tmp_path):
     model = functional(keras, (3,), keras.layers.Dense(2))
-    shutil.move(saved(model, tmp_path, "h5"), path := tmp_path / "old.keras")
+    path = tmp_path / "old.keras"
+    shutil.move(saved(model, tmp_path, "h5"), path)
     assert onbeat.verify(checked_build(build, model, path), source=path).passed
 
 
 def test_an_open_time_axis_is_fixed_by_shape(build, tmp_path):
     x = keras.Input((None, 2), name="imu")
     model = randomized(keras.Model(x, keras.layers.Conv1D(3, 2)(x)))
-    assert "--shape imu=1,N,2" in refusal("inspect", path := saved(model, tmp_path))
+    path = saved(model, tmp_path)
+    assert "--shape imu=1,N,2" in refusal("inspect", path)
     assert "does not fit" in refusal("inspect", path, "--shape", "imu=1,9,3")
     bundle = build(model, shape={"imu": (1, 9, 2)})
     assert_close(outputs_of(bundle, noise(4, 9, 2)), model(noise(4, 9, 2)))
@@ -139,12 +144,15 @@ def test_all_unsupported_layers_are_listed_at_once(tmp_path):
     message = refusal(
         "build", saved(functional(keras, (3, 4, 2), network), tmp_path), "--out", tmp_path / "out"
     )
-    assert "ConvLSTM1D: 'first', 'third'" in message and "RandomFlip: 'second'" in message
+    assert "ConvLSTM1D: 'first', 'third'" in message
+    assert "RandomFlip: 'second'" in message
     assert not (tmp_path / "out").exists()
 
 
 def test_a_layer_of_the_users_own_is_not_taken_for_its_namesake(tmp_path):
     class Dense(keras.layers.Dense):
+        """Has the name of a layer that onbeat knows, and another meaning."""
+
         def call(self, x):
             return -super().call(x)
 
@@ -158,7 +166,8 @@ def test_dropout_that_stays_on_is_refused(tmp_path):
 
 def test_weights_without_a_model_diverged_weights_and_a_gutted_archive_are_refused(tmp_path):
     model = functional(keras, (3,), keras.layers.Dense(2))
-    model.save_weights(path := tmp_path / "model.weights.h5")
+    path = tmp_path / "model.weights.h5"
+    model.save_weights(path)
     assert "save_weights" in refusal("inspect", path)
     with (
         zipfile.ZipFile(saved(model, tmp_path)) as whole,

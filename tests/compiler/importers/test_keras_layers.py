@@ -6,9 +6,7 @@ import pytest
 import tensorflow as tf
 
 from onbeat.compiler.importers.keras.activations import ACTIVATIONS
-from tests.support.keras_models import VERSIONS, checked_build, functional
-
-both_versions = pytest.mark.parametrize("version", VERSIONS)
+from tests.support.keras_models import VERSIONS, both_versions, checked_build, functional
 
 
 def check(build, library, shape, function):
@@ -104,8 +102,9 @@ def test_normalisation(build, version):
         layers.Normalization(mean=[1, 2, 3, 4, 5, 6], variance=[1, 4, 9, 1, 2, 3]),
         layers.Normalization(axis=None, mean=2.0, variance=3.0, invert=True),
         layers.Rescaling(0.3, -1.0),
-        *([layers.RMSNormalization()] if version == 3 else []),
     ]
+    if version == 3:
+        made.append(layers.RMSNormalization())
     check(build, VERSIONS[version], (5, 6), lambda x: [layer(x) for layer in made])
 
 
@@ -113,7 +112,8 @@ def test_normalisation(build, version):
 def test_normalisation_adapted_to_data_far_from_zero(build, version):
     library = VERSIONS[version]
     data = np.random.default_rng(0).normal([0, 900, -5], [1, 2, 1e-3], (64, 3)).astype(np.float32)
-    (layer := library.layers.Normalization()).adapt(data)
+    layer = library.layers.Normalization()
+    layer.adapt(data)
     model = library.Sequential([library.Input((3,)), layer, library.layers.Dense(2)])
     np.testing.assert_allclose(build(model).load().steps(data)[0], model(data), atol=2e-5)
 
@@ -123,7 +123,8 @@ def test_merges(build, version):
     layers = VERSIONS[version].layers
 
     def merged(x):
-        y, z = layers.Dense(4)(x), layers.Dense(4)(layers.Flatten()(x))
+        y = layers.Dense(4)(x)
+        z = layers.Dense(4)(layers.Flatten()(x))
         kinds = layers.Add, layers.Multiply, layers.Average, layers.Maximum, layers.Minimum
         pairs = layers.Subtract()([x, y]), layers.Add()([x, z]), layers.Concatenate(axis=1)([x, y])
         return [*(kind()([x, y, layers.RepeatVector(3)(z)]) for kind in kinds), *pairs]
@@ -143,7 +144,8 @@ def test_python_operators_on_tensors(build, tmp_path, version, suffix):
         return [*arithmetic, x[:, -1], x[:, -1, :], x[:, 1:-1:2], x[:, ::-1], x[:, None, -2:], last]
 
     model = functional(library, (6, 4), operators)
-    model.save(path := tmp_path / f"model.{suffix}")
+    path = tmp_path / f"model.{suffix}"
+    model.save(path)
     checked_build(build, model, path)
 
 
@@ -153,22 +155,10 @@ def test_keras_ops(build):
     def functions(x):
         y = keras.layers.Dense(4)(x)
         reductions = [f(x, axis=1) for f in (ops.mean, ops.sum, ops.max, ops.min, ops.std, ops.var, ops.prod)]
+        names = "tanh relu sigmoid exp square gelu leaky_relu elu softmax hard_sigmoid silu softplus sign sin"
         return [
             *reductions,
-            *(
-                f(x)
-                for f in (
-                    ops.tanh,
-                    ops.relu,
-                    ops.sigmoid,
-                    ops.exp,
-                    ops.square,
-                    ops.gelu,
-                    ops.leaky_relu,
-                    ops.elu,
-                )
-            ),
-            *(f(x) for f in (ops.softmax, ops.hard_sigmoid, ops.silu, ops.softplus, ops.sign, ops.sin)),
+            *(getattr(ops, name)(x) for name in names.split()),
             *ops.split(x, 2, axis=-1),
             *ops.split(x, [1, 4], axis=1),
             ops.concatenate([x, y], axis=-1),

@@ -73,7 +73,8 @@ def test_several_targets_share_one_machine(build):
 @pytest.mark.parametrize(("noise_level", "wide"), [(0.3, False), (1e-4, True), (1e-8, True)])
 def test_weights_that_cancel_are_measured_and_widened(build, noise_level, wide):
     model = gp(RBF(3.0), alpha=noise_level)
-    bundle, rows = build(model), ROWS[100:130]
+    bundle = build(model)
+    rows = ROWS[100:130]
     assert is_wide(bundle) == wide
     assert_close(outputs_of(bundle, rows), model.predict(np.float64(rows)))
 
@@ -87,7 +88,9 @@ def test_weights_beyond_float64_are_refused():
 
 
 def test_a_bound_in_units_widens_too(build):
-    assert is_wide(bundle := build(gp(RBF(3.0), alpha=0.3), max_error=1e-6)) and onbeat.verify(bundle).passed
+    bundle = build(gp(RBF(3.0), alpha=0.3), max_error=1e-6)
+    assert is_wide(bundle)
+    assert onbeat.verify(bundle).passed
 
 
 @pytest.mark.parametrize(
@@ -110,7 +113,8 @@ def test_a_bound_in_units_widens_too(build):
 def test_support_vector_regressors_alone_and_wrapped(build, model):
     model.fit(X * 3 + 10, Y)
     rows = ROWS[:-1] * 3 + 10
-    assert_close(outputs_of(bundle := build(model), rows), model.predict(np.float64(rows)))
+    bundle = build(model)
+    assert_close(outputs_of(bundle, rows), model.predict(np.float64(rows)))
     assert onbeat.verify(bundle).passed
 
 
@@ -124,7 +128,9 @@ def test_a_wrapped_process_gives_its_deviation_in_the_targets_units(build):
         StandardScaler(with_mean=False), GaussianProcessRegressor(RBF(), alpha=0.1, optimizer=None)
     )
     model = TransformedTargetRegressor(inner, transformer=StandardScaler()).fit(X, Y * 20)
-    results, rows = outputs_of(bundle := build(model, std=True), ROWS), np.float64(ROWS)
+    bundle = build(model, std=True)
+    results = outputs_of(bundle, ROWS)
+    rows = np.float64(ROWS)
     assert_close(results[:, 0], model.predict(rows))
     assert_close(results[:, 1], model.regressor_.predict(rows, return_std=True)[1] * np.std(Y * 20))
     assert onbeat.verify(bundle).passed
@@ -138,7 +144,8 @@ def test_an_ensemble_gives_the_mean_and_the_deviation_of_its_mixture(build, tmp_
     means, stds = np.array([member.predict(rows, return_std=True) for member in members]).swapaxes(0, 1)
     onbeat.save_plain(members, tmp_path / "members.npz")
     for source in (members, tmp_path / "members.npz"):
-        results = outputs_of(bundle := build(source, std=True), ROWS[:-1])
+        bundle = build(source, std=True)
+        results = outputs_of(bundle, ROWS[:-1])
         assert_close(results[:, 0], means.mean(0))
         assert_close(results[:, 1], np.sqrt(np.mean(stds**2 + means**2, 0) - means.mean(0) ** 2))
         assert onbeat.verify(bundle).passed
@@ -149,7 +156,8 @@ def test_scikit_learns_own_ensembles(build):
     bagged = BaggingRegressor(process, 3, max_samples=0.5, max_features=2, random_state=0).fit(X, Y)
     voted = VotingRegressor([("gp", process), ("svr", SVR())], weights=[3, 1]).fit(X, Y)
     for model, std in ((bagged, True), (voted, False)):
-        assert_close(outputs_of(bundle := build(model, std=std), ROWS)[:, 0], model.predict(np.float64(ROWS)))
+        bundle = build(model, std=std)
+        assert_close(outputs_of(bundle, ROWS)[:, 0], model.predict(np.float64(ROWS)))
         assert onbeat.verify(bundle).passed
 
 
@@ -169,13 +177,16 @@ def test_the_onnx_of_skl2onnx_becomes_a_kernel_machine(build, kernel, options):
     )
     proto = skl2onnx.to_onnx(model, X[:1], options={GaussianProcessRegressor: options})
     layers = [layer.operation for layer in onbeat.inspect(proto).layers]
-    assert len(layers) <= 4 and layers[-1].startswith("kernel machine, 150 points")
-    assert_close(outputs_of(bundle := build(proto), ROWS[:-1]), model.predict(np.float64(ROWS[:-1])))
+    assert len(layers) <= 4
+    assert layers[-1].startswith("kernel machine, 150 points")
+    bundle = build(proto)
+    assert_close(outputs_of(bundle, ROWS[:-1]), model.predict(np.float64(ROWS[:-1])))
     assert onbeat.verify(bundle).passed
 
 
 def test_skl2onnx_with_a_deviation_or_support_vectors(build):
-    model, rows = gp(RBF(1.0), alpha=0.1), np.float64(ROWS)
+    model = gp(RBF(1.0), alpha=0.1)
+    rows = np.float64(ROWS)
     expected = np.column_stack(model.predict(rows, return_std=True))
     assert_close(
         outputs_of(build(skl2onnx.to_onnx(model, X[:1], options={"return_std": True})), ROWS), expected
@@ -187,19 +198,28 @@ def test_skl2onnx_with_a_deviation_or_support_vectors(build):
 
 @pytest.mark.parametrize("name", ["model.pkl", "model.joblib"])
 def test_a_pickle_loads_only_when_allowed(tmp_path, name):
-    model, path, out = SVR().fit(X, Y), tmp_path / name, tmp_path / "out"
-    joblib.dump(model, path, compress=3) if name.endswith("joblib") else path.write_bytes(pickle.dumps(model))
+    model = SVR().fit(X, Y)
+    path = tmp_path / name
+    out = tmp_path / "out"
+    if name.endswith("joblib"):
+        joblib.dump(model, path, compress=3)
+    else:
+        path.write_bytes(pickle.dumps(model))
     message = refusal("build", path, "--out", out)
-    assert "runs whatever code" in message and "--allow-pickle" in message
+    assert "runs whatever code" in message
+    assert "--allow-pickle" in message
     command("build", path, "--out", out, "--allow-pickle")
     assert "scikit-learn" in command("verify", out)
-    np.savez(data := tmp_path / "rows.npz", input_0=ROWS)
+    data = tmp_path / "rows.npz"
+    np.savez(data, input_0=ROWS)
     assert "--allow-pickle" in refusal("verify", out, "--data", data)
     command("verify", out, "--data", data, "--allow-pickle")
 
 
 def test_a_refused_pickle_runs_nothing(tmp_path):
     class Trap:
+        """Makes a file when it is unpickled."""
+
         def __reduce__(self):
             return open, (str(tmp_path / "ran"), "w")
 

@@ -31,7 +31,9 @@ def is_usable(case):
     arrays = [numpy_helper.to_array(x) if isinstance(x, TensorProto) else x for x in (*inputs, *outputs)]
     if not all(isinstance(x, np.ndarray | np.generic) and x.dtype.kind in "fiub" for x in arrays):
         return False
-    case.data_sets[0] = inputs, outputs = arrays[: len(inputs)], arrays[len(inputs) :]
+    outputs = arrays[len(inputs) :]
+    inputs = arrays[: len(inputs)]
+    case.data_sets[0] = inputs, outputs
     return inputs[0].dtype in (np.float32, np.float64) and inputs[0].size > 0 and all(y.size for y in outputs)
 
 
@@ -46,7 +48,8 @@ def cases():
 
 def with_one_input(case):
     """All inputs but the first become weights, as they are in a trained model."""
-    model, (x, *others) = deepcopy(case.model), case.data_sets[0][0]
+    model = deepcopy(case.model)
+    x, *others = case.data_sets[0][0]
     for value, array in zip(model.graph.input[1:], others, strict=True):
         model.graph.initializer.append(numpy_helper.from_array(np.asarray(array), value.name))
     first = helper.make_tensor_value_info(model.graph.input[0].name, TensorProto.FLOAT, x.shape)

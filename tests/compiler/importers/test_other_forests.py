@@ -57,30 +57,31 @@ def train_lightgbm(x=X, y=Y, data=None, **parameters):
 )
 def test_lightgbm_takes_the_same_leaves(build, tmp_path, target, x, parameters):
     booster = train_lightgbm(x, **parameters)
-    booster.save_model(path := tmp_path / "model.txt")
+    path = tmp_path / "model.txt"
+    booster.save_model(path)
     rows = probes(map(float, " ".join(re.findall(r"\nthreshold=(.*)", path.read_text())).split()))
-    np.testing.assert_allclose(
-        outputs_of(bundle := build(path, target), rows)[:, 0], booster.predict(rows), 2e-6
-    )
+    bundle = build(path, target)
+    np.testing.assert_allclose(outputs_of(bundle, rows)[:, 0], booster.predict(rows), 2e-6)
     assert onbeat.verify(bundle).passed
 
 
 @pytest.mark.parametrize("objective", sorted(LINKS.keys() - {"custom"}))
 def test_each_objective_of_lightgbm(build, objective):
-    is_rank, is_multi = "rank" in objective, "multi" in objective
-    y = (
-        CLASSES
-        if is_rank or is_multi
-        else Y / 20
-        if "ent" in objective
-        else Y > 8
-        if objective == "binary"
-        else Y
-    )
-    extra = {"num_class": 3} if is_multi else {}
-    booster = train_lightgbm(
-        X, y, {"group": [20] * 20} if is_rank else {}, objective=objective, sigmoid=0.7, **extra
-    )
+    data = {}
+    options = {}
+    if "rank" in objective:
+        labels = CLASSES
+        data["group"] = [20] * 20
+    elif "multi" in objective:
+        labels = CLASSES
+        options["num_class"] = 3
+    elif "ent" in objective:  # the cross entropies take probabilities
+        labels = Y / 20
+    elif objective == "binary":
+        labels = Y > 8
+    else:
+        labels = Y
+    booster = train_lightgbm(X, labels, data, objective=objective, sigmoid=0.7, **options)
     assert_close(outputs_of(build(booster), np.float32(X)), booster.predict(np.float32(X)), 1e-5)
 
 
@@ -95,7 +96,8 @@ def test_lightgbm_categories_also_when_odd(build, zero_as_missing):
 
 
 def test_lightgbm_that_cannot_be_compiled_is_named(tmp_path):
-    train_lightgbm(linear_tree=True).save_model(path := tmp_path / "model.txt")
+    path = tmp_path / "model.txt"
+    train_lightgbm(linear_tree=True).save_model(path)
     assert "linear_tree" in refusal("inspect", path)
     path.write_text(train_lightgbm().model_to_string()[:3000])
     assert "cut off" in refusal("inspect", path)
@@ -104,7 +106,9 @@ def test_lightgbm_that_cannot_be_compiled_is_named(tmp_path):
 def fitted(kind, x=X, y=None, **options):
     model = (getattr(ensemble, kind, None) or getattr(tree, kind))(random_state=0, **options)
     model.set_params(**{key: 4 for key in ("n_estimators", "max_iter") if key in model.get_params()})
-    return model.fit(x, y if y is not None else CLASSES if "Classifier" in kind else Y)
+    if y is None:
+        y = CLASSES if "Classifier" in kind else Y
+    return model.fit(x, y)
 
 
 def prediction(model, rows):
@@ -124,7 +128,8 @@ def test_scikit_learn_takes_the_same_leaves(build, kind):
         ],
         takes_nan,
     )
-    assert_close(outputs_of(bundle := build(model), rows), prediction(model, rows), 1e-6)
+    bundle = build(model)
+    assert_close(outputs_of(bundle, rows), prediction(model, rows), 1e-6)
     assert onbeat.verify(bundle).passed
 
 
@@ -149,7 +154,8 @@ def test_scikit_learns_links_and_targets(build, kind, y, options):
 )
 def test_a_scaler_in_a_pipeline_flips_no_split(build, scaler, forest):
     raw = np.float32(X * 7 + 31.3)
-    model, values = make_pipeline(getattr(preprocessing, scaler)(), forest).fit(raw, Y), np.unique(raw)
+    model = make_pipeline(getattr(preprocessing, scaler)(), forest).fit(raw, Y)
+    values = np.unique(raw)
     rows = probes([*values, *(values[1:] + values[:-1]) / 2])
     assert [layer.operation[:6] for layer in onbeat.inspect(model).layers] == ["forest"]
     assert_close(outputs_of(build(model), rows), model.predict(rows), 1e-6)
@@ -171,13 +177,15 @@ def test_a_scaler_in_a_pipeline_flips_no_split(build, scaler, forest):
     ids=range(5),
 )
 def test_other_steps_go_through_skl2onnx_and_its_file_reads_too(build, steps, y):
-    model, rows = make_pipeline(*steps).fit(X, y), np.float32(X)
+    model = make_pipeline(*steps).fit(X, y)
+    rows = np.float32(X)
     assert_close(outputs_of(build(model), rows), prediction(model, rows))
     assert onbeat.verify(build(skl2onnx.to_onnx(model, rows[:1]))).passed
 
 
-def converted_forests():
-    rows, features = np.float32(X[:1]), [("x", FloatTensorType([1, 4]))]
+def convert_forests():
+    rows = np.float32(X[:1])
+    features = [("x", FloatTensorType([1, 4]))]
     plain = {"zipmap": False}
     yield skl2onnx.to_onnx(
         make_pipeline(preprocessing.StandardScaler(), fitted("RandomForestRegressor")).fit(X, Y), rows
@@ -193,18 +201,23 @@ def converted_forests():
     yield onnxmltools.convert_lightgbm(booster, initial_types=features)
 
 
+@pytest.fixture(scope="module")
+def converted_forests():
+    return list(convert_forests())
+
+
 @pytest.mark.parametrize("number", range(7))
-def test_onnx_ml_forests_equal_onnx_runtime(build, number):
-    model = list(converted_forests())[number]
-    tables = (
-        entry.floats for node in model.graph.node for entry in node.attribute if entry.name == "nodes_values"
-    )
-    rows = probes([*next(tables), *np.unique(X), 3.7])
+def test_onnx_ml_forests_equal_onnx_runtime(build, converted_forests, number):
+    model = converted_forests[number]
+    (forest,) = (node for node in model.graph.node if node.op_type.startswith("TreeEnsemble"))
+    thresholds = onnx.helper.get_node_attr_value(forest, "nodes_values")
+    rows = probes([*thresholds, *np.unique(X), 3.7])
     assert_close(outputs_of(build(model), rows), onnx_runtime(model, rows[:, None]), 1e-6)
 
 
 def test_each_comparison_of_the_newest_tree_ensemble(build):
-    graph, tensor = OnnxGraph(x=(1, 4)), onnx.numpy_helper.from_array
+    graph = OnnxGraph(x=(1, 4))
+    tensor = onnx.numpy_helper.from_array
     y = graph.TreeEnsemble(
         "x",
         domain="ai.onnx.ml",
@@ -222,6 +235,7 @@ def test_each_comparison_of_the_newest_tree_ensemble(build):
         leaf_targetids=[0, 1] * 4,
         leaf_weights=tensor(np.float32(2 ** np.arange(8))),
     )
-    model, rows = graph.model(y), probes([0.3, 1, 2])
+    model = graph.model(y)
+    rows = probes([0.3, 1, 2])
     next(entry for entry in model.opset_import if entry.domain).version = 5
     assert (outputs_of(build(model), rows) == onnx_runtime(model, rows[:, None])).all()

@@ -77,7 +77,8 @@ def test_an_ensemble_in_a_mat_file(build, tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_json_as_windows_saves_it(tmp_path, encoding):
-    (path := tmp_path / "model.json").write_text(json.dumps(ARX), encoding)
+    path = tmp_path / "model.json"
+    path.write_text(json.dumps(ARX), encoding)
     assert onbeat.inspect(path).interface.window == 3
 
 
@@ -88,7 +89,8 @@ def test_arx_is_the_filter_that_scipy_computes(build, tmp_path):
     outputs, flags = bundle.load().steps(u)
     assert flags[:3].tolist() == [onbeat.WARMING_UP, onbeat.WARMING_UP, 0]
     assert_close(outputs, lfilter([0.5, 0.2, -0.1], [1, -1.2, 0.5], u[:, 0]))
-    assert onbeat.verify(bundle).passed and onbeat.verify(build(write(tmp_path, ARX), stream=False)).passed
+    assert onbeat.verify(bundle).passed
+    assert onbeat.verify(build(write(tmp_path, ARX), stream=False)).passed
 
 
 @pytest.mark.parametrize("target", TARGETS)
@@ -96,10 +98,13 @@ def test_arx_is_the_filter_that_scipy_computes(build, tmp_path):
     "dilations", [1 + abs(noise(70)), 1 + abs(noise(70, 4))], ids=["each unit", "each entry"]
 )
 def test_a_wavelet_network_feeds_its_limited_output_back(build, tmp_path, target, dilations):
-    centres, weights, u = noise(70, 4, seed=1), noise(70, seed=2) / 9, noise(200, 2, seed=3)
+    centres = noise(70, 4, seed=1)
+    weights = noise(70, seed=2) / 9
+    u = noise(200, 2, seed=3)
     fields = {"onbeat_model": "wavelet_network", "input_lags": [[0, 3], [1]], "output_lags": 2, "bias": 0.1}
     write(tmp_path, fields | {"translations": centres, "dilations": dilations, "weights": weights})
-    (recipe := tmp_path / "recipe.toml").write_text(
+    recipe = tmp_path / "recipe.toml"
+    recipe.write_text(
         'outputs = ["moment"]\nmodel.path = "model.json"\nscale.outputs.std = [10]\nlimits.moment = [-5, 8]'
     )
     y = np.zeros(200)
@@ -108,19 +113,19 @@ def test_a_wavelet_network_feeds_its_limited_output_back(build, tmp_path, target
             (([u[k, 0], u[k - 3, 0], u[k - 1, 1], y[k - 2]] - centres) / dilations.reshape(70, -1)) ** 2, 1
         )
         y[k] = np.clip(0.1 + weights @ ((4 - squares) * np.exp(-squares / 2)), -0.5, 0.8)
-    outputs, flags = (bundle := build(recipe, target)).load().steps(u)
+    bundle = build(recipe, target)
+    outputs, flags = bundle.load().steps(u)
     assert_close(outputs, y * 10)
-    assert 0 < np.sum(flags == onbeat.SATURATED) < 150 and onbeat.verify(bundle).passed
+    assert 0 < np.sum(flags == onbeat.SATURATED) < 150
+    assert onbeat.verify(bundle).passed
 
 
 def test_feedback_that_overflows_is_flagged_and_starts_again(build, tmp_path):
     fields = {"onbeat_model": "arx", "output_lags": 1, "linear": [1, 1e10]}
     outputs, flags = build(write(tmp_path, fields)).load().steps(np.ones((7, 1), np.float32))
-    assert (
-        np.isfinite(outputs).all()
-        and flags.tolist() == [0, 0, 0, 0, onbeat.SATURATED, 0, 0]
-        and outputs[5] == 1
-    )
+    assert np.isfinite(outputs).all()
+    assert flags.tolist() == [0, 0, 0, 0, onbeat.SATURATED, 0, 0]
+    assert outputs[5] == 1
 
 
 def test_a_bank_picks_the_lasso_model_of_the_nearest_phase(build, tmp_path):
@@ -129,7 +134,8 @@ def test_a_bank_picks_the_lasso_model_of_the_nearest_phase(build, tmp_path):
     bundle = build(
         write(tmp_path, {"onbeat_model": "phase_bank", "phase_input": 0, "phase_range": [0, 1], **bank})
     )
-    phases, chosen = [-3, 0, 0.004, 0.006, 0.37, 0.999, 7], [0, 0, 0, 1, 37, 100, 100]
+    phases = [-3, 0, 0.004, 0.006, 0.37, 0.999, 7]
+    chosen = [0, 0, 0, 1, 37, 100, 100]
     expected = [models[index].predict(X[i : i + 1]) for i, index in enumerate(chosen)]
     assert_close(outputs_of(bundle, np.float32(np.column_stack([phases, X[:7]]))), expected, 1e-6)
     assert onbeat.verify(bundle).passed

@@ -31,7 +31,8 @@ def test_it_matches_its_own_runtime(build, shared, name):
     model, cases, facts, options = described(shared, name)
     bundle = build(model, data=cases, **options)
     for i, actual in enumerate(onbeat.run(bundle, cases).outputs):
-        expected, port = np.load(cases)[f"output_{i}"], facts["outputs"][i]
+        expected = np.load(cases)[f"output_{i}"]
+        port = facts["outputs"][i]
         if name in STEPS:
             steps = np.rint(actual.ravel() / port["scale"]) + port["zero_point"]
             assert np.abs(steps - expected.ravel()).max() <= STEPS[name]
@@ -44,7 +45,8 @@ def test_it_matches_its_own_runtime(build, shared, name):
 @pytest.mark.parametrize("name", [name for name in PUBLISHED if name not in STEPS])
 def test_its_avx512_build_matches_too(build, shared, name):
     model, cases, facts, options = described(shared, name)
-    bundle, stored = build(model, "x86-64-v4", data=cases, **options), np.load(cases)
+    bundle = build(model, "x86-64-v4", data=cases, **options)
+    stored = np.load(cases)
     rows = flat([stored[f"input_{i}"][:2] for i in range(len(facts["inputs"]))])
     for i, actual in enumerate(by_output(bundle, outputs_of(bundle, rows))):
         assert_close(actual, stored[f"output_{i}"][:2])
@@ -54,7 +56,8 @@ def test_its_avx512_build_matches_too(build, shared, name):
 def test_a_file_that_keras_no_longer_loads_is_still_verified_against_keras(build, shared, name):
     model, _, _, options = described(shared, name)
     report = onbeat.verify(build(model, **options))
-    assert report.passed and report.reference.startswith("Keras")
+    assert report.passed
+    assert report.reference.startswith("Keras")
 
 
 def test_a_model_with_explicit_state_carries_it(build, shared):
@@ -62,5 +65,6 @@ def test_a_model_with_explicit_state_carries_it(build, shared):
     bundle = build(model, state={"state": "stateN"}, fix={"sr": 16000}, **options)
     assert (bundle.manifest.interface.input_size, bundle.manifest.interface.output_size) == (576, 1)
     assert onbeat.verify(bundle).passed
-    runner, chunk = bundle.load(), np.load(cases)["input_0"][0]
+    runner = bundle.load()
+    chunk = np.load(cases)["input_0"][0]
     assert runner.step(chunk) != runner.step(chunk)

@@ -19,11 +19,14 @@ from tests.support import (
     slow,
     windows,
 )
-from tests.support.keras_models import VERSIONS, checked_build, functional, predict, randomized
-
-both_versions = pytest.mark.parametrize("version", VERSIONS)
-each_format = pytest.mark.parametrize(
-    ("version", "suffix"), [(v, s) for v in VERSIONS for s in ("keras", "h5")]
+from tests.support.keras_models import (
+    VERSIONS,
+    both_versions,
+    checked_build,
+    each_format,
+    functional,
+    predict,
+    randomized,
 )
 
 
@@ -90,6 +93,11 @@ def test_a_masked_step_holds_the_state(build, version):
         y = layers.Dense(4)(layers.Masking(0.5)(x))
         sequence = layers.LSTM(4, return_sequences=True)(y)
         start = layers.Dense(3)(layers.Flatten()(x))
+
+        def attending_to_itself(z, **options):
+            return layers.MultiHeadAttention(2, 2, **options)(z, z)
+
+        residual = layers.Dense(4)(y)
         return [
             sequence,
             layers.GRU(3)(layers.Dropout(0.1)(sequence)),
@@ -106,15 +114,17 @@ def test_a_masked_step_holds_the_state(build, version):
             ),
             layers.LSTM(2)(layers.Subtract()([y, layers.Dense(4)(x)])),
             layers.LSTM(2)(y + sequence),
-            *(layers.MultiHeadAttention(2, 2, dropout=rate)(z := layers.Dense(4)(y), z) for rate in (0, 0.1)),
-            layers.GRU(2)(layers.Add()([z := layers.Dense(4)(y), layers.MultiHeadAttention(2, 2)(z, z)])),
+            *(attending_to_itself(layers.Dense(4)(y), dropout=rate) for rate in (0, 0.1)),
+            layers.GRU(2)(layers.Add()([residual, attending_to_itself(residual)])),
             layers.Attention()([y, sequence]),
             layers.GlobalAveragePooling1D()(sequence),
         ]
 
-    model, cases = functional(library, (6, 3), network), noise(12, 6, 3)
+    model = functional(library, (6, 3), network)
+    cases = noise(12, 6, 3)
     cases[(noise(12, 6, seed=1) > 0.3) & (np.arange(6) != 2)] = 0.5
-    bundle, expected = build(model), predict(model, cases)
+    bundle = build(model)
+    expected = predict(model, cases)
     actual = np.split(outputs_of(bundle, cases), np.cumsum([y[0].size for y in expected])[:-1], axis=1)
     wrong = [
         i for i, (a, b) in enumerate(zip(actual, expected, strict=True)) if np.abs(a - flat([b])).max() > 1e-5
@@ -130,7 +140,8 @@ def test_an_embedding_masks_its_zeros_in_a_sequential_model(build, version):
         library.layers.Embedding(7, 4, mask_zero=True),
         library.layers.GRU(3),
     ]
-    model, cases = randomized(library.Sequential(layers)), np.random.default_rng(0).integers(7, size=(20, 5))
+    model = randomized(library.Sequential(layers))
+    cases = np.random.default_rng(0).integers(7, size=(20, 5))
     bundle = build(model)
     assert_close(outputs_of(bundle, np.float32(cases)), model(cases))
     assert onbeat.verify(bundle).passed
@@ -156,19 +167,23 @@ def test_a_stateful_model_carries_its_state_from_step_to_step(build, version, st
 
 def test_a_recurrent_layer_streams_by_keeping_its_window(build):
     model = functional(keras, (8, 3), lambda x: keras.layers.LSTM(4, return_sequences=True)(x))
-    report, recording = onbeat.inspect(model, stream=True, last_step=True), noise(30, 3)
-    assert report.streaming.mode == "partial" and "fresh state" in report.streaming.reasons[0]
+    report = onbeat.inspect(model, stream=True, last_step=True)
+    recording = noise(30, 3)
+    assert report.streaming.mode == "partial"
+    assert "fresh state" in report.streaming.reasons[0]
     streamed = outputs_of(build(model, stream=True, last_step=True), recording)
     assert_close(streamed[7:], model(windows(recording, 8))[:, -1])
 
 
 @both_versions
 def test_attention_with_its_options(build, version):
-    layers, lag = VERSIONS[version].layers, np.subtract.outer(np.arange(9), np.arange(9))
+    layers = VERSIONS[version].layers
+    lag = np.subtract.outer(np.arange(9), np.arange(9))
 
     def network(x):
-        short, image = layers.Dense(3)(layers.Cropping1D(2)(x)), layers.Reshape((3, 3, 4))(x)
-        return [
+        short = layers.Dense(3)(layers.Cropping1D(2)(x))
+        image = layers.Reshape((3, 3, 4))(x)
+        outputs = [
             layers.MultiHeadAttention(2, 5, 3, use_bias=False, output_shape=(2, 3))(x, short),
             layers.MultiHeadAttention(3, 2)(x, x, layers.Dense(5)(x), use_causal_mask=True),
             layers.MultiHeadAttention(2, 2)(x, x, attention_mask=tf.constant(abs(lag[None]) < 2)),
@@ -182,13 +197,11 @@ def test_attention_with_its_options(build, version):
             layers.Dot((2, 2), normalize=True)([x, layers.Cropping1D(3)(x)]),
             layers.EinsumDense("abc,cde->abde", (9, 2, 3), "tanh", "d")(x),
             layers.EinsumDense("...c,cd->...d", 2, bias_axes="d")(x),
-            [
-                layers.MultiHeadAttention(2, 2, use_gate=True)(x, x),
-                layers.GroupQueryAttention(3, 4, 2)(x, x, use_causal_mask=True),
-            ]
-            if version == 3
-            else [],
         ]
+        if version == 3:
+            outputs.append(layers.MultiHeadAttention(2, 2, use_gate=True)(x, x))
+            outputs.append(layers.GroupQueryAttention(3, 4, 2)(x, x, use_causal_mask=True))
+        return outputs
 
     check(build, version, (9, 4), network)
 
@@ -199,7 +212,8 @@ def test_a_local_window_is_computed_as_a_band(build, target):
         keras, (151, 8), lambda x: keras.layers.MultiHeadAttention(4, 16, sliding_window=8)(x, x)
     )
     (band,) = (layer for layer in onbeat.inspect(model).layers if layer.operation.startswith("attention"))
-    assert band.operation == "attention, a band of 15 of 151 keys" and band.multiplies <= 4 * 151 * 15 * 32
+    assert band.operation == "attention, a band of 15 of 151 keys"
+    assert band.multiplies <= 4 * 151 * 15 * 32
     assert_close(outputs_of(build(model, target), noise(3, 151, 8) * 3), model(noise(3, 151, 8) * 3), 2e-5)
 
 
@@ -213,7 +227,8 @@ def test_onnx_recurrent_operators_with_their_options(build):
             noise(count, gates * 8, seed=2),
         ]
 
-    both, lengths = {"hidden_size": 4, "direction": "bidirectional"}, np.int32([6, 3])
+    both = {"hidden_size": 4, "direction": "bidirectional"}
+    lengths = np.int32([6, 3])
     outputs = [
         *graph.LSTM("x", *weights(4), lengths, "state", graph.Neg("state"), noise(2, 12), outputs=3, **both),
         graph.LSTM("x", *weights(4), clip=0.7, input_forget=1, **both),
@@ -229,7 +244,8 @@ def test_onnx_recurrent_operators_with_their_options(build):
         graph.GRU("x", *weights(3, 1), hidden_size=4, direction="reverse", clip=0.9),
         *graph.RNN("x", *weights(1), lengths, outputs=2, activations=["Relu", "Tanh"], **both),
     ]
-    model, inputs = graph.model(*outputs), (noise(4, 6, 2, 3), noise(4, 2, 2, 4, seed=5))
+    model = graph.model(*outputs)
+    inputs = (noise(4, 6, 2, 3), noise(4, 2, 2, 4, seed=5))
     assert_close(outputs_of(build(model), flat(inputs)), onnx_runtime(model, *inputs), 1e-5)
 
 
@@ -241,7 +257,8 @@ def test_the_loops_that_tf2onnx_writes_stay_loops(build):
         y = layers.LSTM(3, recurrent_activation="hard_sigmoid", return_sequences=True)(y)
         return layers.SimpleRNN(2)(y)
 
-    model, spec = functional(keras, (40, 3), network), [tf.TensorSpec((None, 40, 3), name="x")]
+    model = functional(keras, (40, 3), network)
+    spec = [tf.TensorSpec((None, 40, 3), name="x")]
     proto, _ = tf2onnx.convert.from_function(tf.function(model, input_signature=spec), spec, opset=17)
     loops = [layer for layer in onbeat.inspect(proto).layers if layer.operation == "loop, 40 steps"]
     assert len(loops) == sum(node.op_type == "Loop" for node in proto.graph.node) > 0
@@ -256,12 +273,11 @@ def body_of(graph, *outputs, **types):
 
 
 def test_scan_loop_and_if(build):
-    graph, swap, grow = (
-        OnnxGraph(x=(5, 3)),
-        OnnxGraph(a=(3,), b=(3,), row=(3,)),
-        OnnxGraph(i=(), on=(), c=None),
-    )
-    yes, no = OnnxGraph(), OnnxGraph()
+    graph = OnnxGraph(x=(5, 3))
+    swap = OnnxGraph(a=(3,), b=(3,), row=(3,))
+    grow = OnnxGraph(i=(), on=(), c=None)
+    yes = OnnxGraph()
+    no = OnnxGraph()
     swapped = swap.Identity("b"), swap.Identity("a"), swap.Mul("row", "a")
     first = graph.Gather("x", 0)
     scanned = graph.Scan(
@@ -277,12 +293,14 @@ def test_scan_loop_and_if(build):
     grown = graph.Loop(9, True, first, body=body_of(grow, *longer, i=7, on=9))
     branches = {"then_branch": body_of(yes, yes.Exp("x")), "else_branch": body_of(no, no.Abs("x"))}
     chosen = graph.If(graph.Less(graph.Gather(first, 0), 0.0), **branches)
-    model, cases = graph.model(*scanned, grown, chosen), noise(8, 5, 3)
+    model = graph.model(*scanned, grown, chosen)
+    cases = noise(8, 5, 3)
     assert_close(outputs_of(build(model), cases), onnx_runtime(model, cases))
 
 
 def test_a_loop_that_the_input_ends_is_refused():
-    graph, body = OnnxGraph(x=(1,)), OnnxGraph(i=(), on=(), value=(1,))
+    graph = OnnxGraph(x=(1,))
+    body = OnnxGraph(i=(), on=(), value=(1,))
     doubled = body.Add("value", "value")
     model = graph.model(
         graph.Loop(99, True, "x", body=body_of(body, body.Less(doubled, 9.0), doubled, i=7, on=9))

@@ -34,13 +34,16 @@ def convert(model, folder, kind="float"):
         function = tf.function(model, input_signature=[tf.TensorSpec(shape)]).get_concrete_function()
         frozen = convert_variables_to_constants_v2(function, lower_control_flow=False)
         converter = tf.lite.TFLiteConverter.from_concrete_functions([frozen])
-    converter.optimizations = [tf.lite.Optimize.DEFAULT] * (kind != "float")
-    converter.target_spec.supported_types = [tf.float16] * (kind == "float16")
+    if kind != "float":
+        converter.optimizations = [tf.lite.Optimize.DEFAULT]
+    if kind == "float16":
+        converter.target_spec.supported_types = [tf.float16]
     if kind in ("int8", "int8 inside"):
         converter.representative_dataset = lambda: ([case] for case in noise(50, *shape))
     if kind == "int8":
         converter.inference_input_type = converter.inference_output_type = tf.int8
-    (path := folder / "model.tflite").write_bytes(converter.convert())
+    path = folder / "model.tflite"
+    path.write_bytes(converter.convert())
     return path
 
 
@@ -82,28 +85,31 @@ def test_float_operators(build, tmp_path):
             keras.ops.concatenate(keras.ops.split(x[:, ::-2], [1, 3], axis=1)[::-1], axis=1),
         ]
 
-    path, cases = convert(functional(keras, (16, 3), network), tmp_path), noise(8, 16, 3)
-    assert_close(outputs_of(bundle := build(path), cases), litert(path, cases), 1e-5)
+    path = convert(functional(keras, (16, 3), network), tmp_path)
+    cases = noise(8, 16, 3)
+    bundle = build(path)
+    assert_close(outputs_of(bundle, cases), litert(path, cases), 1e-5)
     assert onbeat.verify(bundle).reference.startswith("LiteRT")
 
 
 @pytest.mark.parametrize(("kind", "share"), [("float16", 1e-5), ("dynamic", 2e-3), ("int8 inside", 0.01)])
 def test_quantised_weights_behind_float_ports(build, tmp_path, kind, share):
-    path, cases = convert(functional(keras, (16, 8), cnn), tmp_path, kind), noise(40, 16, 8, seed=1)
-    assert_close(outputs_of(bundle := build(path), cases), litert(path, cases), share)
+    path = convert(functional(keras, (16, 8), cnn), tmp_path, kind)
+    cases = noise(40, 16, 8, seed=1)
+    bundle = build(path)
+    assert_close(outputs_of(bundle, cases), litert(path, cases), share)
     assert onbeat.verify(bundle).passed
 
 
 def test_integer_ports_take_real_units_and_are_judged_in_steps(build, tmp_path):
     path = convert(functional(keras, (16, 8), cnn), tmp_path, "int8")
     raw = np.int8(noise(40, 16, 8) * 25)
-    np.savez(data := tmp_path / "raw.npz", input_0=raw, output_0=litert(path, raw))
+    data = tmp_path / "raw.npz"
+    np.savez(data, input_0=raw, output_0=litert(path, raw))
     bundle = build(path)
     assert "3 steps" in command("verify", bundle.path, "--data", data)
-    (output, *_), step = (
-        onbeat.verify(bundle, data).outputs,
-        bundle.manifest.interface.outputs[0].quantization.step,
-    )
+    output, *_ = onbeat.verify(bundle, data).outputs
+    step = bundle.manifest.interface.outputs[0].quantization.step
     assert output.max_error < 1.01 * step < output.range / 20
 
 
@@ -112,7 +118,8 @@ def test_a_quantised_regressor_says_when_it_leaves_its_calibrated_range(build, t
     model = keras.Sequential([keras.Input((8,)), keras.layers.Dense(1, kernel_initializer="ones")])
     rows = np.float32([[0.1] * 8, [50] + [0] * 7, [2] * 8])  # inside; an input beyond it; the sum beyond it
     outputs, flags = build(convert(model, tmp_path, kind)).load().steps(rows)
-    assert flags.tolist() == [0, onbeat.SATURATED, onbeat.SATURATED] and outputs.max() < 16
+    assert flags.tolist() == [0, onbeat.SATURATED, onbeat.SATURATED]
+    assert outputs.max() < 16
 
 
 @pytest.mark.parametrize(("steps", "stateful"), [(1, False), (5, False), (1, True)])
@@ -122,9 +129,12 @@ def test_lstms_keep_their_state_only_where_they_take_one_step(build, tmp_path, s
         tf_keras.Input((steps, 3), batch_size=1),
         tf_keras.layers.LSTM(6, stateful=stateful, unroll=stateful),
     ]
-    path, cases = convert(randomized(tf_keras.Sequential(layers)), tmp_path), noise(9, steps, 3)
-    assert_close(outputs_of(bundle := build(path), cases), litert(path, cases, keep_state=steps == 1))
-    assert onbeat.verify(bundle).passed and bundle.manifest.interface.stateful == (steps == 1)
+    path = convert(randomized(tf_keras.Sequential(layers)), tmp_path)
+    cases = noise(9, steps, 3)
+    bundle = build(path)
+    assert_close(outputs_of(bundle, cases), litert(path, cases, keep_state=steps == 1))
+    assert onbeat.verify(bundle).passed
+    assert bundle.manifest.interface.stateful == (steps == 1)
 
 
 def test_an_unsupported_operator_and_a_cut_off_file_are_named(tmp_path):
@@ -140,16 +150,21 @@ def test_a_saved_model(build, tmp_path):
     bundle = build(tmp_path / "saved")
     assert_close(outputs_of(bundle, noise(5, 6, 3)), model(noise(5, 6, 3)))
     report = onbeat.verify(bundle)
-    assert report.passed and report.reference.startswith("TensorFlow")
+    assert report.passed
+    assert report.reference.startswith("TensorFlow")
 
 
 def test_custom_layers_are_traced_when_live_and_from_a_file_only_when_allowed(build, tmp_path):
-    (code := tmp_path / "layers.py").write_text(CUSTOM)
+    code = tmp_path / "layers.py"
+    code.write_text(CUSTOM)
     gain = runpy.run_path(code)["Gain"]()
     model = functional(keras, (4, 3), lambda x: keras.layers.Lambda(lambda y: y[:, -1] * 2)(gain(x)))
-    model.save(path := tmp_path / "model.keras")
+    path = tmp_path / "model.keras"
+    model.save(path)
     message = refusal("inspect", path)
-    assert "custom layer Gain" in message and "Lambda" in message and "--allow-pickle" in message
+    assert "custom layer Gain" in message
+    assert "Lambda" in message
+    assert "--allow-pickle" in message
     assert "--custom-layers" in refusal("inspect", path, "--allow-pickle")
     for bundle in (build(model), build(path, allow_pickle=True, custom_layers=code)):
         assert_close(outputs_of(bundle, noise(5, 4, 3)), model(noise(5, 4, 3)))
@@ -158,6 +173,8 @@ def test_custom_layers_are_traced_when_live_and_from_a_file_only_when_allowed(bu
 
 def test_a_subclassed_model(build):
     class Network(keras.Model):
+        """Has no graph of layers to read, so onbeat must trace it."""
+
         def __init__(self):
             super().__init__()
             self.dense = keras.layers.Dense(2)
@@ -165,6 +182,8 @@ def test_a_subclassed_model(build):
         def call(self, x):
             return self.dense(x) ** 2
 
-    expected = (model := Network())(noise(5, 3))
-    assert_close(outputs_of(bundle := build(model, shape={"x": (1, 3)}), noise(5, 3)), expected)
+    model = Network()
+    expected = model(noise(5, 3))
+    bundle = build(model, shape={"x": (1, 3)})
+    assert_close(outputs_of(bundle, noise(5, 3)), expected)
     assert onbeat.verify(bundle).passed

@@ -1,3 +1,5 @@
+"""XGBoost's models against XGBoost, on and beside the thresholds."""
+
 import json
 
 import numpy as np
@@ -30,7 +32,8 @@ def rows_at_each_split(booster):
             node, row = pending.pop()
             if tree["left_children"][node] < 0:
                 continue
-            feature, on = tree["split_indices"][node], np.float32(tree["split_conditions"][node])
+            feature = tree["split_indices"][node]
+            on = np.float32(tree["split_conditions"][node])
             below, at, above = probes = np.tile(row, (3, 1))
             below[feature], above[feature] = np.nextafter(on, np.float32([-np.inf, np.inf]))
             at[feature] = on
@@ -68,7 +71,7 @@ def test_any_size_of_forest_gives_the_same_bits(build, target, features, depth, 
 def test_each_objective_has_its_link_and_base_score(build, objective):
     kind = objective.partition(":")[0]
     labels = {"binary": Y > 5.5, "rank": Y > 5.5, "multi": np.digitize(Y, [4.5, 5.5])}.get(kind, np.abs(Y))
-    extra = {"multi": {"num_class": 3}}.get(kind, {})
+    extra = {"num_class": 3} if kind == "multi" else {}
     matrix = {"qid": np.arange(len(X)) // 20} if kind == "rank" else {}
     if objective == "reg:logistic":
         labels = labels / labels.max()
@@ -96,8 +99,10 @@ def test_each_objective_has_its_link_and_base_score(build, objective):
 @pytest.mark.parametrize("suffix", [slow("json"), "ubj"])
 def test_two_targets_keep_their_own_trees_and_base_scores(build, tmp_path, parameters, suffix):
     booster = train(X, np.stack([Y, X[:, 3] - 40], axis=1), **parameters)
-    booster.save_model(path := tmp_path / f"model.{suffix}")
-    actual, expected = outputs_of(build(path), X), booster.predict(xgboost.DMatrix(X))
+    path = tmp_path / f"model.{suffix}"
+    booster.save_model(path)
+    actual = outputs_of(build(path), X)
+    expected = booster.predict(xgboost.DMatrix(X))
     np.testing.assert_allclose(actual, expected, rtol=1e-6)
 
 
@@ -116,7 +121,8 @@ def test_a_marker_counts_as_missing(build, tmp_path, target):
     x = with_gaps(X, 0)
     model = xgboost.XGBRegressor(n_estimators=5, missing=0, n_jobs=1).fit(x, Y)
     model.save_model(tmp_path / "model.json")
-    (recipe := tmp_path / "recipe.toml").write_text('[model]\npath = "model.json"\nmissing = 0')
+    recipe = tmp_path / "recipe.toml"
+    recipe.write_text('[model]\npath = "model.json"\nmissing = 0')
     for source in (model, recipe):
         bundle = build(source, target)
         assert (outputs_of(bundle, x)[:, 0] == model.predict(x)).all()
@@ -126,12 +132,14 @@ def test_a_marker_counts_as_missing(build, tmp_path, target):
 def test_best_iteration_is_kept_and_reported_unless_all_trees_are_asked_for(build, tmp_path):
     model = xgboost.XGBRegressor(n_estimators=200, learning_rate=0.9, early_stopping_rounds=5, n_jobs=1)
     model.fit(X[:300], Y[:300], eval_set=[(X[300:], Y[300:])], verbose=False)
-    model.save_model(path := tmp_path / "model.json")
+    path = tmp_path / "model.json"
+    model.save_model(path)
     everything = model.get_booster().predict(xgboost.DMatrix(X))
     assert (everything != model.predict(X)).any()
 
     bundle = build(path)
-    assert (outputs_of(bundle, X)[:, 0] == model.predict(X)).all() and onbeat.verify(bundle).passed
+    assert (outputs_of(bundle, X)[:, 0] == model.predict(X)).all()
+    assert onbeat.verify(bundle).passed
     assert "--all-trees" in command("inspect", path, "--no-boards")
     assert (outputs_of(build(path, all_trees=True), X)[:, 0] == everything).all()
 
@@ -142,9 +150,12 @@ def test_a_scaler_flips_no_split(build, tmp_path, precision):
 
     raw = np.round(X * 7.3 + 51.7, 1)
     scaler = StandardScaler().fit(raw)
-    mean, std = scaler.mean_.astype(precision), scaler.scale_.astype(precision)
-    train((raw - mean) / std, rounds=20).save_model(path := tmp_path / "model.json")
-    (recipe := tmp_path / "recipe.toml").write_text(f"""
+    mean = scaler.mean_.astype(precision)
+    std = scaler.scale_.astype(precision)
+    path = tmp_path / "model.json"
+    train((raw - mean) / std, rounds=20).save_model(path)
+    recipe = tmp_path / "recipe.toml"
+    recipe.write_text(f"""
         inputs = ["a", "b", "c", "d", "e"]
         model.path = "model.json"
         scale.float32 = {str(precision is np.float32).lower()}
@@ -157,23 +168,24 @@ def test_a_scaler_flips_no_split(build, tmp_path, precision):
 
 def test_a_recipe_cannot_reorder_named_features(tmp_path):
     train(matrix={"feature_names": list("abcde")}).save_model(tmp_path / "model.json")
-    (recipe := tmp_path / "recipe.toml").write_text(
-        'inputs = ["b", "a", "c", "d", "e"]\nmodel.path = "model.json"'
-    )
+    recipe = tmp_path / "recipe.toml"
+    recipe.write_text('inputs = ["b", "a", "c", "d", "e"]\nmodel.path = "model.json"')
     assert "model's order: a, b, c" in refusal("inspect", recipe)
 
 
 def test_an_unknown_objective_is_refused(tmp_path):
     text = train().save_raw("json").replace(b"reg:squarederror", b"reg:unheard")
-    (path := tmp_path / "model.json").write_bytes(text)
+    path = tmp_path / "model.json"
+    path.write_bytes(text)
     assert "reg:unheard" in refusal("inspect", path)
 
 
 @pytest.mark.parametrize(
     ("field", "value"), [("left_children", 0), ("right_children", 999), ("split_indices", 99)]
 )
-def test_a_damaged_tree_never_reaches_the_generated_code(tmp_path, field, value):
+def test_a_damaged_tree_is_refused(tmp_path, field, value):
     document = json.loads(train().save_raw("json"))
     document["learner"]["gradient_booster"]["model"]["trees"][0][field][1] = value
-    (path := tmp_path / "model.json").write_text(json.dumps(document))
+    path = tmp_path / "model.json"
+    path.write_text(json.dumps(document))
     assert "cannot be read" in refusal("inspect", path)

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from onbeat import SATURATED
 from onbeat.compiler import tensor
 from onbeat.compiler.graph import Graph, Node
 from onbeat.compiler.ops.integer import LARGEST, Dequantize, IntegerLinear, Quantize, Requantization, Rescale
@@ -35,7 +36,6 @@ from tests.support.random_graphs import RandomNetwork
 # One for each integer kernel.
 BOARDS = ["stm32f407", "rp2040", "jetson-nano", "jetson-orin-nano"]
 EVERYWHERE = [*INTEGER_TARGETS, *BOARDS]
-SATURATED = 16
 
 
 def reduced(model, number_format, runtime="c", **options):
@@ -52,7 +52,8 @@ def steps(program, target, rows, runtime="c", cc=None):
     return steps_of(manifest, built.files[manifest.library_file], rows)
 
 
-def own_outputs(program, rows):
+def evaluated(program, rows):
+    """The outputs of onbeat's own evaluation of the graph, in NumPy."""
     return flat(program.windowed.evaluate([rows[:, 0]])).astype(np.float32)
 
 
@@ -73,21 +74,25 @@ def every_function():
 
 @pytest.mark.parametrize("target", [*EVERYWHERE, *EMULATED_INTEGER])
 def test_every_function_gives_the_same_bits(target):
-    program, rows = reduced(model := every_function(), "int16"), noise(40, 1, 6, seed=5)
+    model = every_function()
+    program = reduced(model, "int16")
+    rows = noise(40, 1, 6, seed=5)
     assert sum(isinstance(node.op, Quantize | Dequantize) for node in program.graph.nodes) <= 3
-    assert_close(own_outputs(program, rows), onnx_runtime(model, rows), 2e-3)
+    assert_close(evaluated(program, rows), onnx_runtime(model, rows), 2e-3)
     rows[20:] *= np.geomspace(2, 1e30, 20, dtype=np.float32)[:, None, None]
     outputs, flags = steps(program, target, rows)
-    assert (outputs == own_outputs(program, rows)).all()
-    assert not flags[:20].any() and (flags[22:] == SATURATED).all()
+    assert (outputs == evaluated(program, rows)).all()
+    assert not flags[:20].any()
+    assert (flags[22:] == SATURATED).all()
 
 
 @pytest.mark.parametrize(
     ("target", "number_format"), [*zip(EVERYWHERE, ["int8", "int16", "int8x8"] * 3, strict=False)]
 )
 def test_recurrent_attention_and_depthwise_layers_give_the_same_bits(target, number_format):
-    program, rows = reduced(mixed_network(), number_format), noise(4, 1, 3, 21, seed=5)
-    assert (steps(program, target, rows)[0] == own_outputs(program, rows)).all()
+    program = reduced(mixed_network(), number_format)
+    rows = noise(4, 1, 3, 21, seed=5)
+    assert (steps(program, target, rows)[0] == evaluated(program, rows)).all()
 
 
 @pytest.mark.parametrize("seed", [*range(4, 16), *map(slow, range(16, 28))])
@@ -98,12 +103,13 @@ def test_a_random_network_stays_near_onnx_runtime_and_equals_its_evaluation(seed
     rows = noise(12, 1, *program.windowed.inputs[0].shape, seed=1)
     outputs, _ = steps(program, ["host", *BOARDS][seed % 5], rows)
     assert_close(outputs, onnx_runtime(model, rows), share)
-    assert_close(outputs, own_outputs(program, rows), 1e-5)  # a last scaling is in float32
+    assert_close(outputs, evaluated(program, rows), 1e-5)  # a last scaling is in float32
 
 
 @pytest.mark.parametrize("seed", range(12))
 def test_a_runtime_takes_each_format(seed):
-    runtime, model = ["onnx", "tflite", "tensorrt"][seed % 3], RandomNetwork(seed + 12).model
+    runtime = ["onnx", "tflite", "tensorrt"][seed % 3]
+    model = RandomNetwork(seed + 12).model
     number_format, share = [("int8", 0.02), ("int16", 0.003), ("int8x8", 0.08), ("f16", 0.003)][seed // 3]
     program = reduced(model, number_format, runtime)
     rows = noise(12, 1, *program.windowed.inputs[0].shape)  # calibrated on, as bytes clip soon after
@@ -113,11 +119,15 @@ def test_a_runtime_takes_each_format(seed):
 @pytest.mark.parametrize("target", [*EVERYWHERE, *EMULATED_INTEGER])
 def test_sums_do_not_overflow_on_the_worst_weights_and_values(target):
     """The sums are far past 32 bits, and the expected ones are Python's own integers."""
-    graph, depth, width = OnnxGraph(x=(1, 2101)), 2101, 7
+    graph = OnnxGraph(x=(1, 2101))
+    depth = 2101
+    width = 7
     program = compile_source(graph.model(graph.MatMul("x", np.zeros((depth, 3 * width)) + 1)), Overrides())
     signs = np.sign(noise(depth, width)).astype(int)
     rows = np.vstack([signs.T[:2], -signs.T[:1]]) * LARGEST
-    (x,), results, expected = program.windowed.inputs, [], []
+    (x,) = program.windowed.inputs
+    results = []
+    expected = []
     values = Node(Quantize((1.0,), (0.0,)), x, name="x")
     as_bytes = Node(Rescale(1, 0, -128, 127, 0, "int8_t"), values, name="bytes")
     for bits, given, shift in ((8, values, 18), (16, values, 25), (8, as_bytes, 9)):
@@ -129,7 +139,8 @@ def test_sums_do_not_overflow_on_the_worst_weights_and_values(target):
         expected.append(((sums >> shift) + 4) >> 3)
     joined = tensor.concat(results, 0)
     outputs, _ = steps(program.on_graph(Graph((x,), (joined,))), target, rows * 1.0)
-    assert (outputs == np.hstack(expected)).all() and 4000 < outputs.max() < LARGEST
+    assert (outputs == np.hstack(expected)).all()
+    assert 4000 < outputs.max() < LARGEST
 
 
 @pytest.mark.parametrize(("board", "level"), [("stm32f407", "-O0"), ("stm32f407", "-Os"), ("rp2040", "-O2")])
@@ -143,8 +154,9 @@ def test_arms_gcc_compiles_each_format_without_a_warning(tmp_path, board, level)
 
 @pytest.mark.parametrize("target", ["stm32f407", "rp2040"])
 def test_arms_gcc_gives_the_same_bits(target):
-    program, rows = reduced(every_function(), "int8"), noise(5, 1, 6)
-    assert (steps(program, target, rows, cc=arm_gcc())[0] == own_outputs(program, rows)).all()
+    program = reduced(every_function(), "int8")
+    rows = noise(5, 1, 6)
+    assert (steps(program, target, rows, cc=arm_gcc())[0] == evaluated(program, rows)).all()
 
 
 def test_the_vnni_target_uses_its_instruction(tmp_path):
@@ -154,12 +166,14 @@ def test_the_vnni_target_uses_its_instruction(tmp_path):
 
 
 def test_rounding_in_turn_and_the_corrected_bias_beat_the_nearest_weights():
-    graph, weights = OnnxGraph(x=(1, 80)), noise(80, 16).astype(np.float64)
+    graph = OnnxGraph(x=(1, 80))
+    weights = noise(80, 16).astype(np.float64)
     rows = 3 + np.cumsum(noise(2000, 80), axis=1) / 5
     program = compile_source(graph.model(graph.MatMul("x", weights)), Overrides())
     quantizer = Quantizer(program.windowed, Cases([rows[:1000]]), "c")
     (layer,) = quantizer.layers(["int8"])
-    exact, step = rows[1000:] @ weights, np.abs(weights).max(axis=0) / 127
+    exact = rows[1000:] @ weights
+    step = np.abs(weights).max(axis=0) / 127
     ours = quantizer.graph({layer.node: layer.choices[0]}).evaluate([rows[1000:]])[0] - exact
     nearest = rows[1000:] @ (np.rint(weights / step) * step) - exact
     assert np.sqrt(np.mean(ours**2)) < nearest.std(axis=0).mean() / 2

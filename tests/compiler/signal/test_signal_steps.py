@@ -34,7 +34,9 @@ def assert_each_close(actual, expected, share=1e-4):
 
 @pytest.mark.parametrize("target", [*TARGETS, "stm32f407", "jetson-orin-nano"])
 def test_each_filter_equals_scipy(build, tmp_path, target):
-    x, taps, given = wandering(600), signal.firwin(9, 0.2), signal.ellip(3, 1, 40, 0.9, "high", output="sos")
+    x = wandering(600)
+    taps = signal.firwin(9, 0.2)
+    given = signal.ellip(3, 1, 40, 0.9, "high", output="sos")
     steps = [
         LOW_PASS | {"channels": "a", "suffix": "_low"},
         step(
@@ -51,7 +53,8 @@ def test_each_filter_equals_scipy(build, tmp_path, target):
         step("rectify", channels="a"),
     ]
     a, b, c = x.T.astype(float)
-    low, band = signal.sosfilt(LOW_SECTIONS, a), signal.butter(2, [0.5, 6], "band", fs=100, output="sos")
+    low = signal.sosfilt(LOW_SECTIONS, a)
+    band = signal.butter(2, [0.5, 6], "band", fs=100, output="sos")
     high = signal.butter(3, 1, "high", fs=100, output="sos")
     expected = [
         *(abs(a), b, np.append(np.zeros(7), c[:-7]), low, signal.sosfilt(band, c), signal.sosfilt(band, b)),
@@ -59,11 +62,14 @@ def test_each_filter_equals_scipy(build, tmp_path, target):
         *(signal.sosfilt(given, b), signal.lfilter(taps, 1, a), np.convolve(b, np.ones(5) / 5)[:600]),
         np.diff(low, prepend=low[0]) * 100,
     ]
-    bundle = build(recipe(tmp_path, *steps), target, data=(data := table(tmp_path, x)))
+    data = table(tmp_path, x)
+    bundle = build(recipe(tmp_path, *steps), target, data=data)
     playback = onbeat.run(bundle, data)
     assert_each_close(playback.outputs[0], np.transpose(expected), 2e-5)
     report = onbeat.verify(bundle)
-    assert not playback.flags.any() and report.passed and report.reference.startswith("SciPy")
+    assert not playback.flags.any()
+    assert report.passed
+    assert report.reference.startswith("SciPy")
 
 
 def test_a_cut_off_far_below_the_rate_keeps_its_digits_and_settles_to_zero(build, tmp_path):
@@ -71,11 +77,13 @@ def test_a_cut_off_far_below_the_rate_keeps_its_digits_and_settles_to_zero(build
     slow = step("butterworth", kind="lowpass", order=8, cutoff_hz=1)
     y = build(recipe(tmp_path, slow, inputs=["a"], rate_hz=2000)).load().run(x).outputs[:, 0]
     assert_close(y, signal.sosfilt(signal.butter(8, 1, fs=2000, output="sos"), x.astype(float)), 2e-5)
-    assert y[-1] == 0 and not (0 < abs(y[y != 0]).min() < np.finfo(np.float32).tiny)
+    assert y[-1] == 0
+    assert abs(y[y != 0]).min() >= np.finfo(np.float32).tiny
 
 
 def test_features_and_formulas_equal_numpy(build, tmp_path):
-    x, names = 3 * wandering(300, 6), ["acc_x", "acc_y", "acc_z", "gyro_x", "gyro_y", "gyro_z"]
+    x = 3 * wandering(300, 6)
+    names = ["acc_x", "acc_y", "acc_z", "gyro_x", "gyro_y", "gyro_z"]
     x[100:120, 3:] = 0
     steps = [
         step("norm", channels="acc_*", name="size"),
@@ -87,7 +95,8 @@ def test_features_and_formulas_equal_numpy(build, tmp_path):
         step("minmax", channels="acc_z", min=2, max=10, range=[-1, 1]),
         step("clip", channels="gyro_?", max=[8, 11, 14]),
     ]
-    acc, gyro = x[:, :3].astype(float), x[:, 3:].astype(float)
+    acc = x[:, :3].astype(float)
+    gyro = x[:, 3:].astype(float)
     size = np.linalg.norm(acc, axis=1)
     expected = [
         *((acc[:, :2] - [1, 2]) / [3, 4], (acc[:, 2] - 2) / 4 - 1, np.minimum(gyro, [8, 11, 14]), size),
@@ -104,15 +113,20 @@ def test_a_formula_that_fails_gives_zero_and_a_flag_and_spoils_no_filter(build, 
     x = wandering(200) + 5
     x[50, 1] = 0
     steps = step("formula", name="d", expression="a / b"), LOW_PASS, step("select", channels="d")
-    y, _, flags = (bundle := build(recipe(tmp_path, *steps), data=table(tmp_path, x))).load().run(x)
+    bundle = build(recipe(tmp_path, *steps), data=table(tmp_path, x))
+    y, _, flags = bundle.load().run(x)
     ratio = np.divide(x[:, 0], x[:, 1], out=np.zeros(200), where=x[:, 1] != 0)
     assert_close(y, signal.sosfilt(LOW_SECTIONS, ratio))
-    assert np.flatnonzero(flags).tolist() == [50] and flags[50] == SATURATED and onbeat.verify(bundle).passed
+    assert np.flatnonzero(flags).tolist() == [50]
+    assert flags[50] == SATURATED
+    assert onbeat.verify(bundle).passed
 
 
 @pytest.mark.parametrize("runtime", ["c", "onnx", "tflite"])
 def test_decimation_and_a_hop_hold_the_result_of_a_window_at_the_lower_rate(build, tmp_path, runtime):
-    x, model, decimate = wandering(400, 2), causal_model(), step("decimate", factor=3, antialias=True)
+    x = wandering(400, 2)
+    model = causal_model()
+    decimate = step("decimate", factor=3, antialias=True)
     smooth = step("moving_mean", window=2, after_model=True)
     source = recipe(tmp_path, decimate, smooth, inputs=["a", "b"], hop=4, onnx=model)
     bundle = build(source, runtime=runtime, data=table(tmp_path, x, "ab"))
@@ -120,8 +134,10 @@ def test_decimation_and_a_hop_hold_the_result_of_a_window_at_the_lower_rate(buil
     slow = signal.decimate(x.astype(float), 3, axis=0, zero_phase=False).astype(np.float32)
     results = onnx_runtime(model, windows(slow, 6)[::4, None])
     assert_close(y[15:], np.repeat(signal.lfilter([0.5, 0.5], 1, results, axis=0), 12)[:385])
-    assert flags.tolist() == ([WARMING_UP] * 15 + [0, *[HELD] * 11] * 33)[:400] and not y[:15].any()
-    assert onbeat.verify(bundle).passed and bundle.manifest.interface.window == 16
+    assert flags.tolist() == ([WARMING_UP] * 15 + [0, *[HELD] * 11] * 33)[:400]
+    assert not y[:15].any()
+    assert onbeat.verify(bundle).passed
+    assert bundle.manifest.interface.window == 16
     assert bundle.manifest.delay_s > 0.11 + 0.06  # the age of a held result, and the mean's
 
 
@@ -130,7 +146,8 @@ def test_a_hop_alone_skips_the_work_of_the_model(build, tmp_path):
     model = graph.model(graph.MatMul(graph.Tanh(graph.MatMul("x", noise(3, 500))), noise(500, 1)))
     bundle = build(recipe(tmp_path, inputs=None, hop=5, onnx=model), "stm32f407")
     counts = onbeat.profile(bundle, ticks=10).instructions
-    assert counts.typical < 200 < 5000 < counts.worst and onbeat.verify(bundle).passed
+    assert counts.typical < 200 < 5000 < counts.worst
+    assert onbeat.verify(bundle).passed
 
 
 @pytest.mark.parametrize("runtime", ["c", "onnx"])
@@ -139,24 +156,32 @@ def test_bad_samples_are_held_ahead_of_the_filters_and_stale_results_are_not_rep
 ):
     x = wandering(120)
     broken = x.copy()
-    broken[:3, 0], broken[21, 1], broken[40:45, 2] = np.nan, np.inf, np.nan
-    x[21, 1], x[40:45, 2] = x[20, 1], x[39, 2]
+    broken[:3, 0] = np.nan
+    broken[21, 1] = np.inf
+    broken[40:45, 2] = np.nan
+    x[21, 1] = x[20, 1]
+    x[40:45, 2] = x[39, 2]
     source = recipe(tmp_path, LOW_PASS, hop=10, hold_limit=2)
-    y, flags = (bundle := build(source, runtime=runtime, data=table(tmp_path, broken))).load().steps(broken)
+    bundle = build(source, runtime=runtime, data=table(tmp_path, broken))
+    y, flags = bundle.load().steps(broken)
     expected = np.pad(
         np.repeat(signal.sosfilt(LOW_SECTIONS, x[3:], axis=0)[::10], 10, axis=0), ((3, 0), (0, 0))
     )
     expected[42:53] = 0
     assert_close(y, expected[:120])
-    assert (flags[:3] == WARMING_UP | BAD_INPUT | STALE).all() and flags[21] == HELD | BAD_INPUT
-    assert (flags[45:53] == STALE).all() and flags[53] == 0 and onbeat.verify(bundle).passed
+    assert (flags[:3] == WARMING_UP | BAD_INPUT | STALE).all()
+    assert flags[21] == HELD | BAD_INPUT
+    assert (flags[45:53] == STALE).all()
+    assert flags[53] == 0
+    assert onbeat.verify(bundle).passed
 
 
 def test_a_filter_recovers_from_an_overflow(build, tmp_path):
     x = wandering(3000)
     x[10:14] = 3e38 * np.array([[1], [-1], [1], [-1]])
     y, flags = build(recipe(tmp_path, LOW_PASS | {"kind": "highpass"})).load().steps(x)
-    assert np.isfinite(y).all() and (flags[10:14] & SATURATED).any()
+    assert np.isfinite(y).all()
+    assert (flags[10:14] & SATURATED).any()
     assert_close(
         y[-500:], signal.sosfilt(signal.butter(4, 6, "high", fs=100, output="sos"), x, axis=0)[-500:]
     )
@@ -170,8 +195,11 @@ def test_phases_follow_the_last_stride_and_go_stale_when_the_wearer_stops(build,
     source = recipe(tmp_path, *steps, inputs=["a"], outputs=["gait_phase", "stance_phase"])
     bundle = build(source, runtime=runtime, data=table(tmp_path, force, "a"))
     y, flags = bundle.load().steps(force[:, None])
-    assert (flags[:120] == WARMING_UP).all() and not flags[120:501].any() and not flags[840:].any()
-    assert (flags[501:840] == STALE).all() and not y[501:840].any()
+    assert (flags[:120] == WARMING_UP).all()
+    assert not flags[120:501].any()
+    assert not flags[840:].any()
+    assert (flags[501:840] == STALE).all()
+    assert not y[501:840].any()
     assert_close(y[120:300, 0], np.append(np.arange(80), np.minimum(np.arange(100) / 0.8, 100)))
     stance = [np.arange(50) / 60, [-1] * 30, np.minimum(np.arange(60) / 50, 1), [-1] * 40]
     assert_close(y[120:300, 1], np.concatenate(stance))
@@ -181,12 +209,15 @@ def test_phases_follow_the_last_stride_and_go_stale_when_the_wearer_stops(build,
 @pytest.mark.parametrize(("target", "runtime"), [("host", "c"), ("stm32h743", "c"), ("host", "onnx")])
 def test_the_last_whole_cycles_are_resampled_as_numpy_does(build, tmp_path, target, runtime):
     force = contact((60, 41), (50, 33), (66, 40), (300, 40), (60, 47), (55, 40), (60, 40))
-    x, strikes = np.column_stack([force, wandering(len(force), 2)]), [20, 121, 204, 310, 650, 757, 852]
+    x = np.column_stack([force, wandering(len(force), 2)])
+    strikes = [20, 121, 204, 310, 650, 757, 852]
     source = recipe(tmp_path, step("cycles", **STRIKES, count=2, channels=["b", "c"]))
-    bundle = build(source, target, runtime=runtime, data=(data := table(tmp_path, x)))
+    data = table(tmp_path, x)
+    bundle = build(source, target, runtime=runtime, data=data)
     playback = onbeat.run(bundle, data)
     assert np.flatnonzero(playback.flags == 0).tolist() == [204, 310, 852]
-    assert (playback.flags[311:511] == HELD).all() and (playback.flags[511:852] == STALE).all()
+    assert (playback.flags[311:511] == HELD).all()
+    assert (playback.flags[511:852] == STALE).all()
     for last in (2, 3, 6):
         times = np.concatenate([np.linspace(*strikes[i : i + 2], 101) for i in (last - 2, last - 1)])
         expected = [np.interp(times, np.arange(len(x)), column) for column in x[:, 1:].T]
@@ -211,7 +242,8 @@ def test_gait_steps_agree_with_their_reference_on_any_contact_signal(build, tmp_
 
 
 def test_the_gate_and_limits_and_fixed_inputs_stand_around_the_steps(build, tmp_path):
-    x, model = wandering(300, 5), dense_model(3, 1)
+    x = wandering(300, 5)
+    model = dense_model(3, 1)
     steps = [
         LOW_PASS | {"channels": ["a", "b"]},
         step("select", channels=["b", "a", "height"]),
@@ -221,15 +253,17 @@ def test_the_gate_and_limits_and_fixed_inputs_stand_around_the_steps(build, tmp_
     keys = {"gate": {"input": "c", "range": [2, 9]}, "limits": {"torque": [-40, 40]}, "outputs": ["relative"]}
     keys |= {"fix": {"height": 1.5, "mass": 70}, "scale": {"inputs": {"std": [2, 3, 4], "settable": True}}}
     source = recipe(tmp_path, *steps, inputs=["a", "b", "c", "height", "mass"], onnx=model, **keys)
-    runner = (bundle := build(source, data=table(tmp_path, x[:, :3]))).load()
+    bundle = build(source, data=table(tmp_path, x[:, :3]))
+    runner = bundle.load()
     fed = np.column_stack([signal.sosfilt(LOW_SECTIONS, x[:, 1::-1], axis=0), np.full(300, 1.5)]) / [2, 3, 4]
-    gated = onnx_runtime(model, fed.astype(np.float32)[:, None])[:, 0] * (x[:, 2] >= 2)
+    gated = np.where(x[:, 2] >= 2, onnx_runtime(model, fed.astype(np.float32)[:, None])[:, 0], 0)
     relative = signal.sosfilt(LOW_SECTIONS, gated)
     assert_each_close(
         runner.run(x[:, :3]).outputs, np.column_stack([relative, (70 * relative).clip(-40, 40)])
     )
-    assert abs(70 * relative).max() > 40 and onbeat.verify(bundle).passed
-    runner.set_input_scaling([0, 0], [1, 1])
+    assert abs(70 * relative).max() > 40
+    assert onbeat.verify(bundle).passed
+    runner.set_input_scaling([0, 0], [1, 1])  # it takes no values for the fixed input
 
 
 def test_a_forest_behind_a_filter_is_compared_wherever_rounding_cannot_flip_a_split(build, tmp_path):
@@ -240,7 +274,9 @@ def test_a_forest_behind_a_filter_is_compared_wherever_rounding_cannot_flip_a_sp
     xgboost.XGBRegressor(n_estimators=20).fit(smooth, smooth.prod(axis=1)).save_model(tmp_path / "forest.ubj")
     bundle = build(recipe(tmp_path, LOW_PASS, model={"path": "forest.ubj"}), data=table(tmp_path, x))
     report = onbeat.verify(bundle)
-    assert report.passed and 1700 < report.rows_compared < 2000 and "jumps" in report.warnings[0]
+    assert report.passed
+    assert 1700 < report.rows_compared < 2000
+    assert "jumps" in report.warnings[0]
 
 
 @pytest.mark.parametrize("precision", ["int16", "auto"])
@@ -248,22 +284,28 @@ def test_a_model_behind_steps_is_calibrated_on_what_they_give(build, tmp_path, p
     steps = LOW_PASS, step("derivative"), step("zscore", std=10), step("decimate", factor=2)
     source = recipe(tmp_path, *steps, inputs=["a", "b"], onnx=causal_model())
     bundle = build(source, "rp2040", precision=precision, data=table(tmp_path, wandering(900, 2), "ab"))
-    assert bundle.manifest.precision != "f32" and onbeat.verify(bundle).passed
+    assert bundle.manifest.precision != "f32"
+    assert onbeat.verify(bundle).passed
 
 
 def test_a_delay_buys_nearly_zero_phase_and_keeps_all_channels_level(build, tmp_path):
-    x, reports = wandering(1500), []
+    x = wandering(1500)
+    reports = []
     trained = signal.sosfiltfilt(LOW_SECTIONS, x[:, 0])
     for delay in (0, 0.15, 0.6):
         steps = LOW_PASS | {"channels": "a", "zero_phase": True, "delay_s": delay}
         bundle = build(recipe(tmp_path, steps), data=table(tmp_path, x))
-        y, lag, report = bundle.load().run(x).outputs, round(100 * delay), bundle.manifest.zero_phase
+        y = bundle.load().run(x).outputs
+        lag = round(100 * delay)
+        report = bundle.manifest.zero_phase
         assert_close(y[lag:, 1:], x[: 1500 - lag, 1:], 0)
         if not delay:
             assert_close(y[:, 0], signal.sosfilt(LOW_SECTIONS, x[:, 0]))
         late = delay or signal.group_delay(signal.butter(4, 6, fs=100), [0])[1][0] / 100
-        assert bundle.manifest.delay_s == pytest.approx(late, 1e-3) and onbeat.verify(bundle).passed
-        cost, rows = report.outputs[0], np.arange(150, 1350)
+        assert bundle.manifest.delay_s == pytest.approx(late, 1e-3)
+        assert onbeat.verify(bundle).passed
+        cost = report.outputs[0]
+        rows = np.arange(150, 1350)
         rms = [np.sqrt(np.mean((y[rows, 0] - trained[rows - n]) ** 2)) for n in (0, round(100 * late))]
         assert [cost.rms_error, cost.rms_error_past_delay] == pytest.approx(rms, rel=0.02, abs=1e-6)
         reports.append(rms[1] / np.ptp(trained))
@@ -272,7 +314,9 @@ def test_a_delay_buys_nearly_zero_phase_and_keeps_all_channels_level(build, tmp_
 
 
 def test_centred_steps_and_short_filters_become_exact_at_their_delay(build, tmp_path):
-    x, taps, exact = wandering(400), signal.firwin(5, 0.3), {"zero_phase": True, "delay_s": 0.5}
+    x = wandering(400)
+    taps = signal.firwin(5, 0.3)
+    exact = {"zero_phase": True, "delay_s": 0.5}
     steps = [
         step("moving_mean", window=5, channels="a", **exact),
         step("derivative", channels="b", **exact),
@@ -324,8 +368,10 @@ BAD_STEPS = {
 
 @pytest.mark.parametrize("cause", BAD_STEPS)
 def test_a_bad_step_is_named_with_its_cause(tmp_path, cause):
-    message = refusal("build", recipe(tmp_path, *(steps := BAD_STEPS[cause])), "--out", tmp_path / "out")
-    assert cause in message and f"signal step {len(steps)} ({steps[-1]['op']})" in message
+    steps = BAD_STEPS[cause]
+    message = refusal("build", recipe(tmp_path, *steps), "--out", tmp_path / "out")
+    assert cause in message
+    assert f"signal step {len(steps)} ({steps[-1]['op']})" in message
 
 
 def test_a_chain_that_does_not_fit_its_model_or_its_data_is_refused(build, tmp_path):

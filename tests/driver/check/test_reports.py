@@ -31,25 +31,32 @@ def folder(tmp_path_factory):
 
 
 def test_the_json_follows_its_schema(folder):
-    schema, report = json.loads(SCHEMA.read_text()), json.loads((folder / "report.json").read_text())
+    schema = json.loads(SCHEMA.read_text())
+    report = json.loads((folder / "report.json").read_text())
     assert schema == json.loads(json.dumps(msgspec.json.schema(CheckReport)))
     jsonschema.validate(report, schema)
-    assert report["format"] == 1 and [result["passed"] for result in report["results"]] == [True, False]
+    assert report["format"] == 1
+    assert [result["passed"] for result in report["results"]] == [True, False]
 
 
 def test_the_junit_counts_its_cases_and_carries_the_cause(folder):
     root = ElementTree.parse(folder / "report.junit").getroot()
     assert int(root.get("tests")) == len(root.findall("*/testcase")) == 14
-    assert int(root.get("failures")) == len(failures := root.findall("*/*/failure")) == 2
-    assert failures[0].get("message").startswith("<img") and "first layer that diverges" in failures[0].text
+    failures = root.findall("*/*/failure")
+    assert int(root.get("failures")) == len(failures) == 2
+    assert failures[0].get("message").startswith("<img")
+    assert "first layer that diverges" in failures[0].text
 
 
 def test_the_markdown_renders_names_as_text(folder):
     from markdown_it import MarkdownIt
 
     page = MarkdownIt().enable("table").render((folder / "report.markdown").read_text())
-    assert page.count("<tr>") == 3 and "&lt;img" in page and "|[a](b)" in page
-    assert "<img" not in page and "<a " not in page
+    assert page.count("<tr>") == 3
+    assert "&lt;img" in page
+    assert "|[a](b)" in page
+    assert "<img" not in page
+    assert "<a " not in page
 
 
 def test_the_page_shows_each_part_in_chromium_and_fetches_nothing(folder, tmp_path):
@@ -61,15 +68,18 @@ def test_the_page_shows_each_part_in_chromium_and_fetches_nothing(folder, tmp_pa
         curves: [...document.querySelectorAll("path")].map(x => Math.round(x.getBoundingClientRect().width)),
         bars: document.querySelectorAll("rect").length, meters: document.querySelectorAll("meter").length,
     }).replaceAll('"', "'")</script>"""
-    (copy := tmp_path / "page.html").write_text(
-        page.replace("default-src", "img-src").replace("</body>", probe)
-    )
+    copy = tmp_path / "page.html"
+    copy.write_text(page.replace("default-src", "img-src").replace("</body>", probe))
     quiet = "--no-first-run --disable-background-networking --disable-component-update --disable-sync".split()
     options = "--headless", "--no-sandbox", "--disable-gpu", "--host-resolver-rules=MAP * ~NOTFOUND", *quiet
     shown = run(tool("chromium"), *options, f"--user-data-dir={tmp_path}", "--dump-dom", copy.as_uri()).stdout
     seen = json.loads(re.search('data-seen="(.*?)"', shown)[1].replace("'", '"'))
-    assert seen["fits"] and seen["images"] == 0 and seen["bars"] >= 2 and seen["meters"] >= 6
-    assert len(seen["curves"]) == 8 and min(seen["curves"]) > 400
+    assert seen["fits"]
+    assert seen["images"] == 0
+    assert seen["bars"] >= 2
+    assert seen["meters"] >= 6
+    assert len(seen["curves"]) == 8
+    assert min(seen["curves"]) > 400
     for part in (
         "onbeat check: FAIL",
         "Latency, measured",

@@ -35,15 +35,18 @@ def test_warming_up_gives_zero_until_the_window_is_full_and_again_after_a_reset(
     runner = streamed.load()
     for recording in (noise(10, 2), noise(10, 2, seed=1)):
         outputs, flags = runner.steps(recording)
-        assert flags.tolist() == [WARMING_UP] * 5 + [0] * 5 and not outputs[:5].any()
+        assert flags.tolist() == [WARMING_UP] * 5 + [0] * 5
+        assert not outputs[:5].any()
         assert_close(outputs[5:], expected_of(recording))
         runner.reset()
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
 def test_a_bad_input_takes_its_channels_last_good_value_and_leaves_the_state_clean(streamed, bad):
-    given, held = noise(30, 2), noise(30, 2)
-    given[10:13, 1], held[10:13, 1] = bad, held[9, 1]
+    given = noise(30, 2)
+    held = noise(30, 2)
+    given[10:13, 1] = bad
+    held[10:13, 1] = held[9, 1]
     outputs, flags = streamed.load().steps(given)
     assert flags[5:].tolist() == [0] * 5 + [BAD_INPUT] * 3 + [0] * 17
     assert_close(outputs[5:], expected_of(held))
@@ -54,7 +57,9 @@ def test_stale_follows_twenty_held_steps_and_ends_with_a_good_value(streamed):
     given[10:33, 0] = np.nan
     outputs, flags = streamed.load().steps(given)
     assert flags[10:].tolist() == [BAD_INPUT] * 20 + [BAD_INPUT | STALE] * 3 + [0] * 7
-    assert outputs[10:30].all() and not outputs[30:33].any() and outputs[33:].all()
+    assert outputs[10:30].all()
+    assert not outputs[30:33].any()
+    assert outputs[33:].all()
 
 
 def test_a_channel_without_a_good_value_yet_is_stale_and_fills_no_window(streamed):
@@ -67,8 +72,10 @@ def test_a_channel_without_a_good_value_yet_is_stale_and_fills_no_window(streame
 
 
 def test_two_states_do_not_touch(streamed):
-    left, right = streamed.load(), streamed.load()
-    a, b = noise(20, 2), noise(20, 2, seed=1)
+    left = streamed.load()
+    right = streamed.load()
+    a = noise(20, 2)
+    b = noise(20, 2, seed=1)
     results = np.array([(left.step(x), right.step(y)) for x, y in zip(a, b, strict=True)])
     assert_close(results[5:, 0], expected_of(a))
     assert_close(results[5:, 1], expected_of(b))
@@ -83,8 +90,10 @@ def test_the_output_is_finite_whatever_comes_in(streamed, recording):
 
 
 def test_a_bad_sample_inside_a_whole_window_takes_the_one_before(build):
-    given, held = noise(6, 2), noise(6, 2)
-    given[3, 0], held[3, 0] = np.nan, held[2, 0]
+    given = noise(6, 2)
+    held = noise(6, 2)
+    given[3, 0] = np.nan
+    held[3, 0] = held[2, 0]
     runner = build(causal_model()).load()
     assert_close(runner.step(given), expected_of(held))
     assert runner.flags == BAD_INPUT
@@ -99,12 +108,15 @@ def test_the_recipe_sets_the_hold_limit(build, tmp_path):
 
 def test_a_forest_takes_nan_as_missing_and_never_goes_stale_but_holds_an_infinity(build):
     path = EXAMPLES["ankle_xgboost"].with_suffix(".ubj")
-    booster, runner = xgboost.Booster(model_file=path), build(path).load()
+    booster = xgboost.Booster(model_file=path)
+    runner = build(path).load()
     rows = np.tile(np.float32([0.4, np.nan, 1.2, 0.9, 1.7, 70, 30, 1]), (30, 1))
     outputs, flags = runner.steps(rows)
-    assert (flags == BAD_INPUT).all() and (outputs[:, 0] == booster.predict(xgboost.DMatrix(rows))).all()
+    assert (flags == BAD_INPUT).all()
+    assert (outputs[:, 0] == booster.predict(xgboost.DMatrix(rows))).all()
     rows[0, 0] = np.inf
-    assert runner.step(rows[0]) == outputs[0] and runner.flags == BAD_INPUT
+    assert runner.step(rows[0]) == outputs[0]
+    assert runner.flags == BAD_INPUT
 
 
 def test_limits_clamp_in_the_users_units_and_say_so(build, tmp_path):
@@ -113,7 +125,8 @@ def test_limits_clamp_in_the_users_units_and_say_so(build, tmp_path):
     outputs, flags = build(write_recipe(tmp_path, dense_model(), text)).load().steps(rows)
     free = onnx_runtime(dense_model(), rows[:, None]) * [2, 10] + [0, 5]
     outside = (free[:, 1] < -4) | (free[:, 1] > 12)
-    assert 0 < outside.sum() < 100 and (flags == outside * SATURATED).all()
+    assert 0 < outside.sum() < 100
+    assert (flags == outside * SATURATED).all()
     assert_close(outputs, free.clip([-np.inf, -4], [np.inf, 12]))
 
 
@@ -121,9 +134,12 @@ def test_limits_clamp_in_the_users_units_and_say_so(build, tmp_path):
 def test_an_overflow_is_clamped_and_a_nan_is_not_hidden_by_relu(build, target):
     graph = OnnxGraph(x=(1,))
     runner = build(graph.model(graph.Exp("x"), graph.Relu(graph.Sqrt("x"))), target).load()
-    assert runner.step([100]).tolist() == [np.finfo(np.float32).max, 10] and runner.flags == SATURATED
-    assert runner.step([-1])[1] == 0 and runner.flags == SATURATED
-    assert runner.step([0]).tolist() == [1, 0] and runner.flags == 0
+    assert runner.step([100]).tolist() == [np.finfo(np.float32).max, 10]
+    assert runner.flags == SATURATED
+    assert runner.step([-1])[1] == 0
+    assert runner.flags == SATURATED
+    assert runner.step([0]).tolist() == [1, 0]
+    assert runner.flags == 0
 
 
 def test_the_gate_zeroes_the_output_outside_its_range_and_raises_no_flag(build, tmp_path):
@@ -136,5 +152,6 @@ def test_the_gate_zeroes_the_output_outside_its_range_and_raises_no_flag(build, 
     rows = noise(5, 3)
     rows[:, 0] = -1e-9, 0, 0.3, 0.7, np.nextafter(np.float32(0.7), np.float32(1))
     outputs, flags = build(write_recipe(tmp_path, dense_model(), text)).load().steps(rows)
-    assert flags.tolist() == [0, SATURATED, SATURATED, SATURATED, 0] and not outputs[[0, 4]].any()
+    assert flags.tolist() == [0, SATURATED, SATURATED, SATURATED, 0]
+    assert not outputs[[0, 4]].any()
     assert_close(outputs[1:4, 1], onnx_runtime(dense_model(), rows[1:4, None])[:, 1])

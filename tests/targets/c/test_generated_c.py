@@ -2,7 +2,6 @@
 
 import json
 import sys
-from string import Template
 
 import numpy as np
 import pytest
@@ -31,54 +30,9 @@ from tests.support import (
     tool,
     write_recipe,
 )
+from tests.support.firmware import run_firmware, source_of
 
 ALL_TARGETS = ["x86-64", "x86-64-v3", "x86-64-v4"]
-
-# Steps over its standard input, with each buffer exactly as large as stated, on a painted stack.
-FIRMWARE = Template("""
-#define _XOPEN_SOURCE 700
-#include <stdio.h>
-#include <stdlib.h>
-#include <string.h>
-#include <ucontext.h>
-#include "$name.h"
-
-static ${name}_state *state;
-static float *input, *output;
-static unsigned char stack[1 << 18];
-static void step(void) { ${name}_step(state, input, output); }
-
-int main(int count, char **arguments)
-{
-    static ucontext_t caller, callee;
-    size_t untouched = 0;
-    if (posix_memalign((void **)&state, 64, $ram) || sizeof *state != $ram || !${name}_cpu_supported())
-        return 1;
-    input = (float *)malloc(4 * ${NAME}_INPUTS);
-    output = (float *)malloc(4 * ${NAME}_OUTPUTS);
-    memset(state, 0xff, $ram);
-    memset(stack, 0xa5, sizeof stack);
-    ${name}_reset(state);
-    while (fread(input, 4, ${NAME}_INPUTS, stdin) == ${NAME}_INPUTS) {
-        if (count > 1 && arguments[1]) {
-            getcontext(&callee);
-            callee.uc_stack.ss_sp = stack;
-            callee.uc_stack.ss_size = sizeof stack;
-            callee.uc_link = &caller;
-            makecontext(&callee, step, 0);
-            swapcontext(&caller, &callee);
-        } else {
-            step();
-        }
-        fwrite(output, 4, ${NAME}_OUTPUTS, stdout);
-    }
-    while (untouched < sizeof stack && stack[untouched] == 0xa5)
-        untouched++;
-    fprintf(stderr, "%zu", sizeof stack - untouched);
-    free(state), free(input), free(output);
-    return 0;
-}
-""")
 
 
 @pytest.fixture(scope="module")
@@ -91,38 +45,20 @@ def bundles(tmp_path_factory):
         "mixed": mixed_network(),
     }
     folder = tmp_path_factory.mktemp("bundles")
-    np.savez(cases := folder / "cases.npz", input_0=noise(60, 1, 3, 21))
+    cases = folder / "cases.npz"
+    np.savez(cases, input_0=noise(60, 1, 3, 21))
     sources["integers"] = mixed_network()
     options = {"gp": {"std": True}, "integers": {"precision": "int8", "data": cases, "max_error": 100}}
-    return {
-        (name, target): onbeat.build(
-            source, target, folder / f"{name}-{target}", name=name, **options.get(name, {})
-        )
-        for name, source in sources.items()
-        for target in ALL_TARGETS
-    }
+    built = {}
+    for name, source in sources.items():
+        for target in ALL_TARGETS:
+            out = folder / f"{name}-{target}"
+            built[name, target] = onbeat.build(source, target, out, name=name, **options.get(name, {}))
+    return built
 
 
 def of_target(bundles, target):
     return [bundle for (_, built_for), bundle in bundles.items() if built_for == target]
-
-
-def source_of(bundle):
-    return bundle.path / f"{bundle.manifest.name}.c"
-
-
-def run_firmware(bundle, folder, flags, *arguments):
-    """Checks the outputs against the shipped library's, and returns the stack that a step used."""
-    manifest = bundle.manifest
-    text = FIRMWARE.substitute(name=manifest.name, NAME=manifest.name.upper(), ram=manifest.ram_bytes)
-    (folder / "main.c").write_text(text)
-    run(tool("gcc"), "-std=c99", f"-I{bundle.path}", folder / "main.c", *flags, "-o", folder / "main")
-    rows = np.abs(noise(80, manifest.interface.input_size))
-    rows[70, 0] = np.nan
-    rows.tofile(folder / "in")
-    with open(folder / "in") as given:
-        done = run(folder / "main", *arguments, stdin=given, text=False)
-    return rows, np.frombuffer(done.stdout, np.float32), int(done.stderr)
 
 
 @pytest.mark.parametrize("target", ALL_TARGETS)
@@ -169,8 +105,10 @@ def test_the_library_calls_nothing_and_has_no_mutable_global(bundles):
                 s.name: s["st_shndx"] for s in elf.get_section_by_name(".dynsym").iter_symbols() if s.name
             }
             sizes = {section.name: section["sh_size"] for section in elf.iter_sections()}
-        assert "SHN_UNDEF" not in symbols.values() and f"{bundle.manifest.name}_step" in symbols
-        assert not sizes.get(".data") and not sizes.get(".bss")
+        assert "SHN_UNDEF" not in symbols.values()
+        assert f"{bundle.manifest.name}_step" in symbols
+        assert not sizes.get(".data")
+        assert not sizes.get(".bss")
 
 
 def test_the_header_serves_c_plus_plus_with_two_models_and_the_fixed_flags(bundles, tmp_path):
@@ -220,14 +158,15 @@ def test_names_from_a_file_cannot_break_the_source(build, tmp_path):
 def test_cc_takes_the_users_compiler(build):
     bundle = build(causal_model(), cc=tool("gcc"))
     cases = noise(9, 1, 6, 2)
-    assert "gcc" in bundle.manifest.compiler and bundle.manifest.stack_bytes > 0
+    assert "gcc" in bundle.manifest.compiler
+    assert bundle.manifest.stack_bytes > 0
     assert_close(outputs_of(bundle, cases), onnx_runtime(causal_model(), cases))
     for broken in ("no-such-compiler", "false", "true"):
         with pytest.raises(onbeat.CannotRunError):
             build(dense_model(), cc=broken)
 
 
-def test_a_bundle_for_a_wider_cpu_is_refused_on_a_narrower_one(bundles, tmp_path):
+def test_cpu_supported_returns_zero_on_a_cpu_that_lacks_the_instructions(bundles, tmp_path):
     """Valgrind's CPU has no AVX-512, and stops at any such instruction."""
     bundle = bundles["ankle_ffnn", "x86-64-v4"]
     script = f"import ctypes; print(ctypes.CDLL('{bundle.path}/libankle_ffnn.so').ankle_ffnn_cpu_supported())"

@@ -1,5 +1,7 @@
 """Each kernel set against ONNX Runtime, at sizes on and beside its vector's width."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 
@@ -23,7 +25,8 @@ def check(build, target, graph, outputs, cases=8):
     inputs = [noise(cases, *shape, seed=i) for i, shape in enumerate(graph.shapes.values())]
     model = graph.model(*outputs)
     bundle = build(model, target)
-    actual, expected = outputs_of(bundle, flat(inputs)), onnx_runtime(model, *inputs)
+    actual = outputs_of(bundle, flat(inputs))
+    expected = onnx_runtime(model, *inputs)
     for ours, theirs in zip(by_output(bundle, actual), by_output(bundle, expected), strict=True):
         assert_close(ours, theirs, 1e-5)
 
@@ -88,10 +91,10 @@ def test_loops_whose_weights_outgrow_the_cache(build, target, size):
 
 def test_broadcasting_comparisons_and_logic(build, target):
     graph = OnnxGraph(x=(3, 5, 19), y=(5, 1), z=(19,))
-    outputs = [
-        getattr(graph, kind)("x", other) for kind in ("Add", "Sub", "Mul", "Min", "Max") for other in "yz"
-    ]
-    less, more = graph.Less("x", "y"), graph.GreaterOrEqual("x", "z")
+    kinds = ("Add", "Sub", "Mul", "Min", "Max")
+    outputs = [getattr(graph, kind)("x", other) for kind, other in product(kinds, "yz")]
+    less = graph.Less("x", "y")
+    more = graph.GreaterOrEqual("x", "z")
     same = graph.Equal(graph.Round("x"), graph.Round("z"))
     conditions = graph.And(less, more), graph.Or(less, same), graph.Xor(less, more), graph.Not(same)
     outputs += [graph.Where(condition, "x", "z") for condition in conditions]
@@ -103,7 +106,7 @@ def test_broadcasting_comparisons_and_logic(build, target):
 def test_reductions_and_layout(build, target):
     graph = OnnxGraph(x=(3, 5, 37))
     kinds = ("ReduceSum", "ReduceMax", "ReduceMin", "ReduceMean", "ReduceL2")
-    outputs = [getattr(graph, kind)("x", [axis]) for kind in kinds for axis in range(3)]
+    outputs = [getattr(graph, kind)("x", [axis]) for kind, axis in product(kinds, range(3))]
     outputs += [graph.ArgMax("x", axis=axis) for axis in (1, 2)]
     outputs += [
         graph.Softmax("x", axis=1),

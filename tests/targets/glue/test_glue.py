@@ -66,7 +66,9 @@ def test_cmake_links_the_library_or_compiles_the_source(bundle, tmp_path, from_s
     )
 
 
-def test_cmake_cross_compiles_and_the_bundle_is_an_arduino_and_platformio_library(build, tmp_path):
+def test_cmake_cross_compiles_and_the_bundle_has_the_files_of_an_arduino_and_platformio_library(
+    build, tmp_path
+):
     bundle = build(dense_model(), "stm32f407", name="knee")
     options = {
         "SYSTEM_NAME": "Generic",
@@ -104,7 +106,8 @@ def test_the_python_module_needs_only_numpy(bundle, tmp_path):
 
 def test_the_python_module_sets_scalers_and_refuses_another_builds_library(build, bundle, tmp_path):
     text = 'name = "knee"\ninputs = ["a", "b", "c"]\n[scale.inputs]\nmean = [0, 0, 0]\nsettable = true'
-    other, rows = build(write_recipe(tmp_path, dense_model(), text)), noise(4, 1, 3)
+    other = build(write_recipe(tmp_path, dense_model(), text))
+    rows = noise(4, 1, 3)
     leg = runpy.run_path(str(other.path / "knee.py"))["Model"]()
     leg.set_input_scaling([1, 1, 1], [2, 2, 2])
     assert_close([leg.step(row) for row in rows], onnx_runtime(dense_model(), (rows - 1) / 2))
@@ -115,8 +118,12 @@ def test_the_python_module_sets_scalers_and_refuses_another_builds_library(build
 def test_the_open_source_legs_controller_runs_two_legs(bundle):
     pytest.importorskip("opensourceleg.control.compiled")
     controller = runpy.run_path(str(bundle.path / "knee_osl.py"))["controller"]
-    left, right, torques = controller(), controller(), []
-    for left.inputs.knee_angle, left.inputs.float_ in RECORDING:
+    left = controller()
+    right = controller()
+    torques = []
+    for angle, second in RECORDING:
+        left.inputs.knee_angle = angle
+        left.inputs.float_ = second
         torques.append(left.run().flags_)
     assert_close(torques[5:], EXPECTED)
     assert (left.outputs.flags, right.run().flags) == (0, onbeat.WARMING_UP)

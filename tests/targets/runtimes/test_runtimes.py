@@ -40,10 +40,12 @@ TENSORRT_OPERATORS = """
 
 @pytest.mark.parametrize("runtime", ["onnx", "tflite"])
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_each_example_passes_verify_and_is_timed_on_the_runtime(build, name, runtime):
-    bundle, library = build(EXAMPLES[name], runtime=runtime), {"onnx": "ONNX Runtime", "tflite": "LiteRT"}
+def test_each_example_passes_verify_on_the_runtime_and_one_is_timed(build, name, runtime):
+    bundle = build(EXAMPLES[name], runtime=runtime)
+    library = {"onnx": "ONNX Runtime", "tflite": "LiteRT"}
     report = onbeat.verify(bundle)
-    assert report.passed and report.ran_on.startswith(library[runtime])
+    assert report.passed
+    assert report.ran_on.startswith(library[runtime])
     if name == "ankle_ffnn":
         assert library[runtime] in command("profile", bundle.path, "--ticks", 5, "--budget", "60s")
 
@@ -54,14 +56,17 @@ def test_random_networks_stream_as_onnx_runtime_computes_their_windows(build, ru
         network = RandomNetwork(seed)
         channels, length = network.window
         bundle = build(network.model, "jetson-nano", runtime=runtime, stream=True, time_axis=2)
-        cases = windows(recording := noise(length + 5, channels), length).swapaxes(1, 2)[:, None]
+        recording = noise(length + 5, channels)
+        cases = windows(recording, length).swapaxes(1, 2)[:, None]
         assert_close(outputs_of(bundle, recording)[length - 1 :], onnx_runtime(network.model, cases))
-        assert runtime != "tensorrt" or operators_of(bundle) <= set(TENSORRT_OPERATORS)
+        if runtime == "tensorrt":
+            assert operators_of(bundle) <= set(TENSORRT_OPERATORS)
 
 
 @pytest.mark.parametrize("runtime", ["c", "onnx", "tflite"])
 def test_a_process_with_its_deviation_matches_scikit_learn(build, runtime):
-    x, rows = noise(30, 2), noise(9, 2, seed=1)
+    x = noise(30, 2)
+    rows = noise(9, 2, seed=1)
     kernel = Matern() * DotProduct() + RationalQuadratic()
     model = GaussianProcessRegressor(kernel, alpha=0.5, optimizer=None).fit(x, np.sin(x).sum(axis=1))
     expected = np.transpose(model.predict(rows, return_std=True))
@@ -73,8 +78,9 @@ def operators_of(bundle):
     onnx.checker.check_model(model, full_check=True)
     assert {tensor.data_type for tensor in model.graph.initializer} <= {1, 6, 7}  # no float64
     nodes = list(model.graph.node)
-    for node in nodes:
-        nodes += [inner for attribute in node.attribute for inner in attribute.g.node]
+    for node in nodes:  # the list grows by the nodes of each loop's body
+        for attribute in node.attribute:
+            nodes.extend(attribute.g.node)
     return {f"{node.domain}{node.op_type}" for node in nodes}
 
 
@@ -86,21 +92,24 @@ def test_the_graph_for_tensorrt_has_the_jetpacks_opset_and_only_its_operators(bu
         bundle = build(source, board, runtime="tensorrt")
         assert [entry.version for entry in onnx.load_from_string(bundle.library).opset_import] == [opset]
         assert operators_of(bundle) <= set(TENSORRT_OPERATORS)
-        assert (report := onbeat.verify(bundle)).passed and "not TensorRT" in report.warnings[0]
+        report = onbeat.verify(bundle)
+        assert report.passed
+        assert "not TensorRT" in report.warnings[0]
 
 
 def test_a_users_own_loop_streams_by_the_manifests_states(build):
-    bundle, recording = build(causal_model(), runtime="onnx", stream=True, name="knee"), noise(12, 2)
+    bundle = build(causal_model(), runtime="onnx", stream=True, name="knee")
+    recording = noise(12, 2)
     tensors = json.loads((bundle.path / "manifest.json").read_text())["tensors"]
-    session, results = onnxruntime.InferenceSession(bundle.path / "knee.onnx"), []
-    states, (x,) = (
-        {s["input"]: np.zeros(s["shape"], np.float32) for s in tensors["states"]},
-        tensors["inputs"],
-    )
+    session = onnxruntime.InferenceSession(bundle.path / "knee.onnx")
+    results = []
+    states = {s["input"]: np.zeros(s["shape"], np.float32) for s in tensors["states"]}
+    (x,) = tensors["inputs"]
     for sample in recording:
         names = [tensors["outputs"][0]["name"], *(state["output"] for state in tensors["states"])]
         y, *following = session.run(names, {x["name"]: sample.reshape(x["shape"]), **states})
-        states, results = dict(zip(states, following, strict=True)), [*results, y]
+        states = dict(zip(states, following, strict=True))
+        results = [*results, y]
     assert_close(results[5:], onnx_runtime(causal_model(), windows(recording, 6)[:, None]))
 
 
@@ -128,7 +137,8 @@ def trtexec(tmp_path_factory):
 @pytest.fixture(scope="module")
 def engine(tmp_path_factory):
     folder = tmp_path_factory.mktemp("engine")
-    np.savez(walk := folder / "walk.npz", input_0=noise(9, 2))
+    walk = folder / "walk.npz"
+    np.savez(walk, input_0=noise(9, 2))
     return onbeat.build(
         causal_model(), "jetson-xavier-nx", folder / "b", runtime="tensorrt", stream=True, data=walk
     )
@@ -145,9 +155,11 @@ def test_verify_and_profile_read_what_the_script_has_trtexec_export(build, engin
     other = build(mixed_network(), "jetson-xavier-nx", runtime="tensorrt")
     assert "another build" in refusal("verify", other.path, "--results", results)
 
-    original = (path := results / "output_2.json").read_text()
+    path = results / "output_2.json"
+    original = path.read_text()
     for tensor in (0, -1):  # the torque, and a state
-        (entries := json.loads(original))[tensor]["values"][0] += 0.1
+        entries = json.loads(original)
+        entries[tensor]["values"][0] += 0.1
         path.write_text(json.dumps(entries))
         assert "FAIL" in command("verify", engine.path, "--results", results, exits=1)
     path.write_text(original[:40])

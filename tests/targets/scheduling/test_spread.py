@@ -5,7 +5,6 @@ import pytest
 from sklearn.svm import SVR
 
 import onbeat
-from tests.compiler.signal.test_wavelets import convolution, cwt, scalograms
 from tests.support import (
     STRICT,
     OnnxGraph,
@@ -18,8 +17,9 @@ from tests.support import (
     slow,
     windows,
 )
+from tests.support.firmware import run_firmware, source_of
 from tests.support.signals import contact, recipe, step, table, wandering
-from tests.targets.c.test_generated_c import run_firmware, source_of
+from tests.support.wavelets import convolution, cwt, scalograms
 
 
 def network(length=41, channels=3):
@@ -37,27 +37,37 @@ def network(length=41, channels=3):
 
 @pytest.mark.parametrize("target", ["host", slow("stm32h743")])
 def test_each_result_is_that_of_the_window_one_hop_earlier(build, tmp_path, target):
-    x, source = wandering(200), recipe(tmp_path, onnx=network(), hop=20, spread=True)
-    bundle = build(source, target, data=(data := table(tmp_path, x)))
-    result, expected = onbeat.run(bundle, data), onnx_runtime(network(), windows(x, 41)[::20, None])
+    x = wandering(200)
+    source = recipe(tmp_path, onnx=network(), hop=20, spread=True)
+    data = table(tmp_path, x)
+    bundle = build(source, target, data=data)
+    result = onbeat.run(bundle, data)
+    expected = onnx_runtime(network(), windows(x, 41)[::20, None])
     assert_close(result.outputs[0][60::20], expected[:-1])
-    assert result.flags[:82].tolist() == [onbeat.WARMING_UP] * 60 + ([0] + [onbeat.HELD] * 19) + [
-        0,
-        onbeat.HELD,
-    ]
-    assert onbeat.verify(bundle, stress=True).passed and bundle.manifest.delay_s == pytest.approx(0.39)
+    one_hop = [0] + [onbeat.HELD] * 19
+    assert result.flags[:100].tolist() == [onbeat.WARMING_UP] * 60 + one_hop * 2
+    assert onbeat.verify(bundle, stress=True).passed
+    assert bundle.manifest.delay_s == pytest.approx(0.39)
 
 
-@pytest.mark.parametrize("precision", [slow("f32"), "int8"])
-def test_a_heavy_model_is_spread_by_itself_into_even_slices(build, tmp_path, precision):
+# The float32 build misses the bounds of the integer one by a hair: the whole model takes 11.9 times the
+# instructions of its longest slice, and that slice 1.61 times those of a typical one. In int8 these are 15.0
+# and 1.15. Slices are evened out by cycles, not by instructions, and end only where a layer's piece ends.
+@pytest.mark.parametrize(
+    ("precision", "least_gain", "most_unevenness"), [slow("f32", 11.5, 1.65), ("int8", 12, 1.6)]
+)
+def test_a_heavy_model_is_spread_by_itself_into_even_slices(
+    build, tmp_path, precision, least_gain, most_unevenness
+):
     options = {"data": table(tmp_path, wandering(700)), "precision": precision, "max_error": "5%"}
-    sources = (recipe(tmp_path, onnx=network(), hop=20, rate_hz=100, spread=own) for own in (None, False))
-    spread, whole = (build(source, "stm32l4r5", **options) for source in sources)
-    counts = [onbeat.profile(bundle, ticks=20).instructions for bundle in (spread, whole)]
-    assert counts[0].worst < counts[1].worst / 10 and counts[0].worst < 1.7 * counts[0].typical
-    late, prompt = (
-        onbeat.run(bundle, table(tmp_path, wandering(121))).outputs[0] for bundle in (spread, whole)
-    )
+    spread = build(recipe(tmp_path, onnx=network(), hop=20), "stm32l4r5", **options)
+    whole = build(recipe(tmp_path, onnx=network(), hop=20, spread=False), "stm32l4r5", **options)
+    slices = onbeat.profile(spread, ticks=20).instructions
+    assert slices.worst < onbeat.profile(whole, ticks=20).instructions.worst / least_gain
+    assert slices.worst < most_unevenness * slices.typical
+    data = table(tmp_path, wandering(121))
+    late = onbeat.run(spread, data).outputs[0]
+    prompt = onbeat.run(whole, data).outputs[0]
     assert_close(late[60:], prompt[40:-20], 1e-5)
     assert spread.manifest.delay_s == pytest.approx(whole.manifest.delay_s + 0.2)
 
@@ -67,15 +77,15 @@ def test_a_heavy_model_is_spread_by_itself_into_even_slices(build, tmp_path, pre
 )
 @pytest.mark.parametrize("has_layer", [True, False])
 def test_a_scalogram_in_tiles_equals_pywavelets(build, tmp_path, output, target, has_layer):
-    x, model = (
-        wandering(130, 12),
-        convolution(60 * (1 + (output == "complex")), pads=[1, 1]) if has_layer else None,
-    )
+    x = wandering(130, 12)
+    channels = 120 if output == "complex" else 60
+    model = convolution(channels, pads=[1, 1]) if has_layer else None
     source = recipe(
         tmp_path, cwt(output=output), inputs=list("abcdefghijkl"), onnx=model, hop=30, spread=True
     )
     expected = scalograms(windows(x, 41)[:31:30], output=output)
-    expected = onnx_runtime(model, expected.astype(np.float32)[:, None]) if has_layer else expected
+    if has_layer:
+        expected = onnx_runtime(model, expected.astype(np.float32)[:, None])
     bundle = build(source, target)
     assert_close(
         onbeat.run(bundle, table(tmp_path, x, list("abcdefghijkl"))).outputs[0][70::30], expected, 2e-5
@@ -91,12 +101,14 @@ def test_a_scalogram_that_would_fill_the_ram_is_tiled_without_spreading(build, t
     names = [f"c{i}" for i in range(36)]
     source = recipe(tmp_path, steps, inputs=names, onnx=model, hop=200, spread=False, max_error="1%")
     bundle = build(source, "stm32h743", data=table(tmp_path, wandering(420, 36), names))
-    assert onbeat.verify(bundle).passed and bundle.manifest.ram_bytes < 4 * 200 * 180
+    assert onbeat.verify(bundle).passed
+    assert bundle.manifest.ram_bytes < 4 * 200 * 180
 
 
 def test_a_kernel_machine_is_cut_by_its_points(build, tmp_path):
     x = wandering(900)
-    onbeat.save_plain(model := SVR(epsilon=0.01).fit(x, np.sin(x).sum(axis=1)), tmp_path / "svr.npz")
+    model = SVR(epsilon=0.01).fit(x, np.sin(x).sum(axis=1))
+    onbeat.save_plain(model, tmp_path / "svr.npz")
     bundle = build(recipe(tmp_path, model={"path": "svr.npz"}, hop=4, spread=True), "stm32f407")
     assert_close(onbeat.run(bundle, table(tmp_path, x[:41])).outputs[0][4::4], model.predict(x[:37:4]))
     counts = onbeat.profile(bundle, ticks=8).instructions
@@ -108,7 +120,9 @@ def test_no_result_from_before_a_stop_is_returned_after_it(build, tmp_path):
     steps = step("gait_phase", contact="force", threshold=100), step("select", channels=["a", "gait_phase"])
     source = recipe(tmp_path, *steps, inputs=["a", "force"], onnx=causal_model(), hop=7, spread=True)
     data = table(tmp_path, np.column_stack([wandering(len(force), 1), force]), ["a", "force"])
-    assert (report := onbeat.verify(build(source), data)).passed and report.flags["STALE"] > 100
+    report = onbeat.verify(build(source), data)
+    assert report.passed
+    assert report.flags["STALE"] > 100
 
 
 def test_what_cannot_be_spread_is_refused(tmp_path):

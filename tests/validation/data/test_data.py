@@ -47,8 +47,10 @@ def bundle(tmp_path_factory):
     ids=["plain", "windows", "utf-16", "decimal commas", "units row", "title"],
 )
 def test_columns_are_found_by_name_however_the_table_was_saved(bundle, tmp_path, content):
-    (data := tmp_path / "walk.csv").write_bytes(content)
-    command("run", bundle, "--data", data, "--out", out := tmp_path / "torque.csv")
+    data = tmp_path / "walk.csv"
+    data.write_bytes(content)
+    out = tmp_path / "torque.csv"
+    command("run", bundle, "--data", data, "--out", out)
     assert out.read_text().startswith("hip,knee,flags\n")
     assert_close(
         np.loadtxt(out, delimiter=",", skiprows=1)[:, :2], onnx_runtime(dense_model(), ROWS[:, None])
@@ -70,29 +72,31 @@ def test_columns_are_found_by_name_however_the_table_was_saved(bundle, tmp_path,
     ],
 )
 def test_a_bad_table_is_named_and_no_result_is_written(bundle, tmp_path, text, named):
-    (data := tmp_path / "walk.csv").write_text(text)
+    data = tmp_path / "walk.csv"
+    data.write_text(text)
     assert named in refusal("run", bundle, "--data", data, "--out", tmp_path / "torque.csv")
     assert not (tmp_path / "torque.csv").exists()
 
 
 def test_an_empty_cell_is_a_bad_input(bundle, tmp_path):
-    (data := tmp_path / "walk.csv").write_text(TABLE.replace("0.5", ""))
+    data = tmp_path / "walk.csv"
+    data.write_text(TABLE.replace("0.5", ""))
     assert onbeat.run(bundle, data).flags.tolist() == [0, onbeat.BAD_INPUT]
 
 
 @pytest.mark.parametrize("stream", [False, True])
 def test_unnamed_inputs_need_columns_and_no_window_spans_two_trials(build, tmp_path, stream):
-    bundle, recording = build(causal_model(), stream=stream).path, noise(20, 2)
+    bundle = build(causal_model(), stream=stream).path
+    recording = noise(20, 2)
     table = np.column_stack([np.arange(20) % 10, recording[:, ::-1]])
-    np.savetxt(data := tmp_path / "walk.csv", table, "%.9g", ",", header="time,b,a", comments="")
+    data = tmp_path / "walk.csv"
+    np.savetxt(data, table, "%.9g", ",", header="time,b,a", comments="")
     arguments = "run", bundle, "--data", data, "--out", tmp_path / "torque.npz"
     assert "--columns" in refusal(*arguments)
     assert "takes 2 channels" in refusal(*arguments, "--columns", "a")
     command(*arguments, "--columns", "a,b")
-    result, expected = (
-        np.load(tmp_path / "torque.npz"),
-        onnx_runtime(causal_model(), windows(recording, 6)[:, None]),
-    )
+    result = np.load(tmp_path / "torque.npz")
+    expected = onnx_runtime(causal_model(), windows(recording, 6)[:, None])
     assert result["flags"].tolist() == ([onbeat.WARMING_UP] * 5 + [0] * 5) * 2
     assert_close(result["output_0"][result["flags"] == 0], np.delete(expected, range(5, 10), 0))
 
@@ -102,7 +106,9 @@ def test_arrays_go_by_number_or_by_the_models_names(build, tmp_path, stream):
     graph = OnnxGraph(imu=(1, 2, 4), body=(1, 3))
     motion = graph.Flatten(graph.Conv("imu", noise(3, 2, 4)))
     model = graph.model(graph.Mul(motion, "body"), graph.ReduceSum(motion, [1]))
-    bundle, imu, body = build(model, stream=stream), noise(5, 1, 2, 4), noise(5, 1, 3)
+    bundle = build(model, stream=stream)
+    imu = noise(5, 1, 2, 4)
+    body = noise(5, 1, 3)
     for arrays in ({"input_0": imu, "input_1": body}, {"body": body[:, 0], "imu": np.float64(imu[:, 0])}):
         np.savez(tmp_path / "cases.npz", **arrays)
         assert_close(

@@ -2,34 +2,20 @@
 
 from itertools import count
 
-import h5py
 import numpy as np
 import openpyxl
-import pyarrow
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pyarrow import parquet
 from scipy.io import loadmat, savemat
 
 import onbeat
-from onbeat.compiler.interface import Channel, Interface, Port
-from onbeat.validation.data.read import read_data
+from onbeat.compiler.interface import Channel
 from tests.support import command
 from tests.support.projects import project
+from tests.support.tables import CLEAN, ROWS, WRITERS, as_xlsx, read
 
-ROWS = np.float32([[-3.5, 1250, 0], [0.125, 0.5, 1], [7, -2.25, 1], [1.5, 3, 0]])
-COLUMNS = {"time": np.arange(4) / 100, "speed": ROWS[:, 1], "Knee Angle": ROWS[:, 0], "sex": list("FMMF")}
-CLEAN = [list(COLUMNS), *([str(value) for value in row] for row in zip(*COLUMNS.values(), strict=True))]
-CHANNELS = Channel("knee_angle", "deg"), Channel("speed"), Channel("sex", labels={"F": 0, "M": 1})
 _NAMES = count()
-
-
-def read(path, *channels, columns=()):
-    channels = [Channel(c) if isinstance(c, str) else c for c in channels] or CHANNELS
-    shape = (len(columns or channels),)
-    port = Port("x", shape, None, shape, None, () if columns else tuple(channels))
-    return read_data(path, Interface((port,), (Port("y", (1,), None, (1,), None),)), columns)
 
 
 def refused(path, *channels, **options):
@@ -40,7 +26,8 @@ def refused(path, *channels, **options):
 
 
 def saved(folder, text):
-    (path := folder / f"walk{next(_NAMES)}.csv").write_text(text)
+    path = folder / f"walk{next(_NAMES)}.csv"
+    path.write_text(text)
     return path
 
 
@@ -61,57 +48,27 @@ def test_a_table_reads_the_same_however_it_is_saved(
     tmp_path_factory, separator, comma, quoted, encoding, ending, above, units, among, below, order
 ):
     def line(cells):
-        cells = [cells[i].replace(".", ",") if comma else cells[i] for i in order]
-        return separator.join(
-            f'"{c}"' if quoted or separator in c or (separator == " " and not c) else c for c in cells
-        )
+        written = []
+        for i in order:
+            cell = cells[i].replace(".", ",") if comma else cells[i]
+            would_vanish = separator == " " and not cell
+            if quoted or separator in cell or would_vanish:
+                cell = f'"{cell}"'
+            written.append(cell)
+        return separator.join(written)
 
     extra = {"empty cells": line([""] * 4), "header": line(CLEAN[0])}
-    rows = [*sorted(above), line(CLEAN[0]), *[line(["s", "m/s", "°", ""])] * units, *map(line, CLEAN[1:3])]
+    rows = [*sorted(above), line(CLEAN[0])]
+    if units:
+        rows.append(line(["s", "m/s", "°", ""]))
+    rows += map(line, CLEAN[1:3])
     rows += [*(extra.get(row, row) for row in sorted(among)), *map(line, CLEAN[3:])]
     rows += ["", below] if below != "total" else [separator.join(["Total", "1", "2", "3"])]
-    (path := tmp_path_factory.getbasetemp() / "any.csv").write_bytes(ending.join(rows).encode(encoding))
+    path = tmp_path_factory.getbasetemp() / "any.csv"
+    path.write_bytes(ending.join(rows).encode(encoding))
     data = read(path)
-    assert data.inputs[0].tolist() == ROWS.tolist() and data.trial_starts == (0,)
-
-
-def as_xlsx(path):
-    book = openpyxl.Workbook()
-    book.active.append(["Notes on the session"])
-    page = book.create_sheet("Walk")
-    for row in (
-        ["Gait lab"],
-        [],
-        list(COLUMNS),
-        *zip(*(np.array(c).tolist() for c in COLUMNS.values()), strict=True),
-    ):
-        page.append(row)
-    book.save(path)
-
-
-def as_mat_73(path):
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, values in zip(("knee_angle", "speed", "sex"), ROWS.T, strict=True):
-            file[f"trial/{name}"] = values[None]
-    with open(path, "r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file")
-
-
-NUMERIC = {"speed": ROWS[:, 1], "KneeAngle": ROWS[:, 0], "sex": ROWS[:, 2]}
-WRITERS = {
-    "book.xlsx": as_xlsx,
-    "table.parquet": lambda path: parquet.write_table(pyarrow.table(COLUMNS), path),
-    "columns.npz": lambda path: np.savez(path, **COLUMNS),
-    "titled.npz": lambda path: np.savez(path, data=ROWS[:, ::-1], columns=["sex", "speed", "knee_angle"]),
-    "plain.npy": lambda path: np.save(path, ROWS),
-    "records.npy": lambda path: np.save(path, np.rec.fromarrays(list(COLUMNS.values()), names=list(COLUMNS))),
-    "vectors.mat": lambda path: savemat(path, NUMERIC | {"sex": np.array(COLUMNS["sex"], object)}),
-    "struct.mat": lambda path: savemat(path, {"trial": NUMERIC, "fs": 100}, do_compression=True),
-    "titled.mat": lambda path: savemat(
-        path, {"d": ROWS.T, "h": np.array(["knee angle", "speed", "sex"], object)}
-    ),
-    "hdf5.mat": as_mat_73,
-}
+    assert data.inputs[0].tolist() == ROWS.tolist()
+    assert data.trial_starts == (0,)
 
 
 @pytest.mark.parametrize("name", WRITERS)
@@ -121,11 +78,15 @@ def test_each_binary_kind_gives_the_clean_files_rows(tmp_path, name):
 
 
 def test_a_sheet_or_a_matrix_is_never_guessed(tmp_path):
-    as_xlsx(book := tmp_path / "book.xlsx")
-    (both := openpyxl.load_workbook(book)).copy_worksheet(both["Walk"])
+    book = tmp_path / "book.xlsx"
+    as_xlsx(book)
+    both = openpyxl.load_workbook(book)
+    both.copy_worksheet(both["Walk"])
     both.save(book)
-    savemat(matrices := tmp_path / "two.mat", {"left": ROWS, "right": -ROWS})
-    assert "'book.xlsx#Walk'" in refused(book) and "several matrices" in refused(matrices, columns=["1"])
+    matrices = tmp_path / "two.mat"
+    savemat(matrices, {"left": ROWS, "right": -ROWS})
+    assert "'book.xlsx#Walk'" in refused(book)
+    assert "several matrices" in refused(matrices, columns=["1"])
     assert read(tmp_path / "book.xlsx#Walk Copy").inputs[0].tolist() == ROWS.tolist()
     assert read(tmp_path / "two.mat#right", columns=["2"]).inputs[0].tolist() == (-ROWS[:, 1:2]).tolist()
 
@@ -145,9 +106,11 @@ def test_a_sheet_or_a_matrix_is_never_guessed(tmp_path):
     ],
 )
 def test_real_exports_match_numpy_told_where_to_look(shared, name, column, place, options):
-    expected = np.genfromtxt(path := shared / "data/raw" / name, np.float32, usecols=place, **options)
+    path = shared / "data/raw" / name
+    expected = np.genfromtxt(path, np.float32, usecols=place, **options)
     data = read(path, columns=[column])
-    assert data.inputs[0][:, 0].tolist() == expected.tolist() and data.trial_starts == (0,)
+    assert data.inputs[0][:, 0].tolist() == expected.tolist()
+    assert data.trial_starts == (0,)
     assert any("gap" in note for note in data.notes) == name.startswith("loadsol")
 
 
@@ -163,7 +126,8 @@ def test_real_arrays_and_what_is_ambiguous_in_real_files(shared):
         read(raw / "walking_joint_trajectories.npz", "q_knee_angle_r").inputs[0].ravel() == np.float32(knee)
     ).all()
     slow = read(raw / "delsys_trigno.csv", "Mini sensor 10: ACC.X 10")
-    assert np.isfinite(slow.inputs[0]).all() and slow.other_period(148.148, 0.01) is None
+    assert np.isfinite(slow.inputs[0]).all()
+    assert slow.other_period(148.148, 0.01) is None
     assert read(raw / "xsens_mt_export.txt", "acc_x").other_period(200, 0.02) == pytest.approx(0.01)
 
     assert "does not name its 15 columns" in refused(raw / "leg2d_inverse_dynamics.mat", "knee")
@@ -194,7 +158,8 @@ def test_an_ambiguous_table_is_refused_with_its_cause(tmp_path, text, named):
 
 def test_other_spellings_of_numbers_and_titles(tmp_path):
     text = 'Колено [deg];b\n"1.250,5";\N{MINUS SIGN}2\n1 000 000;1,5D+01\n'
-    (path := tmp_path / "walk.csv").write_bytes(text.replace("\N{MINUS SIGN}", "-").encode("cp1251"))
+    path = tmp_path / "walk.csv"
+    path.write_bytes(text.replace("\N{MINUS SIGN}", "-").encode("cp1251"))
     for file in (path, saved(tmp_path, text)):
         assert read(file, Channel("колено", "°"), "B").inputs[0].tolist() == [[1250.5, -2], [1e6, 15]]
     assert "in deg" in refused(path, Channel("колено", "rad"))
@@ -203,18 +168,18 @@ def test_other_spellings_of_numbers_and_titles(tmp_path):
 
 
 def test_trials_come_from_labels_and_time_and_a_gap_is_reported(build, tmp_path):
-    times, labels = [0, 1, 2, 3, 7, 8, 0, 1, 2, 3], ["S1", *[""] * 7, "S2", "s2"]
+    times = [0, 1, 2, 3, 7, 8, 0, 1, 2, 3]
+    labels = ["S1", *[""] * 7, "S2", "s2"]
     rows = (f"12:00:00.0{time},{label},1,2,3" for time, label in zip(times, labels, strict=True))
-    data = read(path := saved(tmp_path, "\n".join(["Time,Participant,angle,speed,force", *rows])), "angle")
-    assert data.trial_starts == (0, 6, 8) and [own["subject"] for own in data.trial_labels] == [
-        "S1",
-        "S1",
-        "S2",
-    ]
+    path = saved(tmp_path, "\n".join(["Time,Participant,angle,speed,force", *rows]))
+    data = read(path, "angle")
+    assert data.trial_starts == (0, 6, 8)
+    assert [trial["subject"] for trial in data.trial_labels] == ["S1", "S1", "S2"]
     bundle = build(project(tmp_path)).path
     for arguments in (["run", "--out", tmp_path / "out.csv"], ["verify"]):
         shown = command(*arguments, bundle, "--data", path)
-        assert "1 gap. The longest is ahead of line 6" in shown and "about 3 samples are missing" in shown
+        assert "1 gap. The longest is ahead of line 6" in shown
+        assert "about 3 samples are missing" in shown
     assert "2 samples" in read(saved(tmp_path, "PacketCounter,a\n65534,1\n65535,1\n0,1\n3,1"), "a").notes[0]
 
 
@@ -223,9 +188,8 @@ def test_a_recipe_saved_on_windows(tmp_path, encoding):
     (tmp_path / "new").mkdir()
     text = project(tmp_path / "new").read_text().replace('"model.onnx"', r'"new\model.onnx"')
     text = text.replace('"walk.csv"', r'".\\new\\walk.csv"').replace("\n", "\r\n")
-    (path := tmp_path / "knee.toml").write_bytes(text.encode(encoding))
+    path = tmp_path / "knee.toml"
+    path.write_bytes(text.encode(encoding))
     bundle = onbeat.build(path, "host", tmp_path / "out")
-    assert (
-        bundle.manifest.interface.output_channels[0].unit == "N·m"
-        and onbeat.verify(bundle).data == "walk.csv"
-    )
+    assert bundle.manifest.interface.output_channels[0].unit == "N·m"
+    assert onbeat.verify(bundle).data == "walk.csv"

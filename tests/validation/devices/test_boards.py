@@ -43,10 +43,11 @@ def mixed(tmp_path_factory):
     }
 
 
-def own_profile(folder, board, **changes):
+def changed_profile(folder, board, **changes):
     lines = (Path(onbeat.profiles.__file__).with_name(f"{board}.toml")).read_text().splitlines()
     kept = [line for line in lines if line.partition(" =")[0] not in changes]
-    (path := folder / "mine.toml").write_text("\n".join(kept + [f"{k} = {v!r}" for k, v in changes.items()]))
+    path = folder / "mine.toml"
+    path.write_text("\n".join(kept + [f"{k} = {v!r}" for k, v in changes.items()]))
     return path
 
 
@@ -55,19 +56,22 @@ def wide_layer(inputs, outputs):
     return graph.model(graph.MatMul("x", noise(inputs, outputs)))
 
 
-def test_targets_lists_each_board_with_its_core_and_clock():
+def test_targets_lists_each_board_with_its_core():
     lines = {line.split()[0]: line for line in command("targets").splitlines() if line.strip()}
-    assert len(BOARDS) == 10 and "cortex-m4 168 MHz 1 MiB" in " ".join(lines["stm32f407"].split())
+    assert len(BOARDS) == 10
+    assert "cortex-m4 168 MHz 1 MiB" in " ".join(lines["stm32f407"].split())
     assert all(profile.core in lines[name] for name, profile in BOARDS.items())
 
 
 @pytest.mark.parametrize("board", CORES)
 def test_each_core_matches_onnx_runtime_inside_its_stated_stack(mixed, board):
-    manifest, cases = mixed[board].manifest, noise(4, 1, 3, 21)
+    manifest = mixed[board].manifest
+    cases = noise(4, 1, 3, 21)
     emulator = Emulator(manifest, mixed[board].library)
     assert_close(emulator.steps(cases.reshape(4, -1))[0], onnx_runtime(mixed_network(), cases))
     assert 0 < emulator.stack_used <= manifest.stack_bytes
-    assert board not in MICROCONTROLLERS or manifest.stack_bytes < emulator.stack_used + 200
+    if board in MICROCONTROLLERS:
+        assert manifest.stack_bytes < emulator.stack_used + 200
 
 
 @pytest.mark.parametrize("board", ["rp2040", "stm32f407", "stm32h743"])
@@ -84,7 +88,8 @@ def test_roots_and_float64_work_on_cores_that_lack_them(build, board):
 
 @pytest.mark.parametrize("board", MICROCONTROLLERS)
 def test_the_archive_links_with_arms_gcc_and_brings_no_heap(mixed, tmp_path, board):
-    bundle, flags = mixed[board], BOARDS[board].compiler_flags
+    bundle = mixed[board]
+    flags = BOARDS[board].compiler_flags
     (tmp_path / "main.c").write_text("""
         #include "mixed.h"
         static mixed_state state;
@@ -95,33 +100,40 @@ def test_the_archive_links_with_arms_gcc_and_brings_no_heap(mixed, tmp_path, boa
     run(arm_gcc(), *flags, f"-I{bundle.path}", "main.c", *link, "-o", "main.elf", cwd=tmp_path)
     elf = ELFFile(BytesIO((tmp_path / "main.elf").read_bytes()))
     names = {symbol.name.strip("_") for symbol in elf.get_section_by_name(".symtab").iter_symbols()}
-    assert "mixed_step" in names and not names & {"malloc", "malloc_r", "calloc", "sbrk", "free", "abort"}
+    assert "mixed_step" in names
+    assert not names & {"malloc", "malloc_r", "calloc", "sbrk", "free", "abort"}
 
     alone = ELFFile(BytesIO(link_alone(BOARDS[board], "mixed", bundle.library, board == "rp2040")))
     sizes = {s.name: s["sh_size"] for s in alone.iter_sections() if s["sh_flags"] & 2}
-    assert not sizes.get(".data") and not sizes.get(".bss")
+    assert not sizes.get(".data")
+    assert not sizes.get(".bss")
     assert sum(sizes.values()) == bundle.manifest.flash_bytes
 
 
 @pytest.mark.parametrize("board", ["rp2040", "stm32f407"])
 def test_the_source_compiles_with_arms_gcc_and_gives_the_same(build, board):
-    bundle, cases = build(mixed_network(), board, cc=" ".join([arm_gcc(), *STRICT])), noise(3, 1, 3, 21)
+    bundle = build(mixed_network(), board, cc=" ".join([arm_gcc(), *STRICT]))
+    cases = noise(3, 1, 3, 21)
     assert "arm-none-eabi-gcc" in bundle.manifest.compiler
     assert_close(outputs_of(bundle, cases), onnx_runtime(mixed_network(), cases))
 
 
 def test_a_model_that_does_not_fit_exits_1_with_the_figures_and_what_would_help(tmp_path):
-    (model := tmp_path / "wide.onnx").write_bytes(wide_layer(64, 64).SerializeToString())
+    model = tmp_path / "wide.onnx"
+    model.write_bytes(wide_layer(64, 64).SerializeToString())
     for lack, changes in (("flash", {"flash_bytes": 9000}), ("RAM", {"ram_bytes": 300})):
-        small = own_profile(tmp_path, "stm32f407", **changes)
+        small = changed_profile(tmp_path, "stm32f407", **changes)
         message = refusal("build", model, "--target", small, "--out", tmp_path / "out", exits=1)
-        assert f"does not fit the {lack} of mine" in message and f"of {max(changes.values()):,} B" in message
+        assert f"does not fit the {lack} of mine" in message
+        assert f"of {max(changes.values()):,} B" in message
         assert "stm32h743" in message.partition("What would help")[2]
     assert not (tmp_path / "out").exists()
 
 
 def test_weights_that_outgrow_a_teensys_ram_stay_in_its_slow_flash(build):
-    small, large, rows = build(wide_layer(300, 300), "teensy-4.1"), wide_layer(400, 400), noise(2, 1, 400)
+    small = build(wide_layer(300, 300), "teensy-4.1")
+    large = wide_layer(400, 400)
+    rows = noise(2, 1, 400)
     assert small.manifest.static_ram_bytes == small.manifest.flash_bytes
     bundle = build(large, "teensy-4.1")
     assert bundle.manifest.static_ram_bytes < 2**19 < bundle.manifest.flash_bytes
@@ -132,12 +144,16 @@ def test_weights_that_outgrow_a_teensys_ram_stay_in_its_slow_flash(build):
 def test_a_copied_profile_sets_the_clock_and_the_wait_states(build, tmp_path):
     def profiled(**changes):
         return onbeat.profile(
-            build(wide_layer(64, 64), own_profile(tmp_path, "stm32f407", **changes)), ticks=3
+            build(wide_layer(64, 64), changed_profile(tmp_path, "stm32f407", **changes)), ticks=3
         )
 
-    usual, slow, waitless = profiled(), profiled(clock_mhz=84), profiled(wait_states=0)
-    assert usual.target == "mine" and slow.worst_us == pytest.approx(2 * usual.worst_us)
-    assert waitless.instructions == usual.instructions and waitless.cycles.worst < usual.cycles.worst
+    usual = profiled()
+    slow = profiled(clock_mhz=84)
+    waitless = profiled(wait_states=0)
+    assert usual.target == "mine"
+    assert slow.worst_us == pytest.approx(2 * usual.worst_us)
+    assert waitless.instructions == usual.instructions
+    assert waitless.cycles.worst < usual.cycles.worst
     for changes in ({"core": "cortex-m9"}, {"clock_mhz": 0}, {"ram": 1}):
         with pytest.raises(onbeat.InputError, match=next(iter(changes))):
             profiled(**changes)
@@ -147,7 +163,9 @@ def test_an_estimate_says_so_and_is_judged_with_its_margin(build, tmp_path):
     bundle = build(causal_model(), "stm32f407", stream=True)
     shown = command("profile", bundle.path, "--ticks", 20, "--json", tmp_path / "report.json")
     report = json.loads((tmp_path / "report.json").read_text())
-    assert report["kind"] == "estimated" and "estimated" in shown and "measured" not in shown
+    assert report["kind"] == "estimated"
+    assert "estimated" in shown
+    assert "measured" not in shown
     bare_us = report["cycles"]["worst"] / 168
     assert report["worst_us"] == pytest.approx(1.4 * bare_us, 0.01)
     assert "FAIL" in command("profile", bundle.path, "--ticks", 20, "--budget", f"{1.2 * bare_us}us", exits=1)
@@ -155,7 +173,8 @@ def test_an_estimate_says_so_and_is_judged_with_its_margin(build, tmp_path):
 
 def test_run_works_on_the_emulator_and_a_wrong_place_is_refused(build, tmp_path):
     bundle = build(dense_model(), "stm32f407")
-    np.savez(data := tmp_path / "cases.npz", input_0=noise(5, 1, 3))
+    data = tmp_path / "cases.npz"
+    np.savez(data, input_0=noise(5, 1, 3))
     command("run", bundle.path, "--data", data, "--out", tmp_path / "out.npz", "--on", "emulator")
     assert_close(np.load(tmp_path / "out.npz")["output_0"], onnx_runtime(dense_model(), noise(5, 1, 3)))
     assert "--on emulator" in refusal("verify", bundle.path, "--on", "host", exits=3)
@@ -164,18 +183,23 @@ def test_run_works_on_the_emulator_and_a_wrong_place_is_refused(build, tmp_path)
 
 
 def test_inspect_ends_with_a_table_of_the_boards(tmp_path):
-    (model := tmp_path / "wide.onnx").write_bytes(wide_layer(600, 500).SerializeToString())
+    model = tmp_path / "wide.onnx"
+    model.write_bytes(wide_layer(600, 500).SerializeToString())
     shown = command("inspect", model, "--rate", 100).strip().splitlines()
     rows = {line.split()[0]: line for line in shown[-len(BOARDS) :]}
-    assert rows.keys() == BOARDS.keys() and "no: flash" in rows["stm32f407"]
-    assert "too slow" in rows["rp2040"] and "on time" in rows["jetson-nano"]
+    assert rows.keys() == BOARDS.keys()
+    assert "no: flash" in rows["stm32f407"]
+    assert "too slow" in rows["rp2040"]
+    assert "on time" in rows["jetson-nano"]
 
 
 def test_doctor_says_what_is_missing_and_how_to_get_it(monkeypatch, tmp_path):
     monkeypatch.setenv("PATH", str(tmp_path))
     rows = {line.split()[0]: line for line in command("doctor").splitlines() if line.strip()}
-    assert "ziglang" in rows["C"] and "missing" not in rows["XGBoost"]
-    assert "missing" in rows["ssh"] and "apt install openssh-client" in rows["ssh"]
+    assert "ziglang" in rows["C"]
+    assert "missing" not in rows["XGBoost"]
+    assert "missing" in rows["ssh"]
+    assert "apt install openssh-client" in rows["ssh"]
 
 
 def test_passes_of_a_loop_overlap_unless_one_needs_the_result_of_the_last():
@@ -183,7 +207,9 @@ def test_passes_of_a_loop_overlap_unless_one_needs_the_result_of_the_last():
 
     reader = capstone.Cs(capstone.CS_ARCH_ARM64, 0)
     reader.detail = True
-    load, one, store = "2000c03d", "01f6034f", "2104813c"  # ldr q0, [x1]; fmov v1.4s, #1; str q1, [x1], #16
+    load = "2000c03d"
+    one = "01f6034f"
+    store = "2104813c"  # ldr q0, [x1]; fmov v1.4s, #1; str q1, [x1], #16
     square_onto = "01cc204e"  # fmla v1.4s, v0.4s, v0.4s
 
     def looping_cycles(*words):

@@ -8,6 +8,7 @@ import subprocess
 import threading
 import tty
 from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 
 import numpy as np
 import pytest
@@ -57,20 +58,26 @@ def flashed(bundle):
 @contextmanager
 def relay(port, to_board=lambda number, frame: frame, to_host=lambda number, frame: frame):
     """A second pty. Each function gets the frames that go its way, and returns what arrives."""
-    near, far, board, done = *os.openpty(), os.open(port, os.O_RDWR | os.O_NOCTTY), threading.Event()
+    near, far = os.openpty()
+    board = os.open(port, os.O_RDWR | os.O_NOCTTY)
+    done = threading.Event()
     tty.setraw(far)
 
     def pass_frames():
-        pending, counts = {near: b"", board: b""}, {near: 0, board: 0}
+        pending = {near: b"", board: b""}
+        counts = {near: 0, board: 0}
         while not done.is_set():
             for source in select.select([near, board], [], [], 0.02)[0]:
                 *frames, pending[source] = (pending[source] + os.read(source, 4096)).split(END)
                 for frame in filter(None, frames):
                     counts[source] += 1
-                    frame = (to_board if source == near else to_host)(counts[source], frame)
-                    os.write(board if source == near else near, END + frame + END)
+                    if source == near:
+                        os.write(board, END + to_board(counts[source], frame) + END)
+                    else:
+                        os.write(near, END + to_host(counts[source], frame) + END)
 
-    (thread := threading.Thread(target=pass_frames)).start()
+    thread = threading.Thread(target=pass_frames)
+    thread.start()
     try:
         yield f"serial:{os.ttyname(far)}"
     finally:
@@ -78,6 +85,10 @@ def relay(port, to_board=lambda number, frame: frame, to_host=lambda number, fra
         thread.join()
         for descriptor in (near, far, board):
             os.close(descriptor)
+
+
+def only_the_first(count, number, frame):
+    return frame if number <= count else b""
 
 
 def flipped(frame):
@@ -106,7 +117,8 @@ def impatient(monkeypatch):
 
 
 def test_the_tcn_passes_over_the_link_and_qemus_time_is_not_called_measured(build, tmp_path):
-    bundle, report = build(EXAMPLES["knee_tcn"], "stm32f407"), tmp_path / "report.json"
+    bundle = build(EXAMPLES["knee_tcn"], "stm32f407")
+    report = tmp_path / "report.json"
     assert "qemu-system-arm -M mps2-an386" in command("firmware", bundle.path, "--out", tmp_path / "tcn.elf")
     with qemu("mps2-an386", tmp_path / "tcn.elf") as process:
         place = "--on", f"serial:{process.port}"
@@ -117,15 +129,20 @@ def test_the_tcn_passes_over_the_link_and_qemus_time_is_not_called_measured(buil
 
 @pytest.mark.parametrize("board", ["rp2040", "stm32f407", "stm32u575", "teensy-4.1"])
 def test_qemu_agrees_with_the_emulator_on_each_output_bit_and_instruction(build, board):
-    bundle, rows = build(causal_model(), board, stream=True), noise(12, 2)
+    bundle = build(causal_model(), board, stream=True)
+    rows = noise(12, 2)
     rows[8, 0] = np.nan
     with flashed(bundle) as process, closing(SerialBoard(bundle.manifest, process.port)) as link:
         outputs, flags = link.steps(rows)
     expected = Emulator(bundle.manifest, bundle.library).steps(rows)
-    assert (outputs == expected[0]).all() and (flags == expected[1]).all() and outputs.any()
+    assert (outputs == expected[0]).all()
+    assert (flags == expected[1]).all()
+    assert outputs.any()
     counts = Emulator(bundle.manifest, bundle.library).count(rows).instructions
     around_the_call = np.array(link.cycles) / ICOUNT_TICKS - counts
-    assert np.ptp(counts) > 10 and np.ptp(around_the_call) < 1 and 0 < around_the_call[0] < 30
+    assert np.ptp(counts) > 10
+    assert np.ptp(around_the_call) < 1
+    assert 0 < around_the_call[0] < 30
 
 
 @pytest.mark.parametrize("way", ["to_board", "to_host"])
@@ -135,7 +152,8 @@ def test_a_damaged_or_lost_frame_is_sent_again_and_the_state_moves_once(bundle, 
 
     with relay(port, **{way: spoil}) as place:
         report = onbeat.verify(bundle, on=place)
-    assert report.passed and report.outputs == onbeat.verify(bundle).outputs
+    assert report.passed
+    assert report.outputs == onbeat.verify(bundle).outputs
 
 
 def test_a_line_that_damages_each_frame_is_reported(bundle, port, impatient):
@@ -148,7 +166,7 @@ def test_a_missing_or_silent_port_exits_3(bundle, port, impatient, tmp_path):
     assert "No such file" in refusal("verify", bundle.path, "--on", f"serial:{tmp_path}/ttyACM0", exits=3)
     assert "not a serial port" in refusal("profile", bundle.path, "--on", f"serial:{tmp_path}/file", exits=3)
     for answered, cause in ((0, "is silent"), (5, "fell silent in mid-run")):
-        with relay(port, to_board=lambda number, frame, n=answered: frame * (number <= n)) as place:
+        with relay(port, to_board=partial(only_the_first, answered)) as place:
             assert cause in refusal("verify", bundle.path, "--on", place, exits=3)
 
 
@@ -160,10 +178,8 @@ def test_another_models_firmware_is_named(build, port):
 def test_a_board_that_is_unplugged_or_restarts_in_mid_run_is_reported(bundle):
     with ExitStack() as stack:
         process, fresh = (stack.enter_context(flashed(bundle)) for _ in range(2))
-        link, restarted = (
-            stack.enter_context(closing(SerialBoard(bundle.manifest, process.port))),
-            fresh.port,
-        )
+        link = stack.enter_context(closing(SerialBoard(bundle.manifest, process.port)))
+        restarted = fresh.port
         link.steps(noise(3, 2))
         process.kill()
         process.wait()

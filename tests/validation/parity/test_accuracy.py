@@ -26,7 +26,8 @@ def study(folder, subjects, rows, seed=0):
     truth = np.round(source + 0.3 * noise(len(x), seed=seed), 4)
     labels = np.arange(len(x)) // (2 * rows), np.arange(len(x)) // rows % 2
     header = "Subject,Trial,angle,speed,force,measured"
-    np.savetxt(path := folder / "study.csv", np.column_stack([*labels, x, truth]), "%.9g", ",", header=header)
+    path = folder / "study.csv"
+    np.savetxt(path, np.column_stack([*labels, x, truth]), "%.9g", ",", header=header)
     return path, source, truth
 
 
@@ -34,34 +35,35 @@ def distance(a, b, **options):
     return dtw(a, b, step_pattern="symmetric1", distance_only=True, **options).distance
 
 
+def assert_scores(found, predicted, truth):
+    """The trials must have 101 rows each."""
+    predicted = predicted.astype(float)
+    rmse = metrics.root_mean_squared_error(truth, predicted)
+    trials = zip(truth.reshape(-1, 101), predicted.reshape(-1, 101), strict=True)
+    expected = {
+        "rmse": rmse,
+        "nrmse_percent": 100 * rmse / np.ptp(truth),
+        "mae": metrics.mean_absolute_error(truth, predicted),
+        "r2": metrics.r2_score(truth, predicted),
+        "pearson_r": stats.pearsonr(truth, predicted).statistic,
+        "dtw": np.mean([distance(*pair) for pair in trials]),
+    }
+    for name, value in expected.items():
+        estimate = getattr(found, name)
+        assert estimate.value == pytest.approx(value, rel=1e-7)
+        assert estimate.low < value < estimate.high
+
+
 def test_each_score_is_the_librarys_by_subject_and_trial_for_source_and_device(bundle, tmp_path):
     data, source, truth = study(tmp_path, 5, 101)
-    scores, device = (
-        onbeat.verify(bundle, data, truth=["measured"]).accuracy,
-        onbeat.run(bundle, data).outputs[0],
-    )
-    assert [own.by for own in scores] == ["all"] + ["subject"] * 5 + ["trial"] * 10
+    scores = onbeat.verify(bundle, data, truth=["measured"]).accuracy
+    device = onbeat.run(bundle, data).outputs[0]
+    assert [score.by for score in scores] == ["all"] + ["subject"] * 5 + ["trial"] * 10
     assert (scores[0].resampled, scores[2].group, scores[9].group) == ("subjects", "1", "1 1")
-    for own, rows in ((scores[0], slice(None)), (scores[2], slice(202, 404)), (scores[9], slice(303, 404))):
-        for found, p, y in (
-            (own.source, source[rows], truth[rows]),
-            (own.device, device[rows, 0], truth[rows]),
-        ):
-            rmse = metrics.root_mean_squared_error(y, p := p.astype(float))
-            trials = zip(y.reshape(-1, 101), p.reshape(-1, 101), strict=True)
-            expected = {
-                "rmse": rmse,
-                "nrmse_percent": 100 * rmse / np.ptp(y),
-                "mae": metrics.mean_absolute_error(y, p),
-                "r2": metrics.r2_score(y, p),
-                "pearson_r": stats.pearsonr(y, p).statistic,
-                "dtw": np.mean([distance(*pair) for pair in trials]),
-            }
-            for name, value in expected.items():
-                estimate = getattr(found, name)
-                assert (
-                    estimate.value == pytest.approx(value, rel=1e-7) and estimate.low < value < estimate.high
-                )
+    groups = [(scores[0], slice(None)), (scores[2], slice(202, 404)), (scores[9], slice(303, 404))]
+    for score, rows in groups:
+        assert_scores(score.source, source[rows], truth[rows])
+        assert_scores(score.device, device[rows, 0], truth[rows])
     assert scores[0].source != scores[0].device
 
 
@@ -77,7 +79,8 @@ def test_warping_keeps_to_its_band_in_a_long_series():
     a = np.cumsum(noise(1500), dtype=float)
     b = np.roll(a, 400)
     banded = distance(a, b, window_type="sakoechiba", window_args={"window_size": WARP})
-    assert warping_costs(a, b).sum() == pytest.approx(banded) and banded > 1.05 * distance(a, b)
+    assert warping_costs(a, b).sum() == pytest.approx(banded)
+    assert banded > 1.05 * distance(a, b)
 
 
 def test_the_truth_is_found_by_name_and_may_have_gaps(bundle, tmp_path):

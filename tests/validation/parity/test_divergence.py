@@ -4,20 +4,11 @@ import numpy as np
 import pytest
 
 import onbeat
-from onbeat.compiler.importers.onnx.call import OPERATORS
-from onbeat.targets.toolchain import Compiler
+from onbeat.compiler.importers.onnx.importer import OPERATORS
 from tests.support import causal_model, command, noise, onnx_runtime
-from tests.support.projects import SECOND, network, project, replace_file
+from tests.support.faults import miscompiled
+from tests.support.projects import SECOND, network, project
 from tests.support.signals import recipe, step, table, wandering
-
-
-def miscompiled(bundle, old, new):
-    manifest = bundle.manifest
-    source = bundle.read(f"{manifest.name}.c").decode()
-    assert source.count(old) == 1
-    replace_file(bundle.path, f"{manifest.name}.c", (source := source.replace(old, new)).encode())
-    library = Compiler(manifest.target).library(manifest.name, "", source).files[manifest.library_file]
-    replace_file(bundle.path, manifest.library_file, library)
 
 
 @pytest.mark.parametrize("target", ["host", "stm32f407"])
@@ -25,12 +16,15 @@ def test_a_wrong_layer_is_named_and_its_case_replays(build, tmp_path, target):
     sound, bundle = (build(project(tmp_path), target) for _ in range(2))
     miscompiled(bundle, f"{SECOND[3, 4]:.9g}f", f"{SECOND[3, 4] + 0.5:.9g}f")
     report = onbeat.verify(bundle.path, tmp_path / "walk.csv")
-    found, row = report.divergence, report.worst.worst_row
-    assert found.layer.startswith("second") and found.place == f"line {row + 2}"
+    found = report.divergence
+    row = report.worst.worst_row
+    assert found.layer.startswith("second")
+    assert found.place == f"line {row + 2}"
     assert np.float32(list(found.inputs.values())).tolist() == noise(400, 3)[row].tolist()
     assert "first layer that diverges" in command("verify", bundle.path, "--data", found.case_file, exits=1)
     replayed = onbeat.verify(sound, found.case_file)
-    assert replayed.passed and replayed.worst.bound == pytest.approx(report.worst.bound)
+    assert replayed.passed
+    assert replayed.worst.bound == pytest.approx(report.worst.bound)
 
 
 def test_a_wrong_signal_step_of_a_streamed_chain_is_named(build, tmp_path):
@@ -39,13 +33,15 @@ def test_a_wrong_signal_step_of_a_streamed_chain_is_named(build, tmp_path):
     bundle = build(source, data=table(tmp_path, wandering(200, 2), ["a", "b"]))
     miscompiled(bundle, "-0.1875f", "0.1875f")
     found = onbeat.verify(bundle.path).divergence
-    assert found.layer == "signal step 2 (fir)" and not onbeat.verify(bundle.path, found.case_file).passed
+    assert found.layer == "signal step 2 (fir)"
+    assert not onbeat.verify(bundle.path, found.case_file).passed
 
 
 def test_a_layer_that_onbeat_misreads_is_found_through_onnx_runtime(build, tmp_path, monkeypatch):
     monkeypatch.setitem(OPERATORS, "Elu", OPERATORS["Relu"])
     found = onbeat.verify(build(project(tmp_path))).divergence
-    assert found.layer == "second_elu" and "otherwise than its library" in found.cause
+    assert found.layer == "second_elu"
+    assert "otherwise than its library" in found.cause
 
 
 def test_a_layer_that_onbeat_misreads_is_found_through_keras(build, monkeypatch):
@@ -61,9 +57,8 @@ def test_a_layer_that_onbeat_misreads_is_found_through_keras(build, monkeypatch)
 
 def test_arrays_with_swapped_columns_are_named(build, tmp_path):
     x = noise(100, 3)
-    np.savez(
-        cases := tmp_path / "cases.npz", input_0=x[:, [0, 2, 1]], output_0=onnx_runtime(network(), x[:, None])
-    )
+    cases = tmp_path / "cases.npz"
+    np.savez(cases, input_0=x[:, [0, 2, 1]], output_0=onnx_runtime(network(), x[:, None]))
     assert (
         "'speed' and 'force' seem to be swapped"
         in onbeat.verify(build(project(tmp_path)), cases).divergence.cause
@@ -74,4 +69,6 @@ def test_arrays_with_swapped_columns_are_named(build, tmp_path):
 def test_a_bound_that_is_too_tight_is_told_from_a_fault(build, tmp_path, precision, cause):
     bundle = build(project(tmp_path), precision=precision, max_error="5%")
     found = onbeat.verify(bundle, max_error=1e-12, save_case=tmp_path / "case.npz").divergence
-    assert cause in found.cause and found.layer and (tmp_path / "case.npz").exists()
+    assert cause in found.cause
+    assert found.layer
+    assert (tmp_path / "case.npz").exists()

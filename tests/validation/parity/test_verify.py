@@ -1,3 +1,5 @@
+"""What `verify` compares, where it finds the source, and what it reports."""
+
 import json
 import shutil
 import subprocess
@@ -48,12 +50,16 @@ def test_the_report_gives_each_outputs_error_and_where_the_worst_lies(bundle, tm
     rows = noise(100, 1, 3)
     expected = onnx_runtime(dense_model(), rows)
     expected[41, 1] += 0.5
-    np.savez(data := tmp_path / "cases.npz", input_0=rows, output_0=expected)
+    data = tmp_path / "cases.npz"
+    np.savez(data, input_0=rows, output_0=expected)
     shown = command("verify", bundle.path, "--data", data, "--json", tmp_path / "report.json", exits=1)
-    assert "FAIL" in shown and "knee at row 41" in shown
+    assert "FAIL" in shown
+    assert "knee at row 41" in shown
 
     hip, knee = json.loads((tmp_path / "report.json").read_text())["outputs"]
-    assert hip["passed"] and hip["max_error"] < 1e-5 and not knee["passed"]
+    assert hip["passed"]
+    assert hip["max_error"] < 1e-5
+    assert not knee["passed"]
     assert (knee["unit"], knee["worst_row"]) == ("Nm", 41)
     wanted = 0.5, 0.05, np.ptp(expected[:, 1]) * 1e-4
     assert (knee["max_error"], knee["rms_error"], knee["bound"]) == pytest.approx(wanted, rel=1e-4)
@@ -88,7 +94,8 @@ def test_new_data_find_the_source_by_its_relative_path_and_check_its_hash(bundle
 
 
 def test_without_the_library_build_works_and_verify_names_the_extra(tmp_path, bare_python):
-    path, elsewhere = EXAMPLES["ankle_ffnn"].with_suffix(".keras"), ("--reference-python", bare_python)
+    path = EXAMPLES["ankle_ffnn"].with_suffix(".keras")
+    elsewhere = ("--reference-python", bare_python)
     assert "Not verified" in command("build", path, "--out", tmp_path, *elsewhere)
     assert "`keras` extra" in refusal("verify", tmp_path, *elsewhere, exits=3)
     assert "compares onbeat with itself" in command("verify", tmp_path, *elsewhere, "--allow-self-reference")
@@ -96,7 +103,8 @@ def test_without_the_library_build_works_and_verify_names_the_extra(tmp_path, ba
 
 def test_stored_outputs_never_serve_a_changed_recipe(tmp_path, bare_python):
     folder = shutil.copytree(EXAMPLES["ankle_ffnn"].parent, tmp_path / "example")
-    recipe, options = folder / "ankle_ffnn.toml", {"out": tmp_path / "out", "reference_python": bare_python}
+    recipe = folder / "ankle_ffnn.toml"
+    options = {"out": tmp_path / "out", "reference_python": bare_python}
     assert onbeat.verify(onbeat.build(recipe, **options)).reference.startswith("Keras")
     recipe.write_text(recipe.read_text().replace("28.68", "30"))
     assert "Not verified" in onbeat.build(recipe, **options).notes[0]
@@ -114,7 +122,8 @@ def test_drop_outs_and_trials_are_verified_by_the_rules_of_the_interface(build, 
     rows[[0, 1, 20, 30, 31, 32, 33, 34, 90], 0] = np.nan
     data = write_table(tmp_path / "walk.csv", rows, "a,b,trial")
     report = onbeat.verify(build(recipe, stream=True), data)
-    assert report.passed and report.flags == {"WARMING_UP": 12, "BAD_INPUT": 9, "STALE": 4}
+    assert report.passed
+    assert report.flags == {"WARMING_UP": 12, "BAD_INPUT": 9, "STALE": 4}
     assert onbeat.verify(build(recipe), data).passed
 
 

@@ -22,13 +22,15 @@ def test_the_report_has_both_runs_with_wake_up_apart_from_compute(bundle, tmp_pa
         "profile", bundle.path, "--budget", "60s", "--ticks", 50, "--json", tmp_path / "report.json"
     )
     report = json.loads((tmp_path / "report.json").read_text())
-    assert "PASS" in shown and "wake-up delay" in shown and "(synthetic)" in shown
+    assert "PASS" in shown
+    assert "wake-up delay" in shown
+    assert "(synthetic)" in shown
     assert (report["kind"], report["rate_hz"], report["paced"]["ticks"]) == ("measured", 500, 50)
-    for spread in (
+    for times in (
         report["back_to_back"],
         *(report["paced"][key] for key in ("compute", "wake_up", "response")),
     ):
-        assert 0 <= spread["median_us"] <= spread["p99_us"] <= spread["p999_us"] <= spread["max_us"]
+        assert 0 <= times["median_us"] <= times["p99_us"] <= times["p999_us"] <= times["max_us"]
 
 
 def test_a_missed_deadline_fails(bundle):
@@ -64,7 +66,8 @@ def test_layers_share_out_the_time_of_a_step(build, target):
     built = build(causal_model(window=40), target)
     report = onbeat.profile(built, budget="60s", ticks=3, layers=True)
     convolutions = [layer for layer in report.layers if "->" in layer.operation]
-    assert len(convolutions) == 2 and sum(layer.share for layer in report.layers) == pytest.approx(1)
+    assert len(convolutions) == 2
+    assert sum(layer.share for layer in report.layers) == pytest.approx(1)
     if report.instructions:
         counted = sum(layer.instructions or 0 for layer in report.layers)
         assert counted == pytest.approx(report.instructions.typical, rel=0.15)
