@@ -1,25 +1,58 @@
 """Compile joint-torque models to heap-free C, and prove parity and timing."""
 
-# ruff: noqa: F405
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .commands import *  # noqa: F403
+    from .exports import *  # noqa: F403
 
+# ruff: noqa: F405
 __all__ = [
     "BAD_INPUT",
     "HELD",
     "SATURATED",
     "STALE",
     "WARMING_UP",
+    "Accuracy",
+    "BoardFit",
     "BoundNotMetError",
     "Bundle",
     "CannotRunError",
+    "Channel",
+    "CheckReport",
+    "Cost",
+    "Count",
+    "Data",
+    "DemoResult",
+    "Divergence",
     "DoesNotFitError",
+    "Estimate",
+    "Finding",
+    "Footprint",
+    "Histogram",
     "InputError",
+    "Inspection",
+    "Interface",
+    "LatencyReport",
+    "Layer",
+    "LayerTime",
+    "Machine",
+    "Manifest",
     "OnbeatError",
+    "OutputError",
+    "PacedRun",
+    "ParityReport",
+    "Percentiles",
+    "Playback",
+    "Port",
+    "Profile",
+    "Results",
     "Runner",
+    "Scores",
+    "Streaming",
+    "StressResult",
+    "TargetResult",
     "UnsupportedError",
+    "Verdict",
     "build",
     "check",
     "demo",
@@ -43,9 +76,9 @@ def __getattr__(name: str) -> Any:
         return version("onbeat")
     if name not in __all__:
         raise AttributeError(f"module 'onbeat' has no attribute {name!r}")
-    from . import commands
+    from importlib import import_module
 
-    return getattr(commands, name)
+    return getattr(import_module("onbeat.exports"), name)
 
 
 def __dir__() -> list[str]:

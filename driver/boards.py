@@ -1,28 +1,37 @@
 """How a model would do on each board: from one real build for each kind of core, run in the emulator."""
 
 import os
+from collections.abc import Hashable
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+from dataclasses import dataclass
 
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from onbeat.compiler.program import Program
-from onbeat.driver.stages.assemble import describe
 from onbeat.profiles import Profile, builtin_profiles
 from onbeat.targets.c.emit import emit
 from onbeat.targets.package import Package, excess, package
 from onbeat.targets.scheduling.fit import spread_if_heavy, tiled_if_large
+from onbeat.validation.data.dataset import Data
 from onbeat.validation.data.synthetic import synthetic_data
 from onbeat.validation.devices.emulator import Emulator, rough_instructions
-from onbeat.validation.timing.latency import DEFAULT_RATE_HZ, Job
-from onbeat.validation.timing.profiling import estimate
+from onbeat.validation.timing.estimate import estimate
+from onbeat.validation.timing.job import DEFAULT_RATE_HZ, Job
 
-INSTRUCTIONS = 2e5  # to emulate for each board, though at least one tick
+from .describe import describe
+
+EMULATED_INSTRUCTIONS = 2e5  # for each board, though at least one tick
 HOPELESS = 2  # budgets, past which a tick is not emulated
+# At best, a cycle does the work of this many of the instructions that `rough_instructions` counts.
+WORK_IN_A_CYCLE_ON_BARE_METAL = 3
+WORK_IN_A_CYCLE_WITH_VECTORS = 24
 
 
 class BoardFit(Struct, frozen=True):
-    """The times are estimates. They are None where the model does not fit, or is far too slow."""
+    """How a model does on one board.
+
+    The times are estimates. They are None where the model does not fit, or is far too slow.
+    """
 
     board: str
     lacks: list[str]  # "flash" or "RAM"
@@ -34,55 +43,91 @@ class BoardFit(Struct, frozen=True):
     on_time: bool = False
 
 
+@dataclass(frozen=True)
+class _Candidate:
+    """A board, with the program as a build would fit it to that board."""
+
+    board: Profile
+    program: Program
+    is_tailored: bool  # whether the program was spread or tiled for this board
+
+    @property
+    def source_key(self) -> Hashable:
+        """The same for boards whose C has the same sizes."""
+        return self.board.kernels, self.board.name if self.is_tailored else None
+
+    @property
+    def binary_key(self) -> Hashable:
+        """The same for boards that run the same code."""
+        board = self.board
+        core = board.core if board.is_bare_metal else None
+        return self.source_key, board.triple, core, board.flash_section, tuple(board.compiler_flags)
+
+
 def fit_boards(program: Program) -> list[BoardFit]:
-    boards = sorted(
-        (p for p in builtin_profiles().values() if p.core), key=lambda p: (p.machine != "arm", p.clock_mhz)
+    """One entry for each built-in board: the microcontrollers first, and each group by its clock."""
+    boards = [profile for profile in builtin_profiles().values() if profile.core]
+    boards.sort(key=lambda board: (not board.is_bare_metal, board.clock_mhz))
+    candidates = [_candidate(program, board) for board in boards]
+    data = synthetic_data(program)
+    budget_us = 1e6 / (program.recipe.options.rate or DEFAULT_RATE_HZ)
+
+    by_tables = _fits_by_tables(candidates, budget_us)
+    # A binary that fits none of its boards by its tables alone is not worth compiling.
+    promising = {
+        candidate.binary_key for candidate, fit in zip(candidates, by_tables, strict=True) if not fit.lacks
+    }
+    packages = _compile_each_kind(
+        [candidate for candidate in candidates if candidate.binary_key in promising]
     )
-    programs = {board.name: tiled_if_large(spread_if_heavy(program, board), board) for board in boards}
 
-    def form(board: Profile) -> tuple[str, str]:
-        """A program that was fitted to its board is that board's alone."""
-        return board.kernels, board.name * (programs[board.name] is not program)
-
-    def kind(board: Profile) -> tuple[str, ...]:
-        return *form(board), *_kind(board)
-
-    data, codes = synthetic_data(program), {kind(board): board for board in boards}
-    sizes = {key: emit(programs[b.name], b) for key, b in {form(b): b for b in boards}.items()}
-
-    def lacks(board: Profile) -> list[str]:
-        return excess(sizes[form(board)].table_bytes, sizes[form(board)].state_bytes, board)
-
-    # A build that fits no board of its kind by its tables alone is not worth compiling.
-    worth = [key for key in codes if any(kind(b) == key and not lacks(b) for b in boards)]
-    with ThreadPoolExecutor() as pool:
-        packages = dict(
-            zip(
-                worth,
-                pool.map(lambda key: package(programs[codes[key].name], codes[key]), worth),
-                strict=True,
-            )
-        )
-
-    def fit(board: Profile, built: Package | None) -> BoardFit:
-        budget = 1e6 / (program.recipe.rate_hz or DEFAULT_RATE_HZ)
-        if built is None:
-            code = sizes[form(board)]
-            return BoardFit(board.name, lacks(board), code.table_bytes, code.state_bytes, budget)
-        needs = built.footprint.flash_bytes, built.ram_bytes
-        facts = board.name, excess(*needs, board), *needs, budget
-        manifest = describe(programs[board.name], board, built, Path(), "c")
-        fewest_cycles = rough_instructions(manifest) / (3 if board.is_bare_metal else 24)
-        if facts[1] or fewest_cycles / board.clock_mhz > HOPELESS * budget:
-            return BoardFit(*facts)
-        emulator = Emulator(manifest, built.files[manifest.library_file])
-        report = estimate(emulator, Job.of(manifest, data, None, None, None), INSTRUCTIONS)
-        return BoardFit(*facts, report.back_to_back.median_us, report.worst_us, report.passed)
+    def best_known_fit(candidate: _Candidate, rough_fit: BoardFit) -> BoardFit:
+        if candidate.binary_key not in packages:
+            return rough_fit
+        return _fit_by_binary(candidate, packages[candidate.binary_key], data, budget_us)
 
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        return list(pool.map(lambda board: fit(board, packages.get(kind(board))), boards))
+        return list(pool.map(best_known_fit, candidates, by_tables))
 
 
-def _kind(board: Profile) -> tuple[str, ...]:
-    """Boards of one kind run the same code."""
-    return board.triple, board.core * board.is_bare_metal, board.flash_section, *board.compiler_flags
+def _candidate(program: Program, board: Profile) -> _Candidate:
+    fitted = tiled_if_large(spread_if_heavy(program, board), board)
+    return _Candidate(board, fitted, is_tailored=fitted is not program)
+
+
+def _fits_by_tables(candidates: list[_Candidate], budget_us: float) -> list[BoardFit]:
+    """From the sizes of the weights and the state, which need no C compiler."""
+    one_of_each = {candidate.source_key: candidate for candidate in candidates}
+    sources = {key: emit(candidate.program, candidate.board) for key, candidate in one_of_each.items()}
+    fits = []
+    for candidate in candidates:
+        code = sources[candidate.source_key]
+        fits.append(_untimed_fit(candidate.board, code.table_bytes, code.state_bytes, budget_us))
+    return fits
+
+
+def _compile_each_kind(candidates: list[_Candidate]) -> dict[Hashable, Package]:
+    one_of_each = {candidate.binary_key: candidate for candidate in candidates}
+    with ThreadPoolExecutor() as pool:
+        jobs = {key: pool.submit(package, one.program, one.board) for key, one in one_of_each.items()}
+        return {key: job.result() for key, job in jobs.items()}
+
+
+def _fit_by_binary(candidate: _Candidate, compiled: Package, data: Data, budget_us: float) -> BoardFit:
+    board = candidate.board
+    fit = _untimed_fit(board, compiled.footprint.flash_bytes, compiled.ram_bytes, budget_us)
+    manifest = describe(candidate.program, board, compiled)
+    work_in_a_cycle = WORK_IN_A_CYCLE_ON_BARE_METAL if board.is_bare_metal else WORK_IN_A_CYCLE_WITH_VECTORS
+    shortest_us = rough_instructions(manifest) / work_in_a_cycle / board.clock_mhz
+    if fit.lacks or shortest_us > HOPELESS * budget_us:
+        return fit
+    emulator = Emulator(manifest, compiled.files[manifest.library_file])
+    report = estimate(emulator, Job.of(manifest, data), EMULATED_INSTRUCTIONS)
+    return structs.replace(
+        fit, typical_us=report.back_to_back.median_us, worst_us=report.worst_us, on_time=report.passed
+    )
+
+
+def _untimed_fit(board: Profile, flash_bytes: int, ram_bytes: int, budget_us: float) -> BoardFit:
+    lacks = list(excess(flash_bytes, ram_bytes, board))
+    return BoardFit(board.name, lacks, flash_bytes, ram_bytes, budget_us)

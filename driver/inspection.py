@@ -1,20 +1,24 @@
-"""What `inspect` tells about a source."""
+"""The command `inspect`: what a source compiles to."""
 
 from msgspec import Struct
 
 from onbeat.compiler.errors import CannotRunError
+from onbeat.compiler.front_end import compile_source
 from onbeat.compiler.graph import Graph
 from onbeat.compiler.interface import Interface
 from onbeat.compiler.ops import Shape
-from onbeat.compiler.passes.stream import Streaming
+from onbeat.compiler.passes.stream import Cause, Streaming
 from onbeat.compiler.program import Program
 
 from .boards import BoardFit, fit_boards
+from .requests import InspectRequest, path_or_live_model
 
 FORMAT_VERSION = 1
 
 
 class Layer(Struct, frozen=True):
+    """One operation of a step, with the shape of its result and its counts of weights and multiplications."""
+
     name: str
     operation: str
     shape: Shape
@@ -39,44 +43,53 @@ class Inspection(Struct, frozen=True):
     boards: list[BoardFit] = []
 
 
-def inspect_program(program: Program, with_boards: bool) -> Inspection:
-    notes, boards = list(program.model.notes), []
-    try:
-        boards = fit_boards(program) if with_boards else []
-    except CannotRunError as error:
-        notes.append(f"There is no table of boards: {error.cause} {error.remedy}")
-    streaming = program.streaming
-    if streaming and streaming.mode != "incremental":
-        if any(port.window > 1 for port in program.interface.outputs):
-            notes.append("The model returns a sequence. If only its newest step is needed, add --last-step.")
-        elif any("window's start" in reason for reason in streaming.reasons):
-            notes.append(
-                "The window is shorter than the receptive field. A model with a longer one would stream."
-            )
+def inspect_source(request: InspectRequest) -> Inspection:
+    program = compile_source(path_or_live_model(request.source), request)
+    notes = list(program.model.notes)
+    boards = []
+    if request.boards:
+        try:
+            boards = fit_boards(program)
+        except CannotRunError as error:
+            notes.append(f"There is no table of boards: {error.cause} {error.remedy}")
+    advice = _advice_on_streaming(program)
+    if advice:
+        notes.append(advice)
     return Inspection(
-        FORMAT_VERSION,
-        program.name,
-        program.model.description,
-        program.interface,
-        _layers(program.graph),
-        sum(layer.weights for layer in _layers(program.model.graph)),
-        program.model.graph.multiplies,
-        program.windowed.multiplies,
-        program.streamed.multiplies,
-        streaming,
-        notes,
-        boards,
+        format=FORMAT_VERSION,
+        name=program.name,
+        source=program.model.description,
+        interface=program.interface,
+        layers=_layers(program.graph),
+        weights=sum(layer.weights for layer in _layers(program.model.graph)),
+        multiplies_as_saved=program.model.graph.multiplies,
+        multiplies_windowed=program.windowed.multiplies,
+        multiplies_streamed=program.streamed.multiplies,
+        streaming=program.streaming.summary if program.streaming else None,
+        notes=notes,
+        boards=boards,
     )
+
+
+def _advice_on_streaming(program: Program) -> str | None:
+    """What would let a model stream that now recomputes its window."""
+    if not program.streaming or program.streaming.mode == "incremental":
+        return None
+    if any(port.window > 1 for port in program.interface.outputs):
+        return "The model returns a sequence. If only its newest step is needed, add --last-step."
+    if Cause.PADDING_BEFORE in program.streaming.causes:
+        return "The window is shorter than the receptive field. A model with a longer one would stream."
+    return None
 
 
 def _layers(graph: Graph) -> list[Layer]:
     return [
         Layer(
-            node.name,
-            node.op.describe(),
-            node.shape,
-            node.op.weight_count,
-            node.op.multiplies(node.shape),
+            name=node.name,
+            operation=node.op.describe(),
+            shape=node.shape,
+            weights=node.op.weight_count,
+            multiplies=node.op.multiplies(node.shape),
         )
         for node in graph.nodes
         if node.is_computed

@@ -1,18 +1,32 @@
 """Compares a result with an earlier report. Measured times are left out, as they vary with the host."""
 
-from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 import msgspec
 
-from onbeat.compiler.errors import InputError, parsing
+from onbeat.compiler.errors import InputError
 from onbeat.compiler.files.limits import MAX_MODEL_BYTES
+from onbeat.compiler.files.reading import parsing
 from onbeat.compiler.files.text import read_text
+from onbeat.validation.parity.report import BY_ALL, ParityReport
 
 from .report import FORMAT_VERSION, CheckReport, TargetResult, Verdict, verdict
 
 # The library's own rounding differs between CPUs, so an error may move this much by itself.
-ERROR_NOISE, ERROR_FLOOR, RMSE_NOISE = 0.1, 1e-6, 1e-3
+ERROR_NOISE = 0.1  # of the error
+ERROR_FLOOR = 1e-6  # of the output
+RMSE_NOISE = 1e-3  # of the RMSE against the truth
+
+LONGEST_LIST = 200  # characters
+
+
+@dataclass(frozen=True)
+class _Figure:
+    """A figure that must not grow, and how far it may move without that counting as growth."""
+
+    value: float
+    noise: float = 0
 
 
 def read_baseline(path: Path) -> CheckReport:
@@ -23,54 +37,77 @@ def read_baseline(path: Path) -> CheckReport:
         return msgspec.json.decode(text, type=CheckReport)
 
 
-def against(baseline: CheckReport, result: TargetResult, growth: float) -> Verdict:
-    """`growth` is the share by which each figure may rise."""
-    named = [own for own in baseline.results if own.name == result.name]
-    named = [own for own in named if own.recipe == result.recipe] or named
-    earlier = next((own for own in named if own.profile == result.profile and own.memory), None)
+def compare_with_baseline(baseline: CheckReport, result: TargetResult, allowed_growth: float) -> Verdict:
+    """`allowed_growth` is the share by which each figure may rise."""
+    earlier = _earlier_result(baseline, result)
     if earlier is None:
         return Verdict(
             "baseline", "skipped", f"The baseline has no build of {result.name} for {result.profile}."
         )
-    old, new = ({name: rest for name, *rest in _figures(own)} for own in (earlier, result))
-    shared = [name for name in new if name in old]
-    lines = [
-        f"{name[0].upper()}{name[1:]} grew from {_text(old[name][0])} to {_text(new[name][0])}"
-        + (f", by {100 * (new[name][0] / old[name][0] - 1):,.1f} %." if old[name][0] else ".")
-        for name in shared
-        if new[name][0] > old[name][0] * (1 + growth) + old[name][1]
-    ]
+    old, new = _figures(earlier), _figures(result)
+    compared = [name for name in new if name in old]
+    lines = []
+    for name in compared:
+        if new[name].value > old[name].value * (1 + allowed_growth) + old[name].noise:
+            lines.append(_growth_line(name, old[name].value, new[name].value))
     if lines:
-        return verdict(
-            "baseline",
-            False,
-            "\n".join([*lines, "If that is meant, keep this run's report as the baseline."]),
-        )
-    lacking = ", ".join(name for name in old if name not in new)
-    return verdict(
-        "baseline",
-        True,
-        f"None of {len(shared)} figures grew." + f" Not compared: {lacking[:200]}." * bool(lacking),
-    )
+        lines.append("If that is meant, keep this run's report as the baseline.")
+        return verdict("baseline", False, "\n".join(lines))
+
+    message = f"None of {len(compared)} figures grew."
+    not_compared = ", ".join(name for name in old if name not in new)
+    if not_compared:
+        message += f" Not compared: {not_compared[:LONGEST_LIST]}."
+    return verdict("baseline", True, message)
 
 
-def _figures(result: TargetResult) -> Iterator[tuple[str, float, float]]:
-    """Each with the noise that is no growth."""
-    if memory := result.memory:
-        yield from (("flash in bytes", memory.flash, 0), ("RAM in bytes", memory.ram, 0))
-    if result.latency and (count := result.latency.instructions):
-        yield "the count of instructions in a typical tick", count.typical, 0
-        yield "the count of instructions in the worst tick", count.worst, 0
+def _earlier_result(baseline: CheckReport, result: TargetResult) -> TargetResult | None:
+    """The build of that name for that profile. Among recipes of one name, the path decides."""
+    same_name = [earlier for earlier in baseline.results if earlier.name == result.name]
+    same_recipe = [earlier for earlier in same_name if earlier.recipe == result.recipe]
+    for earlier in same_recipe or same_name:
+        if earlier.profile == result.profile and earlier.was_built:
+            return earlier
+    return None
+
+
+def _figures(result: TargetResult) -> dict[str, _Figure]:
+    """By the words that name each in a message."""
+    figures = {}
+    if result.memory:
+        figures["flash in bytes"] = _Figure(result.memory.flash)
+        figures["RAM in bytes"] = _Figure(result.memory.ram)
+    if result.latency and result.latency.instructions:
+        instructions = result.latency.instructions
+        figures["the count of instructions in a typical tick"] = _Figure(instructions.typical)
+        figures["the count of instructions in the worst tick"] = _Figure(instructions.worst)
     elif result.multiplies is not None:
-        yield "the count of multiplications in a step", result.multiplies, 0
-    for output in result.parity.outputs if result.parity else ():
+        figures["the count of multiplications in a step"] = _Figure(result.multiplies)
+    if result.parity:
+        figures |= _error_figures(result.parity)
+    return figures
+
+
+def _error_figures(parity: ParityReport) -> dict[str, _Figure]:
+    figures = {}
+    for output in parity.outputs:
         floor = ERROR_FLOOR * max(output.range, abs(output.expected_there))
-        yield f"the largest error of {output.name}", output.max_error, ERROR_NOISE * output.max_error + floor
-        yield f"the RMS error of {output.name}", output.rms_error, ERROR_NOISE * output.rms_error + floor / 4
-    for score in result.parity.accuracy if result.parity else ():
-        if score.by == "all" and (rmse := score.device.rmse.value) is not None:
-            yield f"the RMSE of {score.output} against the truth", rmse, RMSE_NOISE * rmse
+        largest, rms = output.max_error, output.rms_error
+        figures[f"the largest error of {output.name}"] = _Figure(largest, ERROR_NOISE * largest + floor)
+        figures[f"the RMS error of {output.name}"] = _Figure(rms, ERROR_NOISE * rms + floor / 4)
+    for score in parity.accuracy:
+        rmse = score.device.rmse.value
+        if score.by == BY_ALL and rmse is not None:
+            figures[f"the RMSE of {score.output} against the truth"] = _Figure(rmse, RMSE_NOISE * rmse)
+    return figures
 
 
-def _text(value: float) -> str:
+def _growth_line(name: str, old: float, new: float) -> str:
+    line = f"{name[0].upper()}{name[1:]} grew from {_number(old)} to {_number(new)}"
+    if old:
+        line += f", by {100 * (new / old - 1):,.1f} %"
+    return f"{line}."
+
+
+def _number(value: float) -> str:
     return f"{value:,}" if isinstance(value, int) else f"{value:.3g}"

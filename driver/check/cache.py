@@ -1,6 +1,6 @@
 """Keeps a bundle whose inputs have not changed.
 
-A stamp beside it holds their hash, and that of its manifest.
+A stamp beside the bundle holds the hash of those inputs, and the hash of its manifest.
 """
 
 from functools import cache
@@ -10,49 +10,58 @@ from pathlib import Path
 
 import msgspec
 
+from onbeat import compiler, driver, profiles, targets, validation
 from onbeat.compiler.errors import InputError
 from onbeat.compiler.program import Program
-from onbeat.driver.stages.assemble import BuildOptions
-from onbeat.profiles import Profile
+from onbeat.driver.fingerprint import fingerprint
+from onbeat.driver.running import open_intact
+from onbeat.driver.stages.values import BuildSettings
 from onbeat.targets.manifest import MANIFEST
 from onbeat.targets.store import write_file
 from onbeat.validation.bundle import Bundle
 from onbeat.validation.data.read import split_part
-from onbeat.validation.parity.digests import fingerprint
 
-_SHAPE_A_BUILD = ("numpy", "pywavelets", "scipy", "treelite", "ziglang")
+# A change of any of these can change a bundle's bytes.
+PACKAGES_OF_A_BUILD = (profiles, compiler, targets, validation, driver)
+LIBRARIES_OF_A_BUILD = ("numpy", "pywavelets", "scipy", "treelite", "ziglang")
+SOURCE_SUFFIXES = (".py", ".h", ".c", ".in")
 
 
-def key_of(program: Program, profile: Profile, options: BuildOptions) -> str:
-    paths = [program.recipe_path, program.model.path, options.data or program.data_path]
-    files = [(str(path.resolve()), _hash(split_part(path)[0])) for path in paths if path]
-    facts = _own_code(), fingerprint(program), program.recipe, profile, files, options.columns
+def key_of(program: Program, settings: BuildSettings) -> str:
+    """The hash of all that goes into a build."""
+    paths = [program.recipe_path, program.model.path, settings.data or program.data_path]
+    files = [(str(path.resolve()), _file_hash(split_part(path)[0])) for path in paths if path]
+    # Leave to load a pickle changes no byte of the bundle.
+    recipe = program.recipe.with_options(allow_pickle=False)
+    facts = _code_hash(), fingerprint(program), recipe, settings.profile, files, settings.columns
     return sha256(msgspec.json.encode(facts)).hexdigest()
 
 
-def cached(folder: Path, key: str) -> Bundle | None:
-    """A bundle that was changed is an error, as it may be the one that ships."""
-    stamp = _stamp(folder).read_text(errors="replace").split() if _stamp(folder).is_file() else []
-    if stamp[:1] != [key] or not folder.is_dir() or not any(folder.iterdir()):
+def cached_bundle(folder: Path, key: str) -> Bundle | None:
+    """The bundle that was built under this key. One that was changed is an error, as it may yet ship."""
+    stamp = _stamp_file(folder)
+    hashes = stamp.read_text(errors="replace").split() if stamp.is_file() else []
+    is_emptied = not folder.is_dir() or not any(folder.iterdir())
+    if not hashes or hashes[0] != key or is_emptied:
         return None
     try:
-        if stamp[1:] != [_hash(folder / MANIFEST)]:
+        if hashes != [key, _file_hash(folder / MANIFEST)]:
             raise InputError(f"{folder / MANIFEST} has changed since the build.")
-        (bundle := Bundle(folder)).check_files()
+        return open_intact(folder)
     except InputError as error:
         raise InputError(error.cause, "Find out what changed it. --no-cache then builds it again.") from None
-    return bundle
 
 
 def remember(folder: Path, key: str) -> None:
-    write_file(_stamp(folder), f"{key}\n{_hash(folder / MANIFEST)}\n".encode())
+    write_file(_stamp_file(folder), f"{key}\n{_file_hash(folder / MANIFEST)}\n".encode())
 
 
-def _stamp(folder: Path) -> Path:
+def _stamp_file(folder: Path) -> Path:
     return folder.with_name(f".{folder.name}.stamp")
 
 
-def _hash(path: Path) -> str:
+def _file_hash(path: Path) -> str:
+    """Empty for what is no file, such as a model that is a folder."""
     if not path.is_file():
         return ""
     with path.open("rb") as file:
@@ -60,13 +69,12 @@ def _hash(path: Path) -> str:
 
 
 @cache
-def _own_code() -> str:
-    """Not the version, which stays the same while onbeat is worked on."""
-    package = Path(__file__).parents[2]
-    files = (
-        path
-        for folder in ("compiler", "targets", "validation", "driver")
-        for path in sorted((package / folder).rglob("*"))
-    )
-    hashes = [_hash(path) for path in files if path.suffix in (".py", ".h", ".c", ".in")]
-    return sha256(" ".join([*hashes, *map(version, _SHAPE_A_BUILD)]).encode()).hexdigest()
+def _code_hash() -> str:
+    """Of onbeat's source and not its version, which stays the same while onbeat is worked on."""
+    parts = []
+    for package in PACKAGES_OF_A_BUILD:
+        for path in sorted(Path(package.__path__[0]).rglob("*")):
+            if path.suffix in SOURCE_SUFFIXES:
+                parts.append(_file_hash(path))
+    parts += [version(library) for library in LIBRARIES_OF_A_BUILD]
+    return sha256(" ".join(parts).encode()).hexdigest()

@@ -1,130 +1,203 @@
 """Holds a build's figures to the recipe's limits."""
 
-from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from onbeat.compiler.bound import parse_bytes
+from onbeat.compiler.errors import CannotRunError, InputError
+from onbeat.compiler.interface import Interface
 from onbeat.compiler.ops import Array
 from onbeat.compiler.recipe import Demands
 from onbeat.targets.manifest import Manifest
 from onbeat.validation.data.dataset import Data
-from onbeat.validation.devices.host import Device
-from onbeat.validation.parity.compare import ParityReport
-from onbeat.validation.parity.swaps import swapped_by_result, swapped_by_scale
-from onbeat.validation.timing.latency import LatencyReport
+from onbeat.validation.devices.device import Device
+from onbeat.validation.parity.report import BY_ALL, Accuracy, ParityReport
+from onbeat.validation.parity.swaps import find_swap_by_result, find_swap_by_scale
+from onbeat.validation.timing.report import ESTIMATED, MEASURED, LatencyReport
 from onbeat.validation.wording import data_label, duration, share
 
-from .report import Footprint, Verdict, verdict
+from .report import Check, Footprint, Verdict, verdict, verdict_on_error
+
+SWAP_GAIN = 1.5  # how many times smaller the error must be with two inputs exchanged, to name them
+SLOWEST_LAYERS = 3  # that a failure names
 
 
 def footprint(manifest: Manifest, demands: Demands) -> Footprint:
-    target = manifest.target
-    flash, ram = (
-        min(filter(None, [parse_bytes(own) if own else 0, board]), default=None)
-        for own, board in ((demands.max_flash, target.flash_bytes), (demands.max_ram, target.ram_bytes))
-    )
     return Footprint(
-        manifest.flash_bytes, manifest.ram_bytes, manifest.stack_bytes, manifest.static_ram_bytes, flash, ram
+        flash=manifest.flash_bytes,
+        state=manifest.ram_bytes,
+        stack=manifest.stack_bytes,
+        copied=manifest.static_ram_bytes,
+        flash_limit=_lower_limit(demands.max_flash, manifest.target.flash_bytes),
+        ram_limit=_lower_limit(demands.max_ram, manifest.target.ram_bytes),
     )
 
 
-def on_memory(memory: Footprint) -> Iterator[Verdict]:
-    for check, used, limit in (
-        ("flash", memory.flash, memory.flash_limit),
-        ("RAM", memory.ram, memory.ram_limit),
-    ):
-        if limit is None or used <= limit:
-            yield verdict(check, True, f"{used:,} B" + (f" of {limit:,} B" if limit else ""))
-        else:
-            way = "Quantise it with `precision`, train a smaller model, or raise that limit."
-            key = f"max_{check.lower()}"
-            yield verdict(
-                check, False, f"It takes {used:,} B of {check}, over the `{key}` of {limit:,} B.\n{way}"
-            )
+def _lower_limit(demanded: int | str | None, on_board: int) -> int | None:
+    """A target that is no board has no size."""
+    limits = []
+    if demanded:
+        limits.append(parse_bytes(demanded))
+    if on_board:
+        limits.append(on_board)
+    return min(limits, default=None)
 
 
-def on_parity(report: ParityReport, bundle: str) -> Iterator[Verdict]:
-    worst, data = report.worst, data_label(report.data, report.synthetic)
-    failed = [own for own in report.stress if own.passed is False]
-    is_own = not worst.passed or (not report.passed and not failed)
-    why = report.divergence.lines(bundle) if report.divergence else report.warnings
-    lines = [f"{worst.outcome}, against {report.reference} on {report.rows_compared:,} rows of {data}."]
-    yield verdict("parity", not is_own, "\n".join(lines + why * is_own))
-    if failed:
-        lines = [f"Under {own.name}, {own.worst.outcome}. {own.note}".strip() for own in failed if own.worst]
-        yield verdict("stress", False, "\n".join(lines + why * (not is_own)))
+def on_memory(memory: Footprint) -> list[Verdict]:
+    return [
+        _on_size("flash", "max_flash", memory.flash, memory.flash_limit),
+        _on_size("RAM", "max_ram", memory.ram, memory.ram_limit),
+    ]
+
+
+def _on_size(check: Check, key: str, used: int, limit: int | None) -> Verdict:
+    if limit is None:
+        return verdict(check, True, f"{used:,} B")
+    if used <= limit:
+        return verdict(check, True, f"{used:,} B of {limit:,} B")
+    return verdict(
+        check,
+        False,
+        f"It takes {used:,} B of {check}, over the `{key}` of {limit:,} B.\n"
+        "Quantise it with `precision`, train a smaller model, or raise that limit.",
+    )
+
+
+def on_parity(report: ParityReport, bundle: str) -> list[Verdict]:
+    """The verdict on the data as they are and, if they were also stressed, the verdict on that."""
+    failed_faults = [result for result in report.stress if result.passed is False]
+    fails_unstressed = not report.worst.passed or (not report.passed and not failed_faults)
+    # The report explains its first failure, so that goes to one verdict only.
+    explanation = report.divergence.lines(bundle) if report.divergence else report.warnings
+
+    data = data_label(report.data, report.synthetic)
+    lines = [
+        f"{report.worst.outcome}, against {report.reference} on {report.rows_compared:,} rows of {data}."
+    ]
+    if fails_unstressed:
+        lines += explanation
+    verdicts = [verdict("parity", not fails_unstressed, "\n".join(lines))]
+
+    if failed_faults:
+        lines = [
+            f"Under {result.name}, {result.worst.outcome}. {result.note}".strip()
+            for result in failed_faults
+            if result.worst
+        ]
+        if not fails_unstressed:
+            lines += explanation
+        verdicts.append(verdict("stress", False, "\n".join(lines)))
     elif report.stress:
-        held = [own.name for own in report.stress if own.passed]
-        yield verdict(
-            "stress", bool(held), f"Parity holds under {', '.join(held) or 'no fault, as none applies'}."
+        held = ", ".join(result.name for result in report.stress if result.passed)
+        message = f"Parity holds under {held or 'no fault, as none applies'}."
+        verdicts.append(verdict("stress", bool(held), message))
+    return verdicts
+
+
+def on_inputs(manifest: Manifest, data: Data) -> list[Verdict]:
+    """A failure if two columns seem to be swapped, and else no verdict."""
+    swap = find_swap_by_scale(manifest, data)
+    if swap is None:
+        return []
+    return [verdict("inputs", False, f"{swap}\nCorrect the titles, `inputs` or [data.columns].")]
+
+
+def on_accuracy(report: ParityReport, demands: Demands, device: Device, data: Data) -> list[Verdict]:
+    """The verdict against the measured truth. Without a truth and without limits there is none."""
+    overall = [score for score in report.accuracy if score.by == BY_ALL]
+    if not overall:
+        if demands.max_rmse is None and demands.max_nrmse is None and demands.min_r2 is None:
+            return []
+        error = InputError(
+            f"The recipe limits the accuracy, but {report.data} has no truth for its outputs.",
+            "Name the column under [data.truth].",
         )
+        return [verdict_on_error("accuracy", error)]
+
+    misses = []
+    for score in overall:
+        misses += _missed_limits(score, demands)
+    lines = [*(_accuracy_line(score) for score in overall), *misses]
+    if misses:
+        error_of = partial(_rmse_against_truth, device.manifest.interface)
+        swap = find_swap_by_result(device, data, error_of, gain=SWAP_GAIN)
+        if swap:
+            lines.append(swap)
+    return [verdict("accuracy", not misses, "\n".join(lines))]
 
 
-def on_inputs(manifest: Manifest, data: Data) -> Iterator[Verdict]:
-    if swapped := swapped_by_scale(manifest, data):
-        yield verdict("inputs", False, f"{swapped}\nCorrect the titles, `inputs` or [data.columns].")
+def _accuracy_line(score: Accuracy) -> str:
+    rmse = f"{_figure(score.device.rmse.value)} {score.unit}".strip()
+    nrmse = _figure(score.device.nrmse_percent.value)
+    return f"{score.output} has an RMSE of {rmse} ({nrmse} %) and an R² of {_figure(score.device.r2.value)}."
 
 
-def on_accuracy(report: ParityReport, demands: Demands, device: Device, data: Data) -> Iterator[Verdict]:
-    limits = {"max_rmse": demands.max_rmse, "max_nrmse": demands.max_nrmse, "min_r2": demands.min_r2}
-    overall = [own for own in report.accuracy if own.by == "all"]
-    if not overall and any(limit is not None for limit in limits.values()):
-        cause = f"The recipe limits the accuracy, but {report.data} has no truth for its outputs."
-        yield Verdict("accuracy", "error", f"{cause}\nName the column under [data.truth].", 2)
-    lines, missed = list[str](), list[str]()
-    for own in overall:
-        rmse, nrmse, r2 = (x.value for x in (own.device.rmse, own.device.nrmse_percent, own.device.r2))
-        shown = [f"{value:.3g}" if value is not None else "undefined" for value in (rmse, nrmse, r2)]
-        error = f"{shown[0]} {own.unit}".strip()
-        lines.append(f"{own.output} has an RMSE of {error} ({shown[1]} %) and an R² of {shown[2]}.")
-        for (key, limit), value, sign in zip(limits.items(), (rmse, nrmse, r2), (1, 1, -1), strict=True):
-            if limit is not None and (value is None or sign * value > sign * limit):
-                missed.append(f"{own.output} misses `{key}` = {limit:g}.")
-    if overall:
-        swapped = [swapped_against_truth(device, data)] if missed else []
-        yield verdict("accuracy", not missed, "\n".join(filter(None, lines + missed + swapped)))
+def _figure(value: float | None) -> str:
+    return "undefined" if value is None else f"{value:.3g}"
 
 
-def swapped_against_truth(device: Device, data: Data) -> str:
-    def error(outputs: list[Array], part: Data) -> float:
-        newest = np.concatenate([y[:, -1] for y in outputs], axis=1).T
-        pairs = zip(device.manifest.interface.output_channels, newest, strict=True)
-        return float(
-            np.sqrt(np.nanmean([(y - part.truth[c.name]) ** 2 for c, y in pairs if c.name in part.truth]))
-        )
+def _missed_limits(score: Accuracy, demands: Demands) -> list[str]:
+    """A figure that is undefined misses its limit."""
+    rmse, nrmse, r2 = score.device.rmse.value, score.device.nrmse_percent.value, score.device.r2.value
+    missed = {}
+    if demands.max_rmse is not None and (rmse is None or rmse > demands.max_rmse):
+        missed["max_rmse"] = demands.max_rmse
+    if demands.max_nrmse is not None and (nrmse is None or nrmse > demands.max_nrmse):
+        missed["max_nrmse"] = demands.max_nrmse
+    if demands.min_r2 is not None and (r2 is None or r2 < demands.min_r2):
+        missed["min_r2"] = demands.min_r2
+    return [f"{score.output} misses `{key}` = {limit:g}." for key, limit in missed.items()]
 
-    return swapped_by_result(device, data, error, gain=1.5)
+
+def _rmse_against_truth(interface: Interface, outputs: list[Array], data: Data) -> float:
+    newest = np.concatenate([output[:, -1] for output in outputs], axis=1).T
+    squares = [
+        (values - data.truth[channel.name]) ** 2
+        for channel, values in zip(interface.output_channels, newest, strict=True)
+        if channel.name in data.truth
+    ]
+    return float(np.sqrt(np.nanmean(squares)))
 
 
 def on_latency(report: LatencyReport, demands: Demands, target: str) -> Verdict:
-    budget, paced = f"a budget of {duration(report.budget_us)}", report.paced
-    if paced:
-        missed = f"{paced.missed_deadlines:,} of {paced.ticks:,} deadlines were missed"
-        text = (
-            f"{missed}, with {budget}. The worst tick was done after {duration(report.worst_us)}, measured."
-        )
-    else:
-        margin = f" with a margin of {report.margin:g}×" * (report.kind == "estimated")
-        text = f"The worst tick takes {duration(report.worst_us)}, {report.kind}{margin}, with {budget}."
-    if demands.measured and report.kind != "measured":
-        way = f"Time it on the board with --on {target}=serial:PORT or --on {target}=ssh:HOST."
+    summary = _latency_summary(report)
+    if demands.measured and report.kind != MEASURED:
         return verdict(
-            "latency", False, f"The recipe demands a measured time, and this is an estimate. {text}\n{way}"
+            "latency",
+            False,
+            f"The recipe demands a measured time, and this is an estimate. {summary}\n"
+            f"Time it on the board with --on {target}=serial:PORT or --on {target}=ssh:HOST.",
         )
-    if report.disturbed and paced:
-        text = (
-            f"The host disturbed the paced run. {text} The model's own tick takes "
-            f"{duration(paced.busy_tick_us)}."
+    if report.disturbed and report.paced:
+        summary = (
+            f"The host disturbed the paced run. {summary} The model's own tick takes "
+            f"{duration(report.paced.busy_tick_us)}."
         )
         if demands.measured:
-            return Verdict(
-                "latency", "error", f"{text}\nThe recipe demands a measurement, so use an idle machine.", 3
-            )
-        return Verdict("latency", "disturbed", text)
+            error = CannotRunError(summary, "The recipe demands a measurement, so use an idle machine.")
+            return verdict_on_error("latency", error)
+        return Verdict("latency", "disturbed", summary)
     if report.passed:
-        return verdict("latency", True, text)
-    slowest = sorted(report.layers, key=lambda layer: -layer.share)[:3]
-    where = ", ".join(f"{layer.name} ({share(layer.share, 1)})" for layer in slowest)
-    lines = [text, *[f"Most time goes to {where}."] * bool(where), *report.warnings]
-    return verdict("latency", False, "\n".join([*lines, "Set a `hop` or a `precision`, or raise `budget`."]))
+        return verdict("latency", True, summary)
+
+    lines = [summary]
+    slowest = sorted(report.layers, key=lambda layer: -layer.share)[:SLOWEST_LAYERS]
+    if slowest:
+        layers = ", ".join(f"{layer.name} ({share(layer.share, 1)})" for layer in slowest)
+        lines.append(f"Most time goes to {layers}.")
+    lines += [*report.warnings, "Set a `hop` or a `precision`, or raise `budget`."]
+    return verdict("latency", False, "\n".join(lines))
+
+
+def _latency_summary(report: LatencyReport) -> str:
+    budget, worst = duration(report.budget_us), duration(report.worst_us)
+    if report.paced:
+        return (
+            f"{report.paced.missed_deadlines:,} of {report.paced.ticks:,} deadlines were missed, "
+            f"with a budget of {budget}. The worst tick was done after {worst}, measured."
+        )
+    kind = report.kind
+    if report.kind == ESTIMATED:
+        kind += f" with a margin of {report.margin:g}×"
+    return f"The worst tick takes {worst}, {kind}, with a budget of {budget}."

@@ -6,38 +6,45 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 
 from onbeat.compiler.errors import OnbeatError
-from onbeat.validation.parity.compare import ParityReport
-from onbeat.validation.parity.verification import Trace
-from onbeat.validation.timing.latency import LatencyReport
+from onbeat.validation.parity.report import ParityReport
+from onbeat.validation.parity.traces import Trace
+from onbeat.validation.timing.report import LatencyReport
 
 FORMAT_VERSION = 1
+FAILED = 1  # the exit code of a limit that was missed
 
+# A result lists its verdicts in this order.
+Check = Literal["build", "parity", "inputs", "stress", "accuracy", "latency", "flash", "RAM", "baseline"]
 Status = Literal["pass", "fail", "error", "disturbed", "skipped"]
 
 
 class Verdict(Struct, frozen=True):
     """`fail` is a limit that was missed, and `error` a check that could not be made. The others pass."""
 
-    check: Literal["build", "parity", "inputs", "stress", "accuracy", "latency", "flash", "RAM", "baseline"]
+    check: Check
     status: Status
     message: str
     exit_code: int = 0
 
     @property
     def passed(self) -> bool:
-        return not self.exit_code
+        return self.exit_code == 0
 
 
-def verdict(check: str, passed: bool, message: str) -> Verdict:
-    return Verdict(check, "pass" if passed else "fail", message, int(not passed))  # type: ignore[arg-type]
+def verdict(check: Check, passed: bool, message: str) -> Verdict:
+    if passed:
+        return Verdict(check, "pass", message)
+    return Verdict(check, "fail", message, FAILED)
 
 
-def verdict_on(check: str, error: OnbeatError) -> Verdict:
-    return Verdict(check, "fail" if error.exit_code == 1 else "error", str(error), error.exit_code)  # type: ignore[arg-type]
+def verdict_on_error(check: Check, error: OnbeatError) -> Verdict:
+    """Some errors, such as a model that does not fit, are a missed limit too."""
+    status: Status = "fail" if error.exit_code == FAILED else "error"
+    return Verdict(check, status, str(error), error.exit_code)
 
 
 class Footprint(Struct, frozen=True):
-    """In bytes. A limit is the recipe's, else the board's."""
+    """The memory that a build takes, in bytes. A limit is the recipe's or the board's, whichever is lower."""
 
     flash: int
     state: int
@@ -77,12 +84,23 @@ class TargetResult(Struct, kw_only=True):
         return f"{self.name} on {self.target}" if self.target else self.name
 
     @property
+    def was_built(self) -> bool:
+        return self.memory is not None
+
+    @property
     def status(self) -> Status:
-        found = {own.status for own in self.verdicts}
-        return "fail" if "fail" in found else "error" if "error" in found else "pass"
+        """The worst among its verdicts."""
+        statuses = {verdict.status for verdict in self.verdicts}
+        if "fail" in statuses:
+            return "fail"
+        if "error" in statuses:
+            return "error"
+        return "pass"
 
 
 class CheckReport(Struct, frozen=True, kw_only=True):
+    """The verdict of `check`, with one result for each recipe on each target. It can serve as a baseline."""
+
     format: Annotated[int, Meta(description="Rises only when a field goes or changes its meaning.")]
     onbeat_version: str
     passed: bool
@@ -92,14 +110,19 @@ class CheckReport(Struct, frozen=True, kw_only=True):
 
     @property
     def failures(self) -> list[str]:
-        return [
-            f"{r.title}, {v.check}: {v.message}" for r in self.results for v in r.verdicts if not v.passed
-        ]
+        """One text for each verdict that did not pass."""
+        texts = []
+        for result in self.results:
+            for verdict in result.verdicts:
+                if not verdict.passed:
+                    texts.append(f"{result.title}, {verdict.check}: {verdict.message}")
+        return texts
 
     @property
     def outcome(self) -> str:
-        count = len(self.results)
-        return f"{sum(r.passed for r in self.results)} of {count} build{'s' * (count != 1)} passed"
+        passed = [result for result in self.results if result.passed]
+        builds = "build" if len(self.results) == 1 else "builds"
+        return f"{len(passed)} of {len(self.results)} {builds} passed"
 
 
 @dataclass(frozen=True)

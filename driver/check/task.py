@@ -1,201 +1,244 @@
 """One recipe on one target: its build, its parity and its time."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from math import inf
 from pathlib import Path
 from time import perf_counter
+from typing import assert_never
 
 import numpy as np
 from msgspec import structs
 
 from onbeat.compiler.bound import ErrorBound
 from onbeat.compiler.errors import CompilerBugError, OnbeatError, first_line
-from onbeat.compiler.program import Overrides, compile_source
+from onbeat.compiler.front_end import compile_source
+from onbeat.compiler.options import CompileOptions
 from onbeat.compiler.recipe import Demands
-from onbeat.driver.stages.assemble import BuildOptions, assemble
+from onbeat.driver.requests import CheckRequest, list_of_names, path_or_none
+from onbeat.driver.running import open_intact
+from onbeat.driver.stages import build_bundle
+from onbeat.driver.stages.values import BuildSettings
 from onbeat.targets import find_profile
+from onbeat.targets.manifest import Manifest
 from onbeat.validation.bundle import Bundle
 from onbeat.validation.data.dataset import Data
 from onbeat.validation.data.read import read_data
-from onbeat.validation.devices import EMULATOR, open_device, split_place
+from onbeat.validation.devices import open_device
 from onbeat.validation.devices.emulator import rough_instructions
+from onbeat.validation.devices.place import Place, PlaceKind, find_place
 from onbeat.validation.parity.origin import Libraries, Origin
-from onbeat.validation.parity.verification import FAILED_CASE, Trace, Verification
-from onbeat.validation.timing.latency import Job
-from onbeat.validation.timing.layer_times import can_mark, layer_times
-from onbeat.validation.timing.profiling import time_bundle
+from onbeat.validation.parity.traces import Trace
+from onbeat.validation.parity.verification import FAILED_CASE, Verification
+from onbeat.validation.timing.job import Job
+from onbeat.validation.timing.layer_times import layer_times
+from onbeat.validation.timing.profiling import can_time_layers, check_timeable, time_bundle
 
 from . import cache, demands
-from .report import TargetResult, verdict, verdict_on
+from .report import Check, TargetResult, verdict, verdict_on_error
 
-EMULATED_INSTRUCTIONS, BOARD_ROWS = 3e9, 20_000  # past these, the bundle's own part of the data is verified
+EACH_TARGET = ""  # in `--on`, where no target is named
 
-
-@dataclass(frozen=True)
-class Options:
-    out: Path = Path("build/check")
-    data: Path | None = None
-    columns: Sequence[str] = ()
-    truth: Sequence[str] = ()
-    places: dict[str, str] = field(default_factory=dict)  # --on, by target
-    ticks: int | None = None
-    stress: bool = False
-    layers: bool = False
-    use_cache: bool = True
-    allow_pickle: bool = False
-    reference_python: Path | None = None
+# Past these, only the bundle's own part of the data is verified.
+MOST_EMULATED_INSTRUCTIONS = 3e9
+MOST_ROWS_OVER_SERIAL = 20_000
 
 
-@dataclass(eq=False)
+def places_by_target(request: CheckRequest) -> dict[str, str]:
+    if isinstance(request.on, str):
+        return {EACH_TARGET: request.on}
+    return dict(request.on or {})
+
+
+@dataclass(eq=False, kw_only=True)
 class Task:
-    """A source that is a bundle is checked as it is."""
+    """Fills in its `result` as it goes. A source that is a bundle has no `out`, and is checked as it is."""
 
     source: Path
     result: TargetResult
     demands: Demands
-    folder: Path
-    options: Options
+    request: CheckRequest
     libraries: Libraries
+    out: Path | None = None
     traces: list[Trace] = field(default_factory=list)
-    bundle: Bundle | None = None
+    bundle: Bundle | None = None  # once it is built, and its data are read
     data: Data | None = None
 
     @property
-    def where(self) -> str | None:
-        places = self.options.places
-        return places.get(self.result.target) or places.get(self.result.profile) or places.get("")
+    def on(self) -> str | None:
+        """The place that the user named for this target."""
+        places = places_by_target(self.request)
+        return places.get(self.result.target) or places.get(self.result.profile) or places.get(EACH_TARGET)
 
     @property
-    def is_alone(self) -> bool:
-        """Its time is measured, so nothing else may run meanwhile."""
-        with suppress(OnbeatError):
-            return bool(self.bundle and split_place(self.bundle.manifest, self.where)[0] != EMULATOR)
-        return False
+    def is_measured(self) -> bool:
+        """Whether its time is measured and not emulated, so that nothing else may run meanwhile."""
+        if self.bundle is None:
+            return False
+        try:
+            return find_place(self.bundle.manifest, self.on).kind is not PlaceKind.EMULATOR
+        except OnbeatError:
+            return False  # the checks will report the wrong place
 
-    def prepare(self) -> None:
-        """All that may run beside other tasks. A board serves one at a time."""
+    def run_shared_part(self) -> None:
+        """All that may run beside other tasks."""
         if not self.result.verdicts:
             with self._checking("build"):
                 self._build()
-        if not (self.where and self.is_alone):
+        if not self._is_verified_alone:
             self._verify()
-        if not self.is_alone:
+        if not self.is_measured:
             self._time()
 
-    def finish(self) -> None:
-        if self.where and self.is_alone:
+    def run_exclusive_part(self) -> None:
+        """The rest of a measured task, for which the machine must be idle."""
+        if self._is_verified_alone:
             self._verify()
             self.libraries.close()
-        if self.is_alone:
-            self._time()
+        self._time()
+
+    @property
+    def _is_verified_alone(self) -> bool:
+        """A board serves one task at a time."""
+        return bool(self.on) and self.is_measured
 
     def _build(self) -> None:
-        result, options, data_path = self.result, self.options, self.options.data
-        if self.folder == self.source:
-            (bundle := Bundle(self.source)).check_files()
+        request, result = self.request, self.result
+        if self.out is None:
+            bundle, data_path = open_intact(self.source), path_or_none(request.data)
+            state = "is intact"
         else:
-            profile = find_profile(result.target, self.source.parent)
-            result.profile, own = profile.name, self.demands
-            overrides = Overrides(
-                columns=tuple(options.columns),
-                max_error=own.max_error,
-                precision=own.precision,
-                allow_pickle=options.allow_pickle,
-            )
-            program = compile_source(self.source, overrides)
-            build = BuildOptions(
-                "c", data_path, options.columns, None, options.reference_python, str, self.libraries
-            )
-            key, data_path = cache.key_of(program, profile, build), data_path or program.data_path
-            found = cache.cached(self.folder, key) if options.use_cache else None
-            bundle = found or assemble(program, profile, self.folder, build)
-            cache.remember(self.folder, key)
-            result.cached = bool(found)
+            bundle, data_path = self._build_or_reuse(self.out)
+            state = "is unchanged" if result.cached else "was built"
         manifest = bundle.manifest
-        self.data = (
-            read_data(data_path, manifest.interface, options.columns, options.truth)
-            if data_path
-            else bundle.golden()
+        if data_path:
+            columns, truth = list_of_names(request.columns), list_of_names(request.truth)
+            self.data = read_data(data_path, manifest.interface, columns, truth)
+        else:
+            self.data = bundle.golden()
+        self.bundle = bundle
+        result.bundle = str(bundle.path)
+        result.precision = manifest.precision
+        result.multiplies = manifest.multiplies
+        result.memory = demands.footprint(manifest, self.demands)
+        result.verdicts.append(verdict("build", True, f"{bundle.path} {state}."))
+        result.verdicts += demands.on_memory(result.memory)
+
+    def _build_or_reuse(self, out: Path) -> tuple[Bundle, Path | None]:
+        """The bundle, from the cache if its inputs are unchanged, and the data to check it on."""
+        request = self.request
+        profile = find_profile(self.result.target, self.source.parent)
+        self.result.profile = profile.name
+        settings = BuildSettings(
+            profile=profile,
+            out=out,
+            data=path_or_none(request.data),
+            columns=list_of_names(request.columns),
+            reference_python=path_or_none(request.reference_python),
+            libraries=self.libraries,
         )
-        result.bundle, result.precision, result.multiplies = (
-            str(bundle.path),
-            manifest.precision,
-            manifest.multiplies,
+        options = CompileOptions(
+            max_error=self.demands.max_error,
+            precision=self.demands.precision,
+            allow_pickle=request.allow_pickle,
         )
-        result.memory, self.bundle = demands.footprint(manifest, self.demands), bundle
-        state = (
-            "is unchanged" if result.cached else "is intact" if self.folder == self.source else "was built"
-        )
-        result.verdicts += [
-            verdict("build", True, f"{bundle.path} {state}."),
-            *demands.on_memory(result.memory),
-        ]
+        program = compile_source(self.source, options, settings.columns)
+        key = cache.key_of(program, settings)
+        earlier = cache.cached_bundle(out, key) if request.cache else None
+        bundle = earlier or build_bundle(program, settings)
+        cache.remember(out, key)
+        self.result.cached = earlier is not None
+        return bundle, settings.data or program.data_path
 
     def _verify(self) -> None:
-        if not (bundle := self.bundle) or not (data := self.data):
+        if not self.bundle or not self.data:
             return
-        result, options, manifest = self.result, self.options, bundle.manifest
-        with self._checking("parity"), open_device(manifest, bundle.library, self.where) as device:
-            kind = split_place(manifest, self.where)[0]
-            most = {
-                EMULATOR: EMULATED_INSTRUCTIONS
-                / rough_instructions(manifest)
-                * manifest.interface.period
-                / manifest.interface.spread_over,
-                "serial": BOARD_ROWS,
-            }
-            if (
-                len(data) > max(most.get(kind, np.inf), len(golden := bundle.golden()))
-                and self.folder != self.source
-            ):
-                part = (
-                    f"All {len(data):,} rows would take too long here, so the bundle's part "
-                    "of them is verified."
+        bundle, result, manifest = self.bundle, self.result, self.bundle.manifest
+        with self._checking("parity"):
+            place = find_place(manifest, self.on)
+            with open_device(manifest, bundle.library, place) as device:
+                data = self._affordable_data(bundle, self.data, place)
+                verification = Verification(
+                    self._origin(bundle), device, self._bound(manifest), bundle.path / FAILED_CASE
                 )
-                data = replace(golden, notes=(*data.notes, part))
-            origin = Origin(
-                bundle, self.libraries, None, False, options.allow_pickle, options.reference_python
-            )
-            bound = (
-                manifest.max_error
-                if self.demands.max_error is None
-                else ErrorBound.parse(self.demands.max_error)
-            )
-            verification = Verification(origin, device, bound, bundle.path / FAILED_CASE)
-            result.parity, self.traces = verification.run(data, options.stress or bool(self.demands.stress))
-            result.verdicts += demands.on_parity(result.parity, str(bundle.path))
-            result.verdicts += demands.on_inputs(manifest, data)
-            result.verdicts += demands.on_accuracy(result.parity, self.demands, device, data)
+                with_stress = self.request.stress or bool(self.demands.stress)
+                result.parity, self.traces = verification.run(data, with_stress)
+                result.verdicts += demands.on_parity(result.parity, str(bundle.path))
+                result.verdicts += demands.on_inputs(manifest, data)
+                result.verdicts += demands.on_accuracy(result.parity, self.demands, device, data)
+
+    def _affordable_data(self, bundle: Bundle, data: Data, place: Place) -> Data:
+        """All the data or, where that would take too long, the part of them that the bundle keeps."""
+        golden = bundle.golden()
+        is_built_from_them = self.out is not None
+        if not is_built_from_them or len(data) <= max(_most_rows(bundle.manifest, place), len(golden)):
+            return data
+        note = f"All {len(data):,} rows would take too long here, so the bundle's part of them is verified."
+        return replace(golden, notes=(*data.notes, note))
+
+    def _origin(self, bundle: Bundle) -> Origin:
+        return Origin(
+            bundle=bundle,
+            libraries=self.libraries,
+            source=None,
+            allow_self_reference=False,
+            allow_pickle=self.request.allow_pickle,
+            python=path_or_none(self.request.reference_python),
+        )
+
+    def _bound(self, manifest: Manifest) -> ErrorBound:
+        if self.demands.max_error is None:
+            return manifest.max_error
+        return ErrorBound.parse(self.demands.max_error)
 
     def _time(self) -> None:
-        if not (bundle := self.bundle) or not self.data:
+        if not self.bundle or not self.data:
             return
-        own, manifest = self.demands, bundle.manifest
+        bundle, manifest = self.bundle, self.bundle.manifest
         with self._checking("latency"):
             # An estimate takes the same ticks in each run, so that its counts compare with a baseline's.
-            ticks = (self.options.ticks or own.ticks) if self.is_alone else None
-            job = Job.of(manifest, self.data, None, own.budget, ticks)
-            report = time_bundle(bundle, job, self.where, None, layers=False)
-            if (self.options.layers or not (report.passed or report.disturbed)) and can_mark(
-                manifest, self.where
-            ):
+            ticks = None
+            if self.is_measured:
+                ticks = self.request.ticks or self.demands.ticks
+            job = Job.of(manifest, self.data, budget=self.demands.budget, ticks=ticks)
+            check_timeable(manifest, is_default_place=self.on is None)
+            place = find_place(manifest, self.on)
+            report = time_bundle(bundle, job, place)
+
+            # The page shows the time of each layer, and a failure names the slowest.
+            is_too_slow = not report.passed and not report.disturbed
+            if (self.request.html or is_too_slow) and can_time_layers(manifest, place):
                 report = structs.replace(report, layers=layer_times(bundle, job, report, None))
             self.result.latency = report
-            self.result.verdicts.append(demands.on_latency(report, own, self.result.target))
+            self.result.verdicts.append(demands.on_latency(report, self.demands, self.result.target))
 
     @contextmanager
-    def _checking(self, check: str) -> Iterator[None]:
-        """Whatever goes wrong here must not hide the other results."""
+    def _checking(self, check: Check) -> Iterator[None]:
+        """Turn whatever goes wrong into a verdict, so that it hides no other result."""
         start = perf_counter()
         try:
             with np.errstate(all="ignore"):
                 yield
         except OnbeatError as error:
-            self.result.verdicts.append(verdict_on(check, error))
+            self.result.verdicts.append(verdict_on_error(check, error))
         except Exception as error:
             cause = f"onbeat failed with {type(error).__name__}: {first_line(error)}"
-            self.result.verdicts.append(
-                verdict_on(check, CompilerBugError(cause, "Please report it with the model."))
-            )
+            bug = CompilerBugError(cause, "Please report it with the model.")
+            self.result.verdicts.append(verdict_on_error(check, bug))
         self.result.seconds += perf_counter() - start
+
+
+def _most_rows(manifest: Manifest, place: Place) -> float:
+    """The rows that can be verified at this place in reasonable time."""
+    match place.kind:
+        case PlaceKind.EMULATOR:
+            steps = MOST_EMULATED_INSTRUCTIONS / rough_instructions(manifest)
+            # The model runs once in each period, unless its work is spread over all the steps.
+            return steps * manifest.interface.period / manifest.interface.spread_over
+        case PlaceKind.SERIAL:
+            return MOST_ROWS_OVER_SERIAL
+        case PlaceKind.HOST | PlaceKind.SSH:
+            return inf
+        case _:
+            assert_never(place.kind)

@@ -1,1 +1,1 @@
-"""The search for number formats that keep an error bound."""
+"""The search for the cheapest number formats that keep an error bound."""

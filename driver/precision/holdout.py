@@ -1,6 +1,8 @@
-"""Cuts data by time into a part to choose formats on, and a part to prove the bound on."""
+"""Cuts data by time into a part to choose formats on, and a later part to check the bound on."""
 
 from dataclasses import dataclass, replace
+from math import ceil
+from typing import Self
 
 import numpy as np
 
@@ -12,26 +14,32 @@ from onbeat.compiler.quantize.cases import Cases
 from onbeat.validation.data.dataset import Data, evenly_spaced
 from onbeat.validation.reference.schedule import Schedule
 
-CHOOSING_SHARE, FEWEST_ROWS = 0.7, 10
-INPUT_VALUES, STEPS_IN_TURN = 2**24, 12_000
+CHOOSING_SHARE = 0.7
+FEWEST_ROWS = 10
+FEWEST_CASES = 32  # however heavy the model is
+MOST_INPUT_VALUES = 2**24
+LONGEST_RUN = 12_000  # steps of a model with state, which cannot be computed side by side
 WATCH_MARGIN = 0.5  # of a channel's span, on either side
 
 
 @dataclass(frozen=True)
 class Split:
+    """The earlier part of the data, which the search sees, and the later part, which it does not."""
+
     choosing: Data
     proving: Data
 
     @classmethod
-    def of(cls, data: Data, interface: Interface) -> "Split":
-        live = np.flatnonzero(Schedule.of(data, interface).fresh)
-        if len(live) < FEWEST_ROWS:
+    def of(cls, data: Data, interface: Interface) -> Self:
+        rows_with_results = np.flatnonzero(Schedule.of(data, interface).fresh)
+        count = len(rows_with_results)
+        if count < FEWEST_ROWS:
             raise InputError(
-                f"{data.name} gives {len(live)} results, which is too few to calibrate on and prove a bound.",
+                f"{data.name} gives {count} results, which is too few to calibrate on and prove a bound.",
                 f"Give at least {FEWEST_ROWS}; better, a recording of many strides.",
             )
-        cut = int(live[int(len(live) * CHOOSING_SHARE)])
-        warm_up = (interface.window - 1) * data.is_recording
+        cut = int(rows_with_results[int(count * CHOOSING_SHARE)])
+        warm_up = interface.window - 1 if data.is_recording else 0
         before = [range(trial.start, min(trial.stop, cut)) for trial in data.trials if trial.start < cut]
         after = [
             range(max(trial.start, cut - warm_up), trial.stop) for trial in data.trials if trial.stop > cut
@@ -42,49 +50,54 @@ class Split:
 
     @property
     def watched_ranges(self) -> Ranges:
+        """For each input channel, the range outside which a step raises SATURATED."""
         low, high = self.choosing.channel_ranges().T
         margin = WATCH_MARGIN * (high - low)
         return tuple(zip((low - margin).tolist(), (high + margin).tolist(), strict=True))
 
 
-def as_sequences(data: Data, interface: Interface) -> tuple[Data, list[str]]:
-    """A state that starts anew in each row would never show how far it goes. Returns notes too."""
-    if not interface.stateful or interface.chain or len(data.trials) < len(data):
-        return data, []
+def as_sequences(data: Data, interface: Interface) -> Data:
+    """Join separate rows into one run, as a state that starts anew in each would never show its range."""
+    rows_are_separate = len(data.trials) >= len(data)
+    if not interface.stateful or interface.chain or not rows_are_separate:
+        return data
     if not data.is_recording:
         raise InputError(
             f"{data.name} holds separate windows, but this model's state must be calibrated over time.",
             "Give a recording: a table, or an array of [row, channel].",
         )
     note = f"The rows of {data.name} are taken as one sequence for the state. An array `trial` splits it."
-    return replace(data, trial_starts=(0,), expected=None), [note]
+    return replace(data, trial_starts=(0,), expected=None, notes=(*data.notes, note))
 
 
-def cases_of(data: Data, program: Program, most_rows: int, most_work: float) -> Cases:
-    """Rows from all over the data or, for a model with state, whole runs. Work counts multiplications."""
+def cases_of(data: Data, program: Program, most_rows: int, most_multiplies: float) -> Cases:
+    """Inputs of the windowed graph: rows from all over the data or, for a model with state, whole runs."""
     schedule = Schedule.of_each_window(data, program.interface)
     if not len(schedule.ends):
         raise InputError(
             f"a part of {data.name} gives no result to calibrate on.", "Give a longer recording."
         )
     interface = schedule.takes
-    size = sum(port.size for port in interface.inputs)
-    most = min(
-        most_rows, max(32, int(min(most_work / (program.windowed.multiplies + 1), INPUT_VALUES / size)))
-    )
-    rows, runs = np.arange(len(schedule.ends)), list[range]()
+    rows_in_time = most_multiplies / (program.windowed.multiplies + 1)
+    rows_in_memory = MOST_INPUT_VALUES / sum(port.size for port in interface.inputs)
+    most_rows = min(most_rows, max(FEWEST_CASES, int(min(rows_in_time, rows_in_memory))))
+
     if interface.stateful:
-        parts = _some_runs([part[: min(most, STEPS_IN_TURN)] for part in schedule.trials], most)
-        ends = np.cumsum(list(map(len, parts)))
-        rows, runs = (
-            np.concatenate(parts),
-            [range(end - len(p), end) for end, p in zip(ends, parts, strict=True)],
-        )
+        rows, runs = _whole_runs(schedule, most_rows)
     else:
-        rows = evenly_spaced(rows, most)
+        rows, runs = evenly_spaced(np.arange(len(schedule.ends)), most_rows), ()
     windows = zip(schedule.windows(rows), interface.inputs, strict=True)
-    return Cases([from_time(x, port.shape, port.time_axis) for x, port in windows], tuple(runs))
+    return Cases([from_time(window, port.shape, port.time_axis) for window, port in windows], runs)
 
 
-def _some_runs(parts: list[Array], most: int) -> list[Array]:
-    return parts[:: -(-sum(map(len, parts)) // most)]
+def _whole_runs(schedule: Schedule, most_rows: int) -> tuple[Array, tuple[range, ...]]:
+    """The rows of the first steps of evenly spaced trials, and where each trial lies among those rows."""
+    trials = [trial[: min(most_rows, LONGEST_RUN)] for trial in schedule.trials]
+    spacing = ceil(sum(len(trial) for trial in trials) / most_rows)
+    trials = trials[::spacing]
+    runs = []
+    start = 0
+    for trial in trials:
+        runs.append(range(start, start + len(trial)))
+        start += len(trial)
+    return np.concatenate(trials), tuple(runs)

@@ -1,41 +1,55 @@
-"""Evens out the slices of a spread model by what each takes in the emulator."""
+"""The stage that evens out the slices of a spread model, by what each takes in the emulator."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
-from onbeat.compiler.program import Program
-from onbeat.targets.manifest import Manifest
-from onbeat.targets.package import Package
-from onbeat.validation.data.dataset import Data
+from onbeat.compiler.ops import Array
+from onbeat.targets.package import check_fit
 from onbeat.validation.devices.emulator import Emulator, rough_instructions
-from onbeat.validation.timing.latency import Job
+from onbeat.validation.timing.job import Job
 
-EVEN, ROUNDS, MOST_INSTRUCTIONS = 1.35, 2, 2e9
+from .compiling import recompiled
+from .values import Build
+
+EVEN_ENOUGH = 1.35  # the longest slice, over the mean
+MOST_ROUNDS = 2  # of compiling again
+MOST_INSTRUCTIONS = 2e9  # of one hop, past which emulating it would take too long
 
 
-def balanced(
-    program: Program,
-    built: Package,
-    data: Data,
-    pack: Callable[[Program], Package],
-    describe: Callable[[Program, Package], Manifest],
-) -> tuple[Program, Package]:
-    """The build with the shortest longest slice.
+def balance_slices(build: Build) -> Build:
+    """Keep the build whose longest slice is shortest.
 
-    Flash and caches make the first guess at their cost rough.
+    The emitter can only guess what a slice costs, as it knows little of flash and caches. Given the
+    cycles of an earlier build, it deals the work out better.
     """
-    manifest, steps = describe(program, built), program.interface.spread_over
-    if steps == 1 or not manifest.target.core or rough_instructions(manifest) * steps > MOST_INSTRUCTIONS:
-        return program, built
-    job, tried = Job.of(manifest, data, None, None, None), []
-    first = max(0, job.lead_in - steps)
-    for round_ in range(ROUNDS + 1):
-        emulator = Emulator(describe(program, built), built.files[manifest.library_file])
-        emulator.steps(job.rows[:first])
-        cycles = emulator.count(job.rows_from(first, steps)).each
-        tried.append((float(cycles.max()), round_, program, built))
-        if cycles.max() <= EVEN * cycles.mean() or round_ == ROUNDS:
+    if not _can_be_balanced(build):
+        return build
+    job = Job.of(build.manifest, build.golden)
+    cycles = _cycles_of_each_slice(build, job)
+    best, shortest = build, cycles.max()
+    for _ in range(MOST_ROUNDS):
+        if cycles.max() <= EVEN_ENOUGH * cycles.mean():
             break
-        program = replace(program, slice_cycles=(*program.slice_cycles, tuple(cycles.tolist())))
-        built = pack(program)
-    return min(tried, key=lambda entry: entry[:2])[2:]
+        measured = (*build.program.slice_cycles, tuple(cycles.tolist()))
+        build = recompiled(build, replace(build.program, slice_cycles=measured))
+        cycles = _cycles_of_each_slice(build, job)
+        if cycles.max() < shortest:
+            best, shortest = build, cycles.max()
+    check_fit(best.program, best.settings.profile, best.package)
+    return best
+
+
+def _can_be_balanced(build: Build) -> bool:
+    slices = build.program.interface.spread_over
+    if slices == 1 or not build.settings.profile.core:
+        return False
+    # Counted as if in floats, which errs on the long side.
+    return rough_instructions(replace(build, quantization=None).manifest) * slices <= MOST_INSTRUCTIONS
+
+
+def _cycles_of_each_slice(build: Build, job: Job) -> Array:
+    """Of the hop that leads up to the model's first result."""
+    slices = build.program.interface.spread_over
+    first_step = max(0, job.lead_in - slices)
+    emulator = Emulator(build.manifest, build.library)
+    emulator.steps(job.rows[:first_step])
+    return emulator.count(job.rows_from(first_step, slices)).each

@@ -1,6 +1,6 @@
-"""Fits the fast CWT to a recording, and proves its tolerance on a later part of it."""
+"""The stage that fits the fast CWT to a recording, and checks its tolerance on a later part of it."""
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from msgspec import structs
@@ -9,106 +9,159 @@ from onbeat.compiler.errors import InputError
 from onbeat.compiler.graph import Graph
 from onbeat.compiler.ops import Array
 from onbeat.compiler.ops.signal import Table, Taps, WaveletBank
+from onbeat.compiler.passes.approximate import Approximation, errors_against, exact_bank
 from onbeat.compiler.program import Program
 from onbeat.compiler.quantize.cases import Cases
-from onbeat.compiler.signal.approximate import Approximation, errors_against, exact_bank
 from onbeat.compiler.signal.chain import Cwt
 from onbeat.driver.precision.holdout import CHOOSING_SHARE, FEWEST_ROWS
-from onbeat.driver.precision.search import Yardstick
+from onbeat.driver.precision.yardstick import Yardstick
 from onbeat.targets.manifest import CwtReport, OutputCost, ScaleForm, rounded
-from onbeat.validation.data.dataset import Data, evenly_spaced
+from onbeat.validation.data.dataset import evenly_spaced
+from onbeat.validation.reference.expected import kept_rows
+from onbeat.validation.reference.golden import MAX_GOLDEN_VALUES
 from onbeat.validation.reference.schedule import Schedule
 
-# Other data have other spectra, so a fit aims at only this share of the tolerance, or else the next.
-SHARES = (0.85, 0.7, 0.5, 0.35, 0.2, 0.1, 0.03, 0.0)
-OUTPUT_SHARE = 0.7  # of the bound
-FITTED_SIGNALS, PROVED_VALUES = 4000, 2**23
+from .values import Draft
+
+# Other data have other spectra, so a fit aims at only this share of the tolerance, or else at the next.
+AIMS = (0.85, 0.7, 0.5, 0.35, 0.2, 0.1, 0.03)
+# What the later windows may take. The rest is left to the rounding of the compiled code.
+SHARE_OF_TOLERANCE = 0.98
+SHARE_OF_BOUND = 0.7
+
+FITTED_SIGNALS = 4000  # windows times channels
+FEWEST_FITTED_WINDOWS = 200
+CHECKED_VALUES = 2**23  # windows times coefficients
+FEWEST_CHECKED_WINDOWS = 16
+MOST_CHECKED_WINDOWS = 200
 
 
-def fast_cwt(
-    program: Program, data: Data | None, checked: Callable[[], Array], progress: Callable[[str], object]
-) -> tuple[Program, CwtReport | None]:
-    """Fits on the first 70 % of the data. Proves on the rest, and on the `checked` windows of the bundle."""
-    chain, exact = program.interface.chain, exact_bank(program.windowed)
-    if not chain or not isinstance(link := chain.transform, Cwt) or not link.tolerance:
-        return program, None
-    if exact is None:
-        return program, CwtReport(
-            link.tolerance, tuple(ScaleForm(rounded(s), "sliding", 0, 0) for s in link.scales)
-        )
-    if data is None:
+def fit_fast_cwt(draft: Draft) -> Draft:
+    """Fit on the first 70 % of the data. Check on the rest, and on the windows that the bundle keeps."""
+    program = draft.program
+    chain = program.interface.chain
+    if not chain or not isinstance(chain.transform, Cwt) or not chain.transform.tolerance:
+        return draft
+    cwt = chain.transform
+    exact = exact_bank(program.windowed)
+    if exact is None:  # the front end has found it cheaper to slide the exact CWT
+        forms = tuple(ScaleForm(rounded(scale), "sliding", 0, 0) for scale in cwt.scales)
+        return replace(draft, cwt=CwtReport(cwt.tolerance, forms))
+    assert isinstance(exact.op, WaveletBank)
+
+    fitting, later = _earlier_and_later_windows(draft, cwt, len(chain.windowed), exact.size)
+    draft.settings.progress(
+        f"Fitting the fast CWT on {len(fitting):,} windows from the first 70 % of {draft.data.name}"
+    )
+    approximation = Approximation(exact.op, fitting)
+    checks = [_Check(program, cwt, windows) for windows in (later, _golden_windows(draft)) if len(windows)]
+    graph = program.windowed
+    for aim in AIMS:
+        fitted = approximation.graph(program.windowed, aim * cwt.tolerance)
+        if all(check.holds(fitted) for check in checks):
+            graph = fitted
+            break
+    return replace(draft, program=program.on_graph(graph), cwt=checks[0].report(graph, draft.data.name))
+
+
+def _earlier_and_later_windows(
+    draft: Draft, cwt: Cwt, channels: int, coefficients: int
+) -> tuple[Array, Array]:
+    if draft.data_path is None:
         raise InputError(
-            f"{link.label}: a `tolerance` is met on data, and there are none.",
+            f"{cwt.label}: a `tolerance` is met on data, and there are none.",
             "Give a recording with --data or under [data], or set tolerance = 0.",
         )
-    schedule = Schedule.of_each_window(data, structs.replace(program.interface, stateful=False))
-    if len(schedule.ends) < FEWEST_ROWS:
+    schedule = Schedule.of_each_window(draft.data, structs.replace(draft.program.interface, stateful=False))
+    count = len(schedule.ends)
+    if count < FEWEST_ROWS:
         raise InputError(
-            f"{link.label}: {data.name} gives {len(schedule.ends)} windows, too few to "
-            "meet a `tolerance` on.",
+            f"{cwt.label}: {draft.data.name} gives {count} windows, too few to meet a `tolerance` on.",
             f"Give at least {FEWEST_ROWS}; better, a recording of many strides.",
         )
-    earlier, later = np.split(np.arange(len(schedule.ends)), [int(len(schedule.ends) * CHOOSING_SHARE)])
-    (fitted,) = schedule.windows(evenly_spaced(earlier, max(200, FITTED_SIGNALS // len(chain.windowed))))
-    (proving,) = schedule.windows(evenly_spaced(later, min(200, max(16, PROVED_VALUES // exact.size))))
-    progress(f"Fitting the fast CWT on {len(fitted):,} windows from the first 70 % of {data.name}")
-    assert isinstance(exact.op, WaveletBank)
-    approximation = Approximation(exact.op, fitted)
-    proofs = [_Proof(program, link, windows) for windows in (proving, checked()) if len(windows)]
-    for share in SHARES:
-        graph = approximation.graph(program.windowed, share * link.tolerance) if share else program.windowed
-        if all(proof.holds(graph) for proof in proofs):
-            break
-    return program.on_graph(graph), proofs[0].report(graph, data.name)
+    earlier, later = np.split(np.arange(count), [int(count * CHOOSING_SHARE)])
+    fitted_count = max(FEWEST_FITTED_WINDOWS, FITTED_SIGNALS // channels)
+    checked_count = min(MOST_CHECKED_WINDOWS, max(FEWEST_CHECKED_WINDOWS, CHECKED_VALUES // coefficients))
+    (earlier_windows,) = schedule.windows(evenly_spaced(earlier, fitted_count))
+    (later_windows,) = schedule.windows(evenly_spaced(later, checked_count))
+    return earlier_windows, later_windows
 
 
-class _Proof:
-    def __init__(self, program: Program, link: Cwt, windows: Array) -> None:
-        self._program, self._link, self._cases = program, link, Cases([windows])
-        self._exact = self._scalograms(program.windowed)
-        self._outputs = None if program.max_error.rms else Yardstick(program, self._cases)
+def _golden_windows(draft: Draft) -> Array:
+    """The windows behind the outputs that `verify` will compare."""
+    interface = draft.program.interface
+    schedule = Schedule.of(draft.golden, interface)
+    sources = schedule.sources
+    kept = kept_rows(schedule, interface, MAX_GOLDEN_VALUES)
+    if kept is not None:
+        sources = sources[kept]
+    return schedule.windows(np.unique(sources[sources >= 0]))[0]
+
+
+class _Check:
+    """Compares a graph that has a fast CWT with the exact one, on windows that the fit did not see."""
+
+    def __init__(self, program: Program, cwt: Cwt, windows: Array) -> None:
+        self._program = program
+        self._cwt = cwt
+        self._cases = Cases([windows])
+        self._exact_scalograms = self._scalograms(program.windowed)
+        # Where the scalogram is itself the output, the tolerance is its whole bound.
+        self._yardstick = None if program.max_error.rms else Yardstick(program, self._cases)
 
     def holds(self, graph: Graph) -> bool:
-        if np.concatenate(self._errors(graph)).max() > 0.98 * self._link.tolerance:
+        """Whether the CWT keeps its tolerance, and the model's outputs their bound."""
+        if np.concatenate(self._errors(graph)).max() > SHARE_OF_TOLERANCE * self._cwt.tolerance:
             return False
-        return not self._outputs or bool(
-            (self._outputs.errors(graph)[0] <= OUTPUT_SHARE * self._outputs.limits).all()
-        )
+        if self._yardstick is None:
+            return True
+        return bool((self._yardstick.errors(graph).largest <= SHARE_OF_BOUND * self._yardstick.limits).all())
 
-    def report(self, graph: Graph, data: str) -> CwtReport:
-        bank, exact = (self._bank(own).outputs[0].op for own in (graph, self._program.windowed))
-        assert isinstance(bank, WaveletBank) and isinstance(exact, WaveletBank)
+    def report(self, graph: Graph, data_name: str) -> CwtReport:
+        fast, exact = _up_to_the_bank(graph), _up_to_the_bank(self._program.windowed)
+        fast_op, exact_op = fast.outputs[0].op, exact.outputs[0].op
+        assert isinstance(fast_op, WaveletBank) and isinstance(exact_op, WaveletBank)
         by_scale, by_channel = self._errors(graph)
-        forms = zip(self._link.scales, map(_form, bank.scales, exact.scales), by_scale, strict=True)
-        outputs: list[OutputCost] = []
-        if self._outputs and self._program.model.library != "none":
-            channels = self._program.interface.core.output_channels
-            outputs = list(map(OutputCost.of, channels, *self._outputs.errors(graph), self._outputs.ranges))
+        scales = zip(self._cwt.scales, fast_op.scales, exact_op.scales, by_scale, strict=True)
         return CwtReport(
-            self._link.tolerance,
-            tuple(ScaleForm(rounded(scale), *form, rounded(error)) for scale, form, error in forms),
-            rounded(by_channel.max()),
-            tuple(outputs),
-            data,
-            len(self._cases),
-            self._bank(self._program.windowed).multiplies,
-            self._bank(graph).multiplies,
+            tolerance=self._cwt.tolerance,
+            scales=tuple(_scale_form(*facts) for facts in scales),
+            worst_channel_error=rounded(by_channel.max()),
+            outputs=self._output_costs(graph),
+            data=data_name,
+            windows=len(self._cases),
+            exact_multiplies=exact.multiplies,
+            multiplies=fast.multiplies,
         )
 
-    def _bank(self, graph: Graph) -> Graph:
-        bank = exact_bank(graph)
-        assert bank
-        return Graph(graph.inputs, (bank,))
+    def _output_costs(self, graph: Graph) -> tuple[OutputCost, ...]:
+        if self._yardstick is None or self._program.model.library == "none":
+            return ()
+        errors = self._yardstick.errors(graph)
+        channels = self._program.interface.core.output_channels
+        figures = zip(channels, errors.largest, errors.rms, self._yardstick.ranges, strict=True)
+        return tuple(OutputCost.of(channel, largest, rms, span) for channel, largest, rms, span in figures)
 
     def _scalograms(self, graph: Graph) -> Array:
-        return self._cases.results(self._bank(graph))[0]
+        return self._cases.results(_up_to_the_bank(graph))[0]
 
     def _errors(self, graph: Graph) -> tuple[Array, Array]:
+        """The relative RMS error of each scale, and of each channel."""
         channels = self._cases.inputs[0].shape[2]
-        return errors_against(self._exact, self._scalograms(graph), channels, len(self._link.scales))
+        return errors_against(
+            self._exact_scalograms, self._scalograms(graph), channels, len(self._cwt.scales)
+        )
 
 
-def _form(scale: Taps | Table, exact: Taps | Table) -> tuple[str, int]:
-    if isinstance(scale, Table):
-        return "projected", scale.rank
-    return "exact" if scale is exact else "cut", 2 * scale.reach + 1
+def _up_to_the_bank(graph: Graph) -> Graph:
+    """The part of the graph that computes the scalogram."""
+    bank = exact_bank(graph)
+    assert bank
+    return Graph(graph.inputs, (bank,))
+
+
+def _scale_form(scale: float, fast: Taps | Table, exact: Taps | Table, error: float) -> ScaleForm:
+    if isinstance(fast, Table):
+        return ScaleForm(rounded(scale), "projected", fast.rank, rounded(error))
+    form = "exact" if fast is exact else "cut"
+    return ScaleForm(rounded(scale), form, 2 * fast.reach + 1, rounded(error))

@@ -1,0 +1,50 @@
+"""Each public name, from the place where it is defined. `onbeat.__all__` lists them."""
+
+# ruff: noqa: F401
+from onbeat.compiler.errors import (
+    BoundNotMetError,
+    CannotRunError,
+    DoesNotFitError,
+    InputError,
+    OnbeatError,
+    UnsupportedError,
+)
+from onbeat.compiler.interface import BAD_INPUT, HELD, SATURATED, STALE, WARMING_UP, Channel, Interface, Port
+from onbeat.compiler.passes.stream import Streaming
+from onbeat.driver.boards import BoardFit
+from onbeat.driver.check.report import CheckReport, Footprint, TargetResult, Verdict
+from onbeat.driver.demo import DemoResult
+from onbeat.driver.doctor import Finding
+from onbeat.driver.inspection import Inspection, Layer
+from onbeat.profiles import Profile
+from onbeat.targets.manifest import Manifest
+from onbeat.validation.bundle import Bundle, Cost
+from onbeat.validation.data.dataset import Data
+from onbeat.validation.devices.device import Machine
+from onbeat.validation.devices.host import Results, Runner
+from onbeat.validation.parity.playback import Playback
+from onbeat.validation.parity.report import (
+    Accuracy,
+    Divergence,
+    Estimate,
+    OutputError,
+    ParityReport,
+    Scores,
+    StressResult,
+)
+from onbeat.validation.timing.report import Count, Histogram, LatencyReport, LayerTime, PacedRun, Percentiles
+
+from .commands import (
+    build,
+    check,
+    demo,
+    doctor,
+    firmware,
+    inspect,
+    list_targets,
+    load,
+    profile,
+    run,
+    save_plain,
+    verify,
+)

@@ -1,0 +1,1 @@
+"""Prints the result of each command on the terminal."""

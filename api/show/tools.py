@@ -1,0 +1,56 @@
+"""Prints the targets, and the tools on this machine."""
+
+import shlex
+from collections.abc import Mapping, Sequence
+
+from onbeat.driver.check.reports.table import figures, words
+from onbeat.driver.doctor import Finding
+from onbeat.profiles import Profile
+from onbeat.validation.wording import size
+
+from .terminal import say, show_rows
+
+QEMU_OPTIONS = "-display none -monitor none -nic none -icount shift=7 -serial pty"
+
+
+def show_targets(profiles: Mapping[str, Profile]) -> None:
+    """Plain CPUs come first, then microcontrollers, and then boards that run Linux."""
+    names = sorted(profiles, key=lambda name: (bool(profiles[name].core), not profiles[name].is_bare_metal))
+    headings = words("target", "kernels", "runs here", "core") + figures("clock", "flash", "RAM") + words("")
+    show_rows(headings, [_target_row(name, profiles[name]) for name in names])
+
+
+def _target_row(name: str, profile: Profile) -> list[str]:
+    board = ["", "", "", ""]
+    if profile.core:
+        board = [
+            profile.core,
+            f"{profile.clock_mhz:g} MHz",
+            size(profile.flash_bytes),
+            size(profile.ram_bytes),
+        ]
+    about = profile.description if name == profile.name else f"This machine: the same as {profile.name}"
+    return [name, profile.kernels, _runs_here(profile), *board, about]
+
+
+def _runs_here(profile: Profile) -> str:
+    if profile.core or (profile.lacking_here and profile.can_be_emulated):
+        return "emulated"
+    if profile.lacking_here:
+        return f"no: lacks {', '.join(profile.lacking_here)}"
+    return "yes"
+
+
+def show_firmware(machine: str, out: str) -> None:
+    say(f"Wrote {out}. Start it, and give the port that QEMU names to --on serial:PORT:")
+    say(f"qemu-system-arm -M {machine} {QEMU_OPTIONS} -kernel {shlex.quote(out)}")
+
+
+def show_findings(findings: Sequence[Finding]) -> None:
+    rows = []
+    for finding in findings:
+        if finding.found:
+            rows.append([finding.name, finding.found, finding.needed_for, ""])
+        else:
+            rows.append([finding.name, "missing", finding.needed_for, finding.remedy])
+    show_rows(words("tool or library", "found", "needed for", "to install"), rows)

@@ -1,0 +1,59 @@
+"""Reads a recipe's file."""
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from msgspec import defstruct, structs
+
+from onbeat.compiler.errors import within
+from onbeat.compiler.files.text import read_toml
+from onbeat.compiler.interface import Gate
+from onbeat.compiler.options import CompileOptions, RecipeKey, options_of
+
+from .checks import check_recipe
+from .sections import ModelSection, Recipe, RecipeKeys, finite_range
+
+
+def is_recipe(path: Path) -> bool:
+    return path.suffix.lower() == ".toml"
+
+
+def load_recipe(path: Path) -> Recipe:
+    recipe = _as_recipe(read_toml(path, recipe_file_type()))
+    with within(str(path)):
+        check_recipe(recipe)
+    if recipe.gate:
+        return structs.replace(recipe, gate=Gate(recipe.gate.input, finite_range(recipe.gate.range)))
+    return recipe
+
+
+@cache
+def recipe_file_type() -> type[RecipeKeys]:
+    """The file as it is written: the recipe's own keys, with each option's key in its place among them."""
+    at_top: list[tuple[str, Any, Any]] = []
+    under_model: list[tuple[str, Any, Any]] = []
+    for keyword, key in _option_keys().items():
+        table = under_model if key.under_model else at_top
+        table.append((key.name or keyword, key.type, None))
+    model_table = defstruct("ModelTable", under_model, bases=(ModelSection,))
+    at_top.append(("model", model_table, model_table("")))
+    return defstruct("RecipeFile", at_top, bases=(RecipeKeys,))  # type: ignore[return-value]
+
+
+def _option_keys() -> dict[str, RecipeKey]:
+    """The options that a recipe may hold, by their keyword in Python."""
+    options = options_of(CompileOptions)
+    return {keyword: option.recipe_key for keyword, option in options.items() if option.recipe_key}
+
+
+def _as_recipe(written: RecipeKeys) -> Recipe:
+    """Gather the options' keys from their places in the file into `options`."""
+    options = {}
+    for keyword, key in _option_keys().items():
+        table = written.model if key.under_model else written
+        options[keyword] = getattr(table, key.name or keyword)
+    model_keys = {key: getattr(written.model, key) for key in ModelSection.__struct_fields__}
+    recipe_keys = {key: getattr(written, key) for key in RecipeKeys.__struct_fields__}
+    recipe_keys["model"] = ModelSection(**model_keys)
+    return Recipe(**recipe_keys).with_options(**options)

@@ -1,0 +1,179 @@
+"""The keys of a recipe. Those that are also flags of `build` are declared in `compiler/options.py`."""
+
+import dataclasses
+from math import nan
+from typing import Annotated, Any, Self
+
+from msgspec import Meta, Struct, field, structs
+
+from onbeat.compiler.errors import InputError
+from onbeat.compiler.interface import DEFAULT_HOLD_LIMIT, Channel, Gate
+from onbeat.compiler.options import CompileOptions, Positive, Precision
+
+from .scaling import ScaleSection, Side, means_and_stds
+
+FORMAT_VERSION = 1
+LARGEST_FLOAT32 = 3.4028234663852886e38
+LARGEST_FIXED_VALUE = 3e38
+
+
+class Section(Struct, frozen=True, forbid_unknown_fields=True):
+    """A table of the recipe. A key that it does not know is an error."""
+
+
+class ModelSection(Section, frozen=True):
+    """The section `[model]`. A recipe of signal steps alone has an empty `path`."""
+
+    path: str
+    window: Positive | None = None
+    missing: float | None = None
+
+
+class _OldModelSection(ModelSection, frozen=True):  # TEMPORARY
+    shape: dict[str, tuple[int, ...]] = {}
+    time_axis: int | None = None
+    last_step: bool = False
+
+
+class DataSection(Section, frozen=True):
+    """The section `[data]`: a recording, and which of its columns holds which channel."""
+
+    path: str | None = None
+    columns: dict[str, str] = {}
+    labels: dict[str, dict[str, float]] = {}
+    truth: dict[str, str] = {}
+
+
+class Demands(Section, frozen=True):
+    """What `check` holds a build to."""
+
+    budget: str | None = None
+    measured: bool | None = None
+    ticks: Positive | None = None
+    max_flash: Positive | str | None = None
+    max_ram: Positive | str | None = None
+    max_error: str | float | None = None
+    precision: Precision | None = None
+    stress: bool | None = None
+    max_rmse: float | None = None
+    max_nrmse: float | None = None
+    min_r2: float | None = None
+
+
+class CheckSection(Demands, frozen=True):
+    """The section `[check]`: the demands on all targets, and under `targets` those on single ones."""
+
+    targets: dict[str, Demands] = {}
+
+    def on(self, target: str) -> Demands:
+        """The demands on all targets, with this target's in their place where it has any."""
+        of_target = structs.asdict(self.targets.get(target, Demands()))
+        given = {key: value for key, value in of_target.items() if value is not None}
+        return structs.replace(self, **given)
+
+
+class RecipeKeys(Section, frozen=True):
+    """The keys that only a recipe has."""
+
+    model: ModelSection = ModelSection("")
+    format: int = FORMAT_VERSION
+    targets: tuple[str, ...] = ()
+    hold_limit: Annotated[int, Meta(ge=0, le=2**30)] = DEFAULT_HOLD_LIMIT
+    inputs: tuple[str, ...] = ()
+    outputs: tuple[str, ...] = ()
+    units: dict[str, str] = {}
+    scale: ScaleSection = field(default_factory=ScaleSection)
+    limits: dict[str, tuple[float, float]] = {}
+    gate: Gate | None = None
+    data: DataSection = field(default_factory=DataSection)
+    signal: tuple[dict[str, Any], ...] = ()  # each is checked on its own, so that an error names its step
+    hop: Annotated[int, Meta(gt=0, le=2**20)] = 1
+    spread: bool | None = None
+    check: CheckSection = field(default_factory=CheckSection)
+
+
+class Recipe(RecipeKeys, frozen=True):
+    """A recipe that has been read. A model file that is built without one gets the empty recipe."""
+
+    options: CompileOptions = CompileOptions()
+    model: _OldModelSection = _OldModelSection("")  # TEMPORARY
+    stream: bool | None = None  # TEMPORARY
+    rate_hz: float | None = None  # TEMPORARY
+    fix: dict[str, float | str] = {}  # TEMPORARY
+
+    def with_options(self, **changes: Any) -> Self:
+        new = dataclasses.replace(self.options, **changes)
+        shape = {name: tuple(sizes) for name, sizes in (new.shape or {}).items()}  # TEMPORARY
+        old = self.model  # TEMPORARY
+        model = _OldModelSection(old.path, old.window, old.missing, shape, new.time_axis, bool(new.last_step))
+        return structs.replace(  # TEMPORARY
+            self, options=new, model=model, stream=new.stream, rate_hz=new.rate, fix=dict(new.fix or {})
+        )
+
+    @property
+    def precision(self) -> str:
+        return self.options.precision or "f32"
+
+    @property
+    def has_chain(self) -> bool:
+        """Whether a signal chain surrounds the model. A `hop` alone makes one."""
+        return bool(self.signal) or self.hop > 1
+
+    @property
+    def is_reduced(self) -> bool:
+        """Whether the build is to use narrower numbers than float32."""
+        return self.precision not in ("f64", "f32")
+
+    @property
+    def fixed_values(self) -> dict[str, float]:
+        """The number that each fixed input takes, where it may have been given as one of its labels."""
+        values = {}
+        for name, given in self.fix.items():  # TEMPORARY
+            labels = self.data.labels.get(name, {})
+            try:
+                value = float(labels.get(str(given), given))
+            except ValueError:
+                value = nan
+            if not abs(value) < LARGEST_FIXED_VALUE:
+                raise InputError(
+                    f"{name!r} cannot be fixed to {given!r}.", "Give a number, or one of its labels."
+                )
+            values[name] = value
+        return values
+
+    def limits_of(self, name: str) -> tuple[float, float] | None:
+        if name not in self.limits:
+            return None
+        return finite_range(self.limits[name])
+
+    def column_of(self, name: str, side: Side) -> str | None:
+        """The channel's column in the data. An output's column is its measured truth."""
+        if side == "outputs":
+            return self.data.truth.get(name)
+        return self.data.columns.get(name)
+
+    def channels(self, side: Side) -> list[Channel]:
+        """The named `inputs` or `outputs`, with all that the recipe says about each."""
+        if side == "outputs":
+            names, scaling = self.outputs, self.scale.outputs
+        else:
+            names, scaling = self.inputs, self.scale.inputs
+        means, stds = means_and_stds(scaling, side, len(names))
+        return [
+            Channel(
+                name=name,
+                unit=self.units.get(name, ""),
+                mean=mean,
+                std=std,
+                limits=self.limits_of(name) if side == "outputs" else None,
+                column=self.column_of(name, side),
+                labels=self.data.labels.get(name, {}),
+            )
+            for name, mean, std in zip(names, means, stds, strict=True)
+        ]
+
+
+def finite_range(ends: tuple[float, float]) -> tuple[float, float]:
+    """JSON has no infinity; the largest float32 does the same job."""
+    low, high = (min(max(end, -LARGEST_FLOAT32), LARGEST_FLOAT32) for end in ends)
+    return low, high

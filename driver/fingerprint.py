@@ -1,0 +1,28 @@
+"""A hash that tells which model some expected outputs are for."""
+
+from hashlib import sha256
+
+import msgspec
+
+from onbeat.compiler.program import Program
+
+
+def fingerprint(program: Program) -> str | None:
+    """Changes with all that decides the expected outputs, so stored ones never serve another model.
+
+    A live model has no file to hash, and so no fingerprint.
+    """
+    model, interface = program.model, program.interface
+    if not model.sha256:
+        return None
+    ports = []
+    for port in interface.inputs + interface.outputs:
+        scaling = [(channel.mean, channel.std, channel.limits) for channel in port.channels]
+        ports.append((port.window, port.width, scaling, *port.fixed))
+    facts: list[object] = [model.sha256, model.settings, ports, interface.gate, interface.scale_in_float32]
+    if interface.chain:
+        facts += [interface.chain, interface.model]
+    digest = sha256(msgspec.json.encode(facts))
+    for path in model.companions:
+        digest.update(path.read_bytes())
+    return digest.hexdigest()

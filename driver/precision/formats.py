@@ -1,0 +1,51 @@
+"""Which number formats a `--precision` allows on a target, and which requests cannot be met at all."""
+
+from onbeat.compiler.errors import InputError, UnsupportedError
+from onbeat.compiler.ops import Forest, KernelMachine, Linear, Scan
+from onbeat.compiler.program import Program
+from onbeat.profiles import Profile
+from onbeat.profiles.runtimes import Runtime
+
+INTEGER_FORMATS = ("int8x8", "int8", "int16")
+
+
+def check_precision(program: Program, runtime: Runtime, has_data: bool) -> None:
+    """Refuse a reduced precision that the data or the runtime cannot serve."""
+    precision = program.recipe.precision
+    ops = [node.op for node in program.windowed.nodes]
+    has_network = any(isinstance(op, Linear | Scan) for op in ops)
+    has_kernel_machine = any(isinstance(op, KernelMachine) for op in ops)
+    has_forest = any(isinstance(op, Forest) for op in ops)
+
+    needs_data = precision == "auto" or (precision in INTEGER_FORMATS and has_network)
+    if needs_data and not has_data:
+        raise InputError(
+            f"--precision {precision} needs data to calibrate on, as there are no default ranges.",
+            "Give a recording of typical use with --data, or use --precision f16.",
+        )
+    if precision == "int16" and not runtime.has_integer_weights_alone:
+        raise UnsupportedError(
+            f"{runtime.title} has no 16-bit integers.", "Use --precision f16, int8 or auto."
+        )
+    can_shrink = has_network or (has_data and has_kernel_machine)
+    if not runtime.is_c and precision != "auto" and not can_shrink:
+        kind = "forest's leaves" if has_forest else "kernel machine's points"
+        raise UnsupportedError(
+            f"a runtime takes a {kind} only in float32.",
+            "Leave out --runtime: the C bundle narrows them. With --data, a kernel machine can keep fewer.",
+        )
+
+
+def allowed_formats(precision: str, profile: Profile, runtime: Runtime) -> tuple[str, ...]:
+    """The formats that the search may choose from: the smallest first, and of one size the fastest."""
+    if precision == "int8" and not runtime.has_integer_weights_alone:
+        return ("int8x8",)
+    if precision != "auto":
+        return (precision,)
+    if not runtime.has_integer_weights_alone:
+        return ("int8x8", "f16", "f32")
+    if not runtime.is_c:
+        return ("int8x8", "int8", "f16", "f32")
+    if profile.has_quick_byte_products:
+        return ("int8x8", "int8", "int16", "f16", "f32")
+    return ("int8", "int16", "f16", "f32")

@@ -1,0 +1,240 @@
+"""What each command can be asked: one dataclass for each, with one field for each option.
+
+The public function's arguments and the command's flags are both made from these. See `compiler/options.py`.
+"""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
+from typing import Annotated
+
+from onbeat.compiler.options import (
+    AllowPickle,
+    CompileOptions,
+    MaxError,
+    ModelOptions,
+    Option,
+    PathLike,
+    Syntax,
+)
+from onbeat.profiles.runtimes import RUNTIMES, RuntimeName
+
+Progress = Callable[[str], object]
+
+
+def ignore_progress(line: str) -> None:
+    """The `progress` of a caller that wants to hear nothing."""
+
+
+# The options that several commands share.
+Source = Annotated[PathLike | object, Option(syntax=Syntax.ARGUMENT)]
+BundleFolder = Annotated[PathLike, Option(syntax=Syntax.ARGUMENT)]
+Columns = Annotated[
+    Sequence[str], Option("The table's columns by name or number, in the model's order.", "A,B")
+]
+Truth = Annotated[
+    Sequence[str], Option("The columns of the measured outputs. [default: by their names]", "A,B")
+]
+DataOrGolden = Annotated[
+    PathLike | None, Option("A table or an .npz. [default: the bundle's golden.npz]", "FILE")
+]
+Where = Annotated[
+    str | None,
+    Option(
+        "host, emulator, serial:PORT or ssh:HOST. [default: the emulator for a board, else host]", "WHERE"
+    ),
+]
+BoardResults = Annotated[PathLike | None, Option("What a TensorRT bundle's script made on the board.", "DIR")]
+CCompiler = Annotated[str | None, Option("GCC or clang, in place of the compiler from pip.", "COMMAND")]
+ReferencePython = Annotated[PathLike | None, Option("A Python that has the training library.", "PATH")]
+Stress = Annotated[
+    bool,
+    Option("Also under noise, offset, a turned sensor, drop-outs, saturation and NaN.", syntax=Syntax.SWITCH),
+]
+
+
+@dataclass(frozen=True)
+class InspectRequest(ModelOptions):
+    """The arguments of `inspect`."""
+
+    source: Source
+    _: KW_ONLY
+    boards: Annotated[
+        bool,
+        Option(
+            "Build and emulate it for each board. [default: yes]",
+            syntax=Syntax.ON_OR_OFF,
+            command_line_default=True,
+        ),
+    ] = False
+
+
+@dataclass(frozen=True)
+class BuildRequest(CompileOptions):
+    """The arguments of `build`."""
+
+    source: Source
+    target: Annotated[
+        PathLike | None, Option("See `onbeat targets`. [default: the recipe's first, or host]", "PROFILE")
+    ] = None
+    out: Annotated[PathLike | None, Option("The bundle's folder. [default: build/NAME]", "DIR")] = None
+    _: KW_ONLY
+    runtime: Annotated[
+        RuntimeName,
+        Option("Compile to C, or write the model for a runtime. [default: c]", choices=tuple(RUNTIMES)),
+    ] = "c"
+    data: Annotated[
+        PathLike | None,
+        Option("A table or an .npz to calibrate on, and for golden.npz. [default: synthetic]", "FILE"),
+    ] = None
+    columns: Columns = ()
+    cc: CCompiler = None
+    reference_python: ReferencePython = None
+    progress: Progress = ignore_progress
+
+
+@dataclass(frozen=True)
+class RunRequest:
+    """The arguments of `run`."""
+
+    bundle: BundleFolder
+    data: Annotated[PathLike, Option("A table or an .npz.", "FILE", is_required=True)]
+    out: Annotated[
+        PathLike | None, Option("A .csv or an .npz for the results.", "FILE", is_required=True)
+    ] = None
+    _: KW_ONLY
+    columns: Columns = ()
+    on: Where = None
+
+
+@dataclass(frozen=True)
+class VerifyRequest:
+    """The arguments of `verify`."""
+
+    bundle: BundleFolder
+    data: DataOrGolden = None
+    _: KW_ONLY
+    columns: Columns = ()
+    on: Where = None
+    results: BoardResults = None
+    source: Annotated[PathLike | object | None, Option("The model or recipe, if it has moved.", "SOURCE")] = (
+        None
+    )
+    max_error: MaxError = None
+    truth: Truth = ()
+    stress: Stress = False
+    save_case: Annotated[
+        PathLike | None, Option("For a failing case. [default: BUNDLE/failed_case.npz]", "FILE.npz")
+    ] = None
+    allow_self_reference: Annotated[
+        bool, Option("Without the library, use onbeat's own evaluation.", syntax=Syntax.SWITCH)
+    ] = False
+    allow_pickle: AllowPickle = False
+    reference_python: ReferencePython = None
+
+
+@dataclass(frozen=True)
+class ProfileRequest:
+    """The arguments of `profile`."""
+
+    bundle: BundleFolder
+    data: DataOrGolden = None
+    _: KW_ONLY
+    columns: Columns = ()
+    on: Where = None
+    results: BoardResults = None
+    rate: Annotated[
+        float | None, Option("The control rate. [default: the bundle's, or 200]", "HZ", Syntax.NUMBER)
+    ] = None
+    budget: Annotated[
+        str | None, Option("From when a tick is due until its output. [default: one period]", "5ms")
+    ] = None
+    ticks: Annotated[
+        int | None,
+        Option("To time. [default: 1000 paced ones, or 10 s if that is less]", "N", Syntax.INTEGER),
+    ] = None
+    layers: Annotated[
+        bool, Option("Also show where the time goes, from a build with marks.", syntax=Syntax.SWITCH)
+    ] = False
+    cc: CCompiler = None
+
+
+@dataclass(frozen=True)
+class CheckRequest:
+    """The arguments of `check`."""
+
+    recipes: Annotated[PathLike | Sequence[PathLike], Option(syntax=Syntax.ARGUMENTS)]
+    _: KW_ONLY
+    target: Annotated[
+        str | Sequence[str], Option("Only these of the recipes' targets.", "PROFILE", Syntax.REPEATED)
+    ] = ()
+    baseline: Annotated[PathLike | None, Option("An earlier --json. Growth against it fails.", "FILE")] = None
+    allow_growth: Annotated[str, Option("Against the baseline. [default: 0%]", "2%")] = "0%"
+    out: Annotated[
+        PathLike | None, Option("For the bundles, and so the cache. [default: build/check]", "DIR")
+    ] = None
+    cache: Annotated[
+        bool, Option("Keep bundles whose inputs are unchanged. [default: yes]", syntax=Syntax.ON_OR_OFF)
+    ] = True
+    jobs: Annotated[
+        int | None,
+        Option("Builds at a time. [default: one for each core]", "N", Syntax.INTEGER, short_flag="-j"),
+    ] = None
+    data: Annotated[PathLike | None, Option("In place of each recipe's own.", "FILE")] = None
+    columns: Columns = ()
+    truth: Truth = ()
+    stress: Stress = False
+    on: Annotated[
+        str | Mapping[str, str] | None,
+        Option("A board: serial:PORT or ssh:HOST.", "TARGET=WHERE", Syntax.PLACES),
+    ] = None
+    ticks: Annotated[
+        int | None, Option("Of each measured run. [default: as in profile]", "N", Syntax.INTEGER)
+    ] = None
+    json: Annotated[PathLike | None, Option("Write the report as JSON, which can be a baseline.", "FILE")] = (
+        None
+    )
+    junit: Annotated[PathLike | None, Option("Write it as JUnit XML.", "FILE")] = None
+    markdown: Annotated[PathLike | None, Option("Write it as Markdown, for a job's summary.", "FILE")] = None
+    html: Annotated[PathLike | None, Option("Write it as one page with charts.", "FILE")] = None
+    allow_pickle: AllowPickle = False
+    reference_python: ReferencePython = None
+    progress: Progress = ignore_progress
+
+
+@dataclass(frozen=True)
+class FirmwareRequest:
+    """The arguments of `firmware`."""
+
+    bundle: BundleFolder
+    out: Annotated[PathLike, Option(metavar="FILE.elf", is_required=True)]
+
+
+@dataclass(frozen=True)
+class DemoRequest:
+    """The arguments of `demo`."""
+
+    out: Annotated[PathLike | None, Option("Keep the bundles in this folder.", "DIR")] = None
+    _: KW_ONLY
+    ticks: Annotated[int | None, Option("Of each paced run. [default: 1000]", "N", Syntax.INTEGER)] = None
+    progress: Progress = ignore_progress
+
+
+def path_or_none(path: PathLike | None) -> Path | None:
+    if path is None:
+        return None
+    return Path(path)
+
+
+def path_or_live_model(source: PathLike | object) -> Path | object:
+    if isinstance(source, str | os.PathLike):
+        return Path(source)
+    return source
+
+
+def list_of_names(names: Sequence[str]) -> tuple[str, ...]:
+    """Python gives names as a list, and the command line as one text with commas."""
+    if isinstance(names, str) and names:
+        names = names.split(",")
+    return tuple(name.strip() for name in names)

@@ -1,0 +1,26 @@
+"""Writes a command's results, but never over a file that they came from."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from onbeat.compiler.errors import InputError
+from onbeat.compiler.options import PathLike
+from onbeat.targets.store import write_file
+from onbeat.validation.bundle import Bundle
+from onbeat.validation.data.read import split_part
+
+
+def save_result(
+    path: PathLike, content: bytes, bundle: PathLike | None, inputs: Sequence[PathLike | None] = ()
+) -> None:
+    refuse_to_overwrite(path, bundle, inputs)
+    write_file(Path(path), content)
+
+
+def refuse_to_overwrite(path: PathLike, bundle: PathLike | None, inputs: Sequence[PathLike | None]) -> None:
+    """Raise if the path is one of the inputs, a file of the bundle, or a file that it was built from."""
+    protected = [split_part(Path(given))[0] for given in inputs if given]
+    if bundle:
+        protected += Bundle(Path(bundle)).own_and_source_files()
+    if Path(path).resolve() in [file.resolve() for file in protected]:
+        raise InputError(f"{path} is one of this command's own inputs.", "Write the result to another file.")

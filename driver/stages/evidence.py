@@ -1,0 +1,83 @@
+"""The stages that gather the evidence: the data, and what the training library makes of them."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+
+from onbeat.compiler.program import Program
+from onbeat.driver.fingerprint import fingerprint
+from onbeat.driver.precision.holdout import Split, as_sequences
+from onbeat.validation.data.dataset import SELF_REFERENCE, Data
+from onbeat.validation.data.read import read_data
+from onbeat.validation.data.synthetic import synthetic_data
+from onbeat.validation.parity.origin import Libraries
+from onbeat.validation.parity.zero_phase import zero_phase_cost
+from onbeat.validation.reference.expected import with_expected
+from onbeat.validation.reference.golden import MAX_GOLDEN_VALUES, golden_part
+from onbeat.validation.reference.models import NoReferenceError, OwnEvaluation
+
+from .values import Build, Draft, Plan
+
+
+def gather_evidence(plan: Plan) -> Draft:
+    """Read the data, and pick the part that the bundle keeps."""
+    interface = plan.program.interface
+    if plan.data_path:
+        data = read_data(plan.data_path, interface, plan.settings.columns)
+    else:
+        data = synthetic_data(plan.program)
+
+    split = None
+    unseen = data
+    if plan.program.recipe.is_reduced:
+        data = as_sequences(data, interface)
+        split = Split.of(data, interface)
+        unseen = split.proving  # rows that the formats were chosen on would flatter them
+    golden = golden_part(unseen, interface)
+    return Draft(plan.program, plan.settings, data=data, split=split, golden=golden, notes=tuple(data.notes))
+
+
+@contextmanager
+def training_library_running(draft: Draft) -> Iterator[Draft]:
+    """Start the library that trained the model, unless the data already hold its outputs."""
+    if _holds_outputs_of(draft.golden, draft.program):
+        yield draft
+        return
+    model = draft.program.model
+    with ExitStack() as stack:
+        libraries = draft.settings.libraries or stack.enter_context(closing(Libraries()))
+        ask_library = libraries.start(
+            model.library,
+            model.path or model.live,
+            model.settings,
+            draft.program.interface,
+            draft.settings.reference_python,
+            model.companions,
+        )
+        yield replace(draft, ask_library=ask_library)
+
+
+def measure_zero_phase(draft: Draft) -> Draft:
+    """Measure what it costs that training filtered forwards and backwards, which no device can."""
+    return replace(draft, zero_phase=zero_phase_cost(draft.program, draft.data))
+
+
+def add_expected_outputs(build: Build) -> Build:
+    """Give the golden data the training library's outputs or, without that library, onbeat's own."""
+    if build.ask_library is None:
+        return build
+    notes = build.notes
+    try:
+        golden = build.ask_library(build.golden, MAX_GOLDEN_VALUES)
+    except NoReferenceError as error:
+        stand_in = OwnEvaluation(build.program.model.graph)
+        golden = with_expected(build.golden, build.program.interface, stand_in, MAX_GOLDEN_VALUES)
+        notes += (f"Not verified: {error.cause} {error.remedy}",)
+    return replace(build, golden=golden, notes=notes, ask_library=None)
+
+
+def _holds_outputs_of(data: Data, program: Program) -> bool:
+    """Whether the data bring a training library's outputs, and those are not of another model."""
+    if not data.expected or data.computed_by == SELF_REFERENCE:
+        return False
+    return not data.made_for or data.made_for == fingerprint(program)

@@ -1,0 +1,90 @@
+"""The last stages: put the bundle's files together, run those very bytes, and write them."""
+
+from dataclasses import replace
+from hashlib import sha256
+
+from msgspec import structs
+
+from onbeat.compiler.errors import BoundNotMetError
+from onbeat.driver.fingerprint import fingerprint
+from onbeat.targets.manifest import GOLDEN, MANIFEST
+from onbeat.targets.store import write_bundle
+from onbeat.validation.bundle import Bundle
+from onbeat.validation.data.arrays import encode_data
+from onbeat.validation.data.dataset import Data
+from onbeat.validation.devices.emulator import rough_instructions
+from onbeat.validation.devices.trtexec import board_files
+from onbeat.validation.parity.digests import layer_digests
+from onbeat.validation.timing.job import Job
+
+from .trial import QUICK_EMULATION, try_binary
+from .values import Build, Shipment
+
+
+def pack_files(build: Build) -> Shipment:
+    """Add the golden data and the finished manifest to the compiled files."""
+    program, manifest = build.program, build.manifest
+    golden = replace(
+        build.golden,
+        made_for=fingerprint(program) or "a live model",
+        layers=build.golden.layers or layer_digests(program.model.graph, program.interface),
+    )
+    files = build.package.files | {GOLDEN: encode_data(golden, program.interface)}
+    if build.settings.runtime.builds_engine:
+        files |= board_files(manifest, build.library, golden)
+    manifest = structs.replace(
+        manifest,
+        data_ranges=_channel_ranges(build.data),
+        zero_phase=build.zero_phase,
+        cwt=build.cwt,
+        files={name: sha256(content).hexdigest() for name, content in files.items()},
+    )
+    return Shipment(
+        out=build.settings.out,
+        manifest=manifest,
+        files=files | {MANIFEST: manifest.encode()},
+        golden=golden,
+        is_rebalanced=bool(program.slice_cycles),
+        notes=(*program.model.notes, *build.notes),
+        costs=build.costs,
+    )
+
+
+def check_shipment(shipment: Shipment) -> Shipment:
+    """Run the library that ships on the golden data that ship. No later stage changes a byte.
+
+    A quantised build has promised its bound, so a miss stops it. A float build has not: it gets a note, and
+    `verify` finds the cause.
+    """
+    manifest = shipment.manifest
+    library = shipment.files[manifest.library_file]
+    trial = try_binary(manifest, library, shipment.golden, _instructions_to_emulate(shipment))
+    if trial.miss and manifest.quantization:
+        raise BoundNotMetError(
+            f"the finished build does not keep {manifest.max_error}: {trial.miss}.",
+            "Nothing was written. Try a larger --max-error, and please report it with the model.",
+        )
+    return replace(shipment, notes=(*shipment.notes, *trial.notes))
+
+
+def write_shipment(shipment: Shipment) -> Bundle:
+    """Replace the bundle's folder, and keep any files of the user's that lie in it."""
+    notes_on_kept_files = write_bundle(shipment.out, shipment.files)
+    return Bundle(shipment.out, (*shipment.notes, *notes_on_kept_files), shipment.costs)
+
+
+def _instructions_to_emulate(shipment: Shipment) -> float:
+    """Slices that were dealt out anew are run to their second result, however long that takes."""
+    if not shipment.is_rebalanced:
+        return QUICK_EMULATION
+    manifest = shipment.manifest
+    job = Job.of(manifest, shipment.golden)
+    steps = job.lead_in + manifest.interface.period + 2
+    return max(QUICK_EMULATION, steps * rough_instructions(manifest))
+
+
+def _channel_ranges(data: Data) -> tuple[tuple[float, float], ...]:
+    """The ranges of made-up data would tell nothing about the sensors."""
+    if data.synthetic:
+        return ()
+    return tuple((low, high) for low, high in data.channel_ranges().tolist())
