@@ -93,6 +93,10 @@ def _published(corpus: Path) -> Iterator[Case]:
                 shapes[port["name"]] = port["feed_shape"]
         options = {"data": str(folder / "golden.npz"), "shape": shapes, "all_trees": True}
         yield from _on_each_target(folder.name, folder / facts["file"], options, INTEGERS_ANYHOW)
+        # A few are refused in integers, for too few rows or too large an error. Halves need no data.
+        halves = {"shape": shapes, "all_trees": True, "precision": "f16", "max_error": "100%"}
+        for target in (X86, CORTEX_M, AARCH64):
+            yield Case(folder.name, "f16", target, str(folder / facts["file"]), halves)
 
 
 def prepare_inputs(inputs: Path, shared: Path) -> None:
