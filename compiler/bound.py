@@ -13,9 +13,13 @@ from .ops import Array
 ROUNDING_FLOOR = 16 * float(np.finfo(np.float32).eps)
 
 # A quantised source rounds after each layer, and a value near a tie may fall the other way here.
-QUANTIZED_PERCENT, QUANTIZED_STEPS = 1.0, 3
+QUANTIZED_PERCENT = 1.0
+QUANTIZED_STEPS = 3
 
 _NANOSECONDS = {"s": 1e9, "ms": 1e6, "us": 1e3, "µs": 1e3, "μs": 1e3, "ns": 1.0}
+_DURATION = rf"\s*(?P<digits>\d+\.?\d*|\.\d+)(?P<exponent>e-?\d\d?)?\s*(?P<unit>{'|'.join(_NANOSECONDS)})\s*"
+_SIZE = r"\s*(?P<digits>\d{1,15}(?:\.\d*)?)\s*(?:(?P<prefix>[kKMG])(?P<binary>i?)B|B)?\s*"
+_POWERS = {None: 0, "k": 1, "K": 1, "M": 2, "G": 3}
 
 
 class ErrorBound(Struct, frozen=True):
@@ -33,6 +37,7 @@ class ErrorBound(Struct, frozen=True):
 
     @classmethod
     def parse(cls, given: str | float | None) -> "ErrorBound":
+        """Reads a bound such as "0.01%" or 0.02. None gives the default."""
         if given is None:
             return cls()
         text = str(given).strip()
@@ -48,7 +53,7 @@ class ErrorBound(Struct, frozen=True):
         return cls(value, text.endswith("%"), floor_at_rounding=False)
 
     def in_units(self, low: Array, high: Array, step: Array | None = None) -> Array:
-        """The bound for each channel of one output, from the extremes of the reference."""
+        """Returns the bound for each channel of one output, from the extremes of the reference."""
         if self.steps and step is not None:
             return step * (self.steps + 0.01)
         if not self.percent:
@@ -64,21 +69,23 @@ class ErrorBound(Struct, frozen=True):
             return f"{self.value:g} % of the RMS of each scale and each channel"
         if self.steps:
             return f"{self.steps} steps of each quantised output"
-        return (
-            f"{self.value:g} % of each output's range" if self.percent else f"{self.value:g} in output units"
-        )
+        if self.percent:
+            return f"{self.value:g} % of each output's range"
+        return f"{self.value:g} in output units"
 
 
 def parse_duration(text: str) -> float:
-    """In nanoseconds."""
-    found = re.fullmatch(rf"\s*(\d+\.?\d*|\.\d+)(e-?\d\d?)?\s*({'|'.join(_NANOSECONDS)})\s*", str(text))
-    if not found or float(found[1]) == 0:
+    """Reads a time such as "5ms", and returns it in nanoseconds."""
+    found = re.fullmatch(_DURATION, str(text))
+    if not found or float(found["digits"]) == 0:
         raise InputError(f"{text!r} is not a budget.", "Give a time with its unit, such as 5ms or 250us.")
-    return float(found[1] + (found[2] or "")) * _NANOSECONDS[found[3]]
+    return float(found["digits"] + (found["exponent"] or "")) * _NANOSECONDS[found["unit"]]
 
 
 def parse_bytes(given: int | str) -> int:
-    found = re.fullmatch(r"\s*(\d{1,15}(?:\.\d*)?)\s*(?:([kKMG])(i?)B|B)?\s*", str(given))
-    if not found or float(found[1]) == 0:
+    """Reads a size such as "256 KiB" or "1.5 MB", and returns it in bytes."""
+    found = re.fullmatch(_SIZE, str(given))
+    if not found or float(found["digits"]) == 0:
         raise InputError(f"{given!r} is not a size.", 'Give bytes, or a text such as "256 KiB" or "1.5 MB".')
-    return ceil(float(found[1]) * (1024 if found[3] else 1000) ** " KMG".index((found[2] or " ").upper()))
+    base = 1024 if found["binary"] else 1000
+    return ceil(float(found["digits"]) * base ** _POWERS[found["prefix"]])

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from math import prod
 
 import numpy as np
@@ -29,7 +30,7 @@ from .ops import (
 
 
 class Node:
-    """Made only with inputs that fit its operator, so a node's shape can be trusted."""
+    """An operator on other nodes. It is made only with inputs that fit, so its shape can be trusted."""
 
     def __init__(self, op: Op, *inputs: "Node", name: str = "") -> None:
         self.op = op
@@ -58,11 +59,12 @@ class Node:
 
     @property
     def view_offset(self) -> int | None:
+        """Where this node's values start in its input, if they are an unbroken part of it."""
         return self.op.view_offset(*self.input_shapes)
 
     @property
     def is_computed(self) -> bool:
-        """A step does work for it: it is no input, constant, state or view."""
+        """Whether a step does work for it, which it does not for an input, constant, state or view."""
         return bool(self.inputs) and self.view_offset is None
 
     @property
@@ -74,7 +76,7 @@ class Node:
         return node
 
     def reading(self, inputs: Iterable["Node"]) -> "Node":
-        """This node on other inputs."""
+        """Returns this node on other inputs."""
         inputs = tuple(inputs)
         return self if inputs == self.inputs else Node(self.op, *inputs, name=self.name)
 
@@ -83,7 +85,7 @@ class Node:
 
 
 def name_new_nodes(result: Node, name: str) -> Node:
-    """Give a layer's name to the nodes that were made for it."""
+    """Gives a layer's name to the nodes that were made for it, which are those that have none yet."""
     pending = [result]
     while pending:
         node = pending.pop()
@@ -95,21 +97,30 @@ def name_new_nodes(result: Node, name: str) -> Node:
 
 @dataclass(frozen=True)
 class Graph:
+    """All nodes that lead from the inputs to the outputs. The outputs are results, and then effects."""
+
     inputs: tuple[Node, ...]
     outputs: tuple[Node, ...]
 
     @cached_property
     def nodes(self) -> list[Node]:
-        """The inputs, then all that an output needs, each after what it reads, and clock by clock."""
+        """The inputs and all that an output needs, clock by clock, and each after what it reads.
+
+        The `Tick` that starts the next clock comes last on its own.
+        """
         return sorted(self.clocks, key=lambda node: (self.clocks[node], isinstance(node.op, Tick)))
 
     @cached_property
     def clocks(self) -> dict[Node, int]:
-        """How many ticks must fire for each node to be needed."""
-        order, last = self._order(), sum(isinstance(node.op, Tick) for node in self.outputs)
-        clocks = dict.fromkeys(order, last) | dict.fromkeys(self.inputs, 0)
-        for node in reversed(order) if last else ():
-            clocks[node] = node.op.clock if isinstance(node.op, Clocked) else clocks[node]
+        """The clock on which each node runs: the fastest on which anything needs it. See `Clocked`."""
+        order = self._in_dependency_order()
+        slowest = sum(isinstance(node.op, Tick) for node in self.outputs)
+        clocks = dict.fromkeys(order, slowest) | dict.fromkeys(self.inputs, 0)
+        if slowest == 0:
+            return clocks
+        for node in reversed(order):
+            if isinstance(node.op, Clocked):
+                clocks[node] = node.op.clock
             for source in node.inputs:
                 clocks[source] = min(clocks[source], clocks[node])
         return clocks
@@ -118,7 +129,8 @@ class Graph:
     def levels(self) -> dict[Node, int]:  # TEMPORARY
         return self.clocks  # TEMPORARY
 
-    def _order(self) -> list[Node]:
+    def _in_dependency_order(self) -> list[Node]:
+        """A loop, not a recursion, as an unrolled model is deeper than Python's stack."""
         order = dict.fromkeys(self.inputs)
         pending = list(reversed(self.outputs))
         while pending:
@@ -136,7 +148,9 @@ class Graph:
 
     @property
     def shared_nodes(self) -> set[Node]:
-        uses = Counter([*self.outputs, *(source for node in self.nodes for source in node.inputs)])
+        """The nodes that are read more than once. Being an output counts as a read."""
+        uses = Counter(self.outputs)
+        uses.update(chain.from_iterable(node.inputs for node in self.nodes))
         return {node for node, count in uses.items() if count > 1}
 
     @property
@@ -146,25 +160,28 @@ class Graph:
 
     @property
     def all_nodes(self) -> list[Node]:
-        """With those inside loops, and those that are spread over steps."""
-        inner = (node.op.body.all_nodes for node in self.nodes if isinstance(node.op, Scan | Spread))
-        return [*self.nodes, *(node for nodes in inner for node in nodes)]
+        """The nodes, and then those inside loops and those that are spread over steps."""
+        nodes = list(self.nodes)
+        for node in self.nodes:
+            if isinstance(node.op, Scan | Spread):
+                nodes += node.op.body.all_nodes
+        return nodes
 
     @property
     def multiplies(self) -> int:
         return sum(node.op.multiplies(node.shape) for node in self.nodes)
 
     def apply(self, inputs: Sequence[Node]) -> list[Node]:
-        """The outputs of this graph on other inputs."""
+        """Copies this graph onto other inputs, and returns its outputs there."""
         copies = dict(zip(self.inputs, inputs, strict=True))
         for node in self.nodes[len(self.inputs) :]:
             copies[node] = node.reading(copies[source] for source in node.inputs)
         return [copies[node] for node in self.outputs]
 
     def evaluate(self, inputs: Sequence[Array], state: dict[Op, Array] | None = None) -> list[Array]:
-        """The graph's results in float64, with one case along the first axis of each array.
+        """Computes the results in float64, with one case along the first axis of each array.
 
-        `state` gives some operators' results: the carried values of the step before. It takes the next ones.
+        An operator in `state` takes its result from there. The values for the next step are then put in.
         """
         state = {} if state is None else state
         values = {node: np.asarray(x, np.float64) for node, x in zip(self.inputs, inputs, strict=True)}
@@ -176,7 +193,7 @@ class Graph:
         return [np.broadcast_to(values[node], (len(inputs[0]), *node.shape)) for node in self.results]
 
     def check(self, before: "Graph") -> None:
-        """Raise unless this graph can stand in for `before`."""
+        """Raises a `ShapeError` unless this graph can stand in for `before`."""
         if any(isinstance(node.op, Input) for node in self.nodes[len(self.inputs) :]):
             raise ShapeError("it reads an input that it does not declare")
         if [node.shape for node in self.outputs] != [node.shape for node in before.outputs]:
@@ -187,26 +204,33 @@ Rule = Callable[[Node, set[Node]], Node | None]
 
 
 def rewrite(graph: Graph, rules: Sequence[Rule]) -> Graph:
-    """Apply rules until none matches, and merge equal nodes.
+    """Applies rules until none matches, and merges equal nodes.
 
     A rule gets a node and the nodes that have several readers, and returns a replacement or None.
     """
     while True:
-        shared = graph.shared_nodes
-        replaced: dict[Node, Node] = {}
-        seen: dict[tuple[Op, tuple[Node, ...]], Node] = {}
-        for node in graph.nodes:
-            current = node.reading(replaced[source] for source in node.inputs)
-            for rule in rules:
-                if (result := rule(current, shared)) is not None:
-                    if result.shape != node.shape:
-                        raise ShapeError(f"{rule.__name__} changed the shape of {node}")
-                    current = name_new_nodes(result, node.name)
-                    break
-            replaced[node] = seen.setdefault((current.op, current.inputs), current)
-            if node in shared or replaced[node] is not current:
-                shared.add(replaced[node])
-        outputs = tuple(replaced[node] for node in graph.outputs)
+        outputs = _rewrite_once(graph, rules)
         if outputs == graph.outputs:
             return graph
         graph = Graph(graph.inputs, outputs)
+
+
+def _rewrite_once(graph: Graph, rules: Sequence[Rule]) -> tuple[Node, ...]:
+    """Applies the first matching rule to each node, and returns the new outputs."""
+    shared = graph.shared_nodes
+    replaced: dict[Node, Node] = {}
+    seen: dict[tuple[Op, tuple[Node, ...]], Node] = {}
+    for node in graph.nodes:
+        current = node.reading(replaced[source] for source in node.inputs)
+        for rule in rules:
+            result = rule(current, shared)
+            if result is not None:
+                if result.shape != node.shape:
+                    raise ShapeError(f"{rule.__name__} changed the shape of {node}")
+                current = name_new_nodes(result, node.name)
+                break
+        replaced[node] = seen.setdefault((current.op, current.inputs), current)
+        was_merged = replaced[node] is not current
+        if node in shared or was_merged:
+            shared.add(replaced[node])
+    return tuple(replaced[node] for node in graph.outputs)

@@ -11,20 +11,35 @@ from onbeat.compiler.signal.chain import Chain
 from .ops import Array, Shape
 
 DEFAULT_HOLD_LIMIT = 20
-FLAGS = {"WARMING_UP": 1, "HELD": 2, "BAD_INPUT": 4, "STALE": 8, "SATURATED": 16}  # that a step returns
-WARMING_UP, HELD, BAD_INPUT, STALE, SATURATED = FLAGS.values()
+
+# The flags that a step returns.
+WARMING_UP = 1
+HELD = 2
+BAD_INPUT = 4
+STALE = 8
+SATURATED = 16
+FLAGS = {
+    "WARMING_UP": WARMING_UP,
+    "HELD": HELD,
+    "BAD_INPUT": BAD_INPUT,
+    "STALE": STALE,
+    "SATURATED": SATURATED,
+}
 
 
 class Channel(Struct, frozen=True, omit_defaults=True):
-    """The model sees `(input - mean) / std`; the user sees `output * std + mean`, within the limits."""
+    """One named signal of a port.
+
+    The model sees `(input - mean) / std`. The user sees `output * std + mean`, within the limits.
+    """
 
     name: str
     unit: str = ""
     mean: float = 0.0
     std: float = 1.0
     limits: tuple[float, float] | None = None
-    column: str | None = None
-    labels: dict[str, float] = {}
+    column: str | None = None  # in a recording; for an output, that of its measured truth
+    labels: dict[str, float] = {}  # the number that each word in that column stands for
 
 
 class Quantization(Struct, frozen=True):
@@ -43,7 +58,11 @@ class Fixed(Struct, frozen=True):
 
 
 class Port(Struct, frozen=True, omit_defaults=True):
-    """One input or output of a step. `channels` is empty where they have no names."""
+    """One input or output of a step.
+
+    `shape` and `time_axis` are as the step has it, and `source_shape` and `source_time_axis` as the source
+    model has it. `channels` is empty where they have no names.
+    """
 
     name: str
     shape: Shape
@@ -60,6 +79,7 @@ class Port(Struct, frozen=True, omit_defaults=True):
 
     @property
     def window(self) -> int:
+        """The number of time steps."""
         return 1 if self.time_axis is None else self.shape[self.time_axis]
 
     @property
@@ -69,26 +89,40 @@ class Port(Struct, frozen=True, omit_defaults=True):
 
     @property
     def all_channels(self) -> tuple[Channel, ...]:
-        names = [self.name] if self.width == 1 else [f"{self.name}[{i}]" for i in range(self.width)]
-        return self.channels or tuple(map(Channel, names))
+        """The named channels, or else channels that are named after the port."""
+        if self.channels:
+            return self.channels
+        if self.width == 1:
+            return (Channel(self.name),)
+        return tuple(Channel(f"{self.name}[{i}]") for i in range(self.width))
+
+    @property
+    def channel_names(self) -> tuple[str, ...]:
+        return tuple(channel.name for channel in self.all_channels)
 
     @property
     def scaling(self) -> tuple[Array, Array]:
+        """The mean and the standard deviation of each channel."""
         channels = self.all_channels
-        return np.array([c.mean for c in channels]), np.array([c.std for c in channels])
+        means = np.array([channel.mean for channel in channels])
+        stds = np.array([channel.std for channel in channels])
+        return means, stds
 
     @property
     def output_step(self) -> Array | None:
-        """Of each channel in the user's units, where the source model quantises this output."""
-        return self.quantization.step * np.abs(self.scaling[1]) if self.quantization else None
+        """The step of each channel in the user's units, where the source model quantises this output."""
+        if self.quantization is None:
+            return None
+        _, stds = self.scaling
+        return self.quantization.step * np.abs(stds)
 
     @property
     def source_scaling(self) -> tuple[Array, Array]:
-        """Of all the model's channels, the fixed ones too."""
-        mean, std = self.scaling
-        return self.with_fixed(mean, [f.channel.mean for f in self.fixed]), self.with_fixed(
-            std, [f.channel.std for f in self.fixed]
-        )
+        """The `scaling` of all the model's channels, the fixed ones too."""
+        means, stds = self.scaling
+        fixed_means = [fixed.channel.mean for fixed in self.fixed]
+        fixed_stds = [fixed.channel.std for fixed in self.fixed]
+        return self.with_fixed(means, fixed_means), self.with_fixed(stds, fixed_stds)
 
     def with_fixed(self, values: Array, constants: list[float] | None = None) -> Array:
         """Puts the fixed channels' values, or other constants, at their places along the last axis."""
@@ -97,18 +131,19 @@ class Port(Struct, frozen=True, omit_defaults=True):
         return np.insert(values, before, constants, axis=-1)
 
     def without_fixed(self, values: Array) -> Array:
+        """Removes the fixed channels from the last axis."""
         return np.delete(values, np.array([fixed.place for fixed in self.fixed], int), axis=-1)
 
 
 def by_time(cases: Array, shape: Shape, time_axis: int | None) -> Array:
-    """Cases of a shape, laid out as [case, time, channel]."""
+    """Lays cases of this shape out as [case, time, channel]."""
     cases = cases.reshape(len(cases), *shape)
     cases = cases[:, None] if time_axis is None else np.moveaxis(cases, time_axis + 1, 1)
     return cases.reshape(*cases.shape[:2], prod(cases.shape[2:]))
 
 
 def from_time(cases: Array, shape: Shape, time_axis: int | None) -> Array:
-    """The inverse of `by_time`."""
+    """Undoes `by_time`."""
     if time_axis is None:
         return cases.reshape(len(cases), *shape)
     others = shape[:time_axis] + shape[time_axis + 1 :]
@@ -121,10 +156,12 @@ def by_port(values: Array, ports: Sequence[Port], axis: int = -1) -> list[Array]
 
 
 def standardized(values: Array, mean: Array, std: Array, float32: bool) -> Array:
-    """A recipe's input scaling in the arithmetic that training used, which decides a forest's splits."""
-    kind = np.float32 if float32 else np.float64
+    """Scales inputs in the arithmetic that training used, since its rounding decides a forest's splits."""
+    precision = np.float32 if float32 else np.float64
     with np.errstate(over="ignore"):
-        return ((values.astype(kind) - mean.astype(kind)) / std.astype(kind)).astype(np.float32)
+        return ((values.astype(precision) - mean.astype(precision)) / std.astype(precision)).astype(
+            np.float32
+        )
 
 
 class Gate(Struct, frozen=True, forbid_unknown_fields=True):
@@ -135,12 +172,14 @@ class Gate(Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class Interface(Struct, frozen=True):
+    """All that a caller must know about a step: its ports, and the rules around the model."""
+
     inputs: tuple[Port, ...]
     outputs: tuple[Port, ...]
-    stream: bool = False
+    stream: bool = False  # a step takes one sample, and not a whole window
     gate: Gate | None = None
-    hold_limit: int = DEFAULT_HOLD_LIMIT
-    nan_is_missing: bool = False
+    hold_limit: int = DEFAULT_HOLD_LIMIT  # the most steps for which a bad input keeps its last good value
+    nan_is_missing: bool = False  # the model takes NaN as a missing value, so it is no bad input
     scale_in_float32: bool = False
     stateful: bool = False  # the model carries values from each step to the next
     settable: tuple[str, ...] = ()  # "input" or "output": firmware can set that side's scaling
@@ -149,16 +188,17 @@ class Interface(Struct, frozen=True):
 
     @property
     def core(self) -> "Interface":
+        """The interface of the model alone, inside any signal steps."""
         return self.model or self
 
     @property
     def period(self) -> int:
-        """Steps from one result to the next, where that is fixed."""
+        """The number of steps from one result to the next, where that is fixed."""
         return self.chain.period if self.chain else 1
 
     @property
     def spread_over(self) -> int:
-        """The steps that share the work for one result."""
+        """The number of steps that share the work for one result."""
         return self.period if self.chain and self.chain.spread else 1
 
     @property
@@ -167,15 +207,19 @@ class Interface(Struct, frozen=True):
         if not (self.chain and self.chain.takes_window):
             return self.core.inputs
         shape = self.chain.window_rows, len(self.chain.windowed)
-        return (Port("window", shape, 0, shape, 0, tuple(map(Channel, self.chain.windowed))),)
+        channels = tuple(Channel(name) for name in self.chain.windowed)
+        return (
+            Port("window", shape, time_axis=0, source_shape=shape, source_time_axis=0, channels=channels),
+        )
 
     @property
     def window(self) -> int:
+        """The number of time steps of the longest input."""
         return max(port.window for port in self.inputs)
 
     @property
     def input_size(self) -> int:
-        """Floats that one step takes."""
+        """The number of floats that one step takes."""
         return sum(port.width if self.stream else port.size for port in self.inputs)
 
     @property
@@ -184,16 +228,23 @@ class Interface(Struct, frozen=True):
 
     @property
     def input_channels(self) -> list[Channel]:
-        return [channel for port in self.inputs for channel in port.all_channels]
+        return _channels_of(self.inputs)
 
     @property
     def output_channels(self) -> list[Channel]:
-        return [channel for port in self.outputs for channel in port.all_channels]
+        return _channels_of(self.outputs)
 
     def locate_input(self, name: str) -> tuple[int, int]:
-        """The port of a named input channel, and its place there."""
+        """Returns the index of the port that has this input channel, and the channel's place there."""
         for index, port in enumerate(self.inputs):
             for place, channel in enumerate(port.channels):
                 if channel.name == name:
                     return index, place
         raise KeyError(name)
+
+
+def _channels_of(ports: Sequence[Port]) -> list[Channel]:
+    channels: list[Channel] = []
+    for port in ports:
+        channels += port.all_channels
+    return channels

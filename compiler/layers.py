@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from math import pi, prod, sqrt
 
 import numpy as np
@@ -12,10 +13,13 @@ from .errors import UnsupportedError
 from .graph import Node
 from .ops import Array, Linear, Pool, Product, Softmax, Window
 
+_MASKED_SCORE = -1e9  # as in Keras
+
 
 def linear(
     x: Node, weights: Array, bias: Array | None = None, windows: Sequence[Window] = (), groups: int = 1
 ) -> Node:
+    """Makes a convolution or, without windows, a dense layer. `Linear` gives the layout of the weights."""
     bias = np.zeros(weights.shape[-1]) if bias is None else bias
     if not (np.isfinite(weights).all() and np.isfinite(bias).all()):
         raise ValueError("its weights hold NaN or infinity, so training probably diverged")
@@ -23,6 +27,7 @@ def linear(
 
 
 def matmul(left: t.Value, right: t.Value) -> Node:
+    """Does what `numpy.matmul` does. A product with one constant matrix becomes a dense layer."""
     a, b = t.as_node(left), t.as_node(right)
     if b.constant is not None and b.size == np.prod(b.shape[-2:]):
         if b.ndim == 1:
@@ -35,81 +40,109 @@ def matmul(left: t.Value, right: t.Value) -> Node:
         product = matmul(t.move_axis(b, -2, -1), a.constant.T)
         return t.move_axis(product, -2, -1) if a.ndim == 2 else product
     if a.ndim == 1 or b.ndim == 1:
-        product = matmul(t.expand_dims(a, [0] * (a.ndim == 1)), t.expand_dims(b, [1] * (b.ndim == 1)))
-        return t.squeeze(product, [-2] * (a.ndim == 1) + [-1] * (b.ndim == 1))
+        return _matmul_with_vector(a, b)
     batch = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
     return Node(Product(a.shape[-1]), *(t.broadcast_to(x, batch + x.shape[-2:]) for x in (a, b)))
 
 
+def _matmul_with_vector(a: Node, b: Node) -> Node:
+    """A vector counts as one row on the left, and as one column on the right."""
+    as_row = [0] if a.ndim == 1 else []
+    as_column = [1] if b.ndim == 1 else []
+    product = matmul(t.expand_dims(a, as_row), t.expand_dims(b, as_column))
+    return t.squeeze(product, [axis - 2 for axis in as_row + as_column])
+
+
 def einsum(equation: str, *operands: t.Value) -> Node:
-    """As products of matrices. No letter may repeat within one operand."""
-    nodes = list(map(t.as_node, operands))
-    given, arrow, wanted = equation.replace(" ", "").partition("->")
-    extra = [
-        node.ndim - len(term) + 3 if "..." in term else 0
-        for term, node in zip(given.split(","), nodes, strict=True)
-    ]
-    spare = "0123456789"[: max(extra)]
-    terms = [
-        term.replace("...", spare[len(spare) - n :]) for term, n in zip(given.split(","), extra, strict=True)
-    ]
-    once = "".join(sorted(letter for letter in given if letter.isalpha() and given.count(letter) == 1))
-    wanted = wanted.replace("...", spare) if arrow else spare + once
+    """Does what `numpy.einsum` does, as products of matrices. No letter may repeat within one operand."""
+    nodes = [t.as_node(operand) for operand in operands]
+    terms, wanted = _parse_equation(equation, nodes)
     if any(len(set(term)) < len(term) for term in terms):
         raise UnsupportedError(f"the diagonal in {equation!r}")
     x, letters = nodes[0], terms[0]
     for i in range(1, len(nodes)):
-        x, letters = _contract(x, letters, nodes[i], terms[i], wanted + "".join(terms[i + 1 :]))
-    x = t.reduce("add", x, [i for i, letter in enumerate(letters) if letter not in wanted])
+        x, letters = _contract(x, letters, nodes[i], terms[i], kept=wanted + "".join(terms[i + 1 :]))
+    x = t.reduce("add", x, [axis for axis, letter in enumerate(letters) if letter not in wanted])
     return t.permute(x, map(letters.index, wanted))
 
 
+def _parse_equation(equation: str, nodes: Sequence[Node]) -> tuple[list[str], str]:
+    """Returns the letters of each operand and of the result. Digits take the place of an ellipsis."""
+    given, arrow, wanted = equation.replace(" ", "").partition("->")
+    written = given.split(",")
+    hidden_counts = [
+        node.ndim - len(term) + len("...") if "..." in term else 0
+        for term, node in zip(written, nodes, strict=True)
+    ]
+    digits = "0123456789"[: max(hidden_counts)]
+    terms = [
+        term.replace("...", digits[len(digits) - count :])
+        for term, count in zip(written, hidden_counts, strict=True)
+    ]
+    if arrow:
+        return terms, wanted.replace("...", digits)
+    used_once = sorted(letter for letter in given if letter.isalpha() and given.count(letter) == 1)
+    return terms, digits + "".join(used_once)
+
+
 def _contract(a: Node, left: str, b: Node, right: str, kept: str) -> tuple[Node, str]:
-    sizes = {
-        c: max(x.shape[term.index(c)] for x, term in ((a, left), (b, right)) if c in term)
-        for c in left + right
-    }
-    batch, summed = ([c for c in left if c in right and (c in kept) == keep] for keep in (True, False))
-    rows, columns = [c for c in left if c not in right], [c for c in right if c not in left]
+    """Multiplies two operands, and sums over the letters that they share unless those are `kept`.
 
-    def grouped(x: Node, term: str, *groups: list[str]) -> Node:
-        ordered = t.permute(
-            t.broadcast_to(x, [sizes[c] for c in term]), (term.index(c) for g in groups for c in g)
-        )
-        shape = [prod(sizes[c] for c in group) for group in groups]
-        return (
-            t.reshape(ordered, shape)
-            if ordered.constant is None
-            else t.as_node(ordered.constant.reshape(shape))
-        )
+    Returns the product and its letters.
+    """
+    sizes: dict[str, int] = {}
+    for x, term in ((a, left), (b, right)):
+        for axis, letter in enumerate(term):
+            sizes[letter] = max(sizes.get(letter, 1), x.shape[axis])
+    batch = [letter for letter in left if letter in right and letter in kept]
+    summed = [letter for letter in left if letter in right and letter not in kept]
+    rows = [letter for letter in left if letter not in right]
+    columns = [letter for letter in right if letter not in left]
 
-    # Rows stay apart where they can, so that time remains an axis of its own.
-    row_groups = [batch, rows] if batch or b.constant is None else [[c] for c in rows] or [[]]
-    product = matmul(grouped(a, left, *row_groups, summed), grouped(b, right, batch, summed, columns))
+    def grouped(x: Node, term: str, groups: list[list[str]]) -> Node:
+        """Gives the operand one axis for each group of letters."""
+        whole = t.broadcast_to(x, [sizes[letter] for letter in term])
+        ordered = t.permute(whole, [term.index(letter) for letter in chain.from_iterable(groups)])
+        shape = [prod(sizes[letter] for letter in group) for group in groups]
+        if ordered.constant is not None:
+            return t.as_node(ordered.constant.reshape(shape))
+        return t.reshape(ordered, shape)
+
+    if batch or b.constant is None:
+        row_groups = [batch, rows]
+    elif rows:
+        row_groups = [[letter] for letter in rows]  # so that time remains an axis of its own
+    else:
+        row_groups = [[]]
+    product = matmul(grouped(a, left, [*row_groups, summed]), grouped(b, right, [batch, summed, columns]))
     letters = "".join(batch + rows + columns)
-    return t.reshape(product, [sizes[c] for c in letters]), letters
+    return t.reshape(product, [sizes[letter] for letter in letters]), letters
 
 
 def attention_weights(scores: Node, mask: Node | None) -> Node:
-    """A masked score counts as -1e9, as in Keras."""
-    return softmax(scores if mask is None else t.where(mask, scores, -1e9))
+    """Returns the softmax of the scores, with next to no weight where the mask is 0."""
+    return softmax(scores if mask is None else t.where(mask, scores, _MASKED_SCORE))
 
 
 def same_padding(window: Window, length: int, extra_first: bool = False) -> Window:
-    """Padding that gives ceil(length / stride) results. An odd step goes last, as in TensorFlow."""
-    total = max(0, (-(-length // window.stride) - 1) * window.stride + window.span - length)
-    before = (total + extra_first) // 2
+    """Pads so that there are ceil(length / stride) results.
+
+    What cannot be shared evenly goes to the end, as in TensorFlow, or with `extra_first` to the start.
+    """
+    results = -(-length // window.stride)
+    total = max(0, (results - 1) * window.stride + window.span - length)
+    before = (total + 1) // 2 if extra_first else total // 2
     return replace(window, before=before, after=total - before)
 
 
 def transposed_convolution(
     x: Node, weights: Array, bias: Array | None, windows: Sequence[Window], groups: int = 1
 ) -> Node:
-    """A convolution over the input spread out with zeros. Here a window's padding crops the result."""
+    """Convolves the input with zeros put between its steps. Here a window's padding crops the result."""
     forward = []
     for axis, window in enumerate(windows, x.ndim - 1 - len(windows)):
-        spread = t.pad(t.expand_dims(x, [axis + 1]), axis + 1, 0, window.stride - 1)
-        x = t.reshape(spread, (*x.shape[:axis], -1, *x.shape[axis + 1 :]))
+        with_zeros = t.pad(t.expand_dims(x, [axis + 1]), axis + 1, 0, window.stride - 1)
+        x = t.reshape(with_zeros, (*x.shape[:axis], -1, *x.shape[axis + 1 :]))
         x = t.pad(x, axis, window.span - 1 - window.before, window.span - window.stride - window.after)
         forward.append(Window(window.size, 1, window.dilation))
     return linear(x, np.flip(weights, tuple(range(len(windows)))), bias, forward, groups)
@@ -120,7 +153,7 @@ def max_pool(x: Node, windows: Sequence[Window]) -> Node:
 
 
 def mean_pool(x: Node, windows: Sequence[Window]) -> Node:
-    """Padding does not count towards the mean."""
+    """Takes the mean of each window. Padding does not count towards it."""
     op = Pool(tuple(windows), "add")
     total = Node(op, x)
     counts = op.evaluate(np.ones((1, *x.shape[op.first_windowed_axis(x.shape) : -1], 1)))[0]
@@ -138,12 +171,13 @@ def variance(x: Node, axes: Sequence[int], keep: bool = True) -> Node:
 
 
 def standardize(x: Node, axes: Sequence[int], epsilon: float) -> Node:
+    """Gives these axes a mean of 0 and a variance of 1, as layer normalisation does."""
     centred = t.subtract(x, t.reduce("mean", x, axes))
     return t.divide(centred, t.unary("sqrt", t.add(variance(x, axes), epsilon)))
 
 
 def standardize_groups(x: Node, groups: int, epsilon: float) -> Node:
-    """Group normalisation of [batch, ..., channel]."""
+    """Applies group normalisation to [batch, ..., channel]."""
     grouped = t.reshape(x, (x.shape[0], -1, groups, x.shape[-1] // groups))
     return t.reshape(standardize(grouped, [1, 3], epsilon), x.shape)
 
@@ -165,22 +199,27 @@ def log_softmax(x: Node, axes: Sequence[int] = (-1,)) -> Node:
 
 
 def power(base: t.Value, exponent: t.Value) -> Node:
-    x, fixed = t.as_node(base), t.as_node(exponent).constant
+    """Raises to a power. The exponent must be one constant, or else the base a positive constant."""
+    x = t.as_node(base)
+    fixed = t.as_node(exponent).constant
     if fixed is None or np.ptp(fixed) > 0:
         if x.constant is None or x.constant.min() <= 0:
             raise UnsupportedError("a power with a varying exponent")
         return t.unary("exp", t.multiply(exponent, np.log(x.constant)))
-    x, n = t.broadcast_to(x, fixed.shape), float(fixed.flat[0])
+    x = t.broadcast_to(x, fixed.shape)
+    n = float(fixed.flat[0])
     if n < 0:
         return t.divide(1, power(x, -n))
+    if n == 0:
+        return t.as_node(np.ones(x.shape))
     if n == 0.5:
         return t.unary("sqrt", x)
+    if n == 1:
+        return x
     if not n.is_integer():
         return t.unary("exp", t.multiply(t.unary("log", x), n))
-    if n <= 1:
-        return x if n else t.as_node(np.ones(x.shape))
-    square = power(t.multiply(x, x), n // 2)
-    return t.multiply(square, x) if n % 2 else square
+    even_part = power(t.multiply(x, x), n // 2)
+    return t.multiply(even_part, x) if n % 2 else even_part
 
 
 def hard_sigmoid(x: Node, slope: float = 1 / 6, offset: float = 0.5) -> Node:
@@ -188,6 +227,7 @@ def hard_sigmoid(x: Node, slope: float = 1 / 6, offset: float = 0.5) -> Node:
 
 
 def gelu(x: Node, approximate: bool = False) -> Node:
+    """With `approximate` this is the tanh form, written with a sigmoid."""
     if not approximate:
         return t.unary("gelu", x)
     inner = t.multiply(t.add(x, t.multiply(power(x, 3), 0.044715)), 2 * sqrt(2 / pi))
@@ -225,7 +265,8 @@ def log_sum_exp(x: Node, axes: Sequence[int], keep: bool) -> Node:
 
 
 def cumulative_sum(x: Node, axis: int, exclusive: bool = False, reverse: bool = False) -> Node:
-    weights = np.tri(x.shape[axis], k=-int(exclusive))
+    """Sums along an axis with a dense layer. With `exclusive`, a position's own value is left out."""
+    weights = np.tri(x.shape[axis], k=-1 if exclusive else 0)
     return t.move_axis(linear(t.move_axis(x, axis, -1), weights if reverse else weights.T), -1, axis)
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from math import prod
 
 import numpy as np
 
@@ -25,7 +24,7 @@ def scan(
     reverse: bool = False,
     label: str = "loop",
 ) -> list[Node]:
-    """The last carried values, then the stacks in the order of the sequences' rows."""
+    """Runs `step` `length` times. Returns the last carried values, then the stacks in the rows' order."""
     carried = [Node(Input(x.shape), name=label) for x in initial]
     rows = [Node(Input(x.shape[1:]), name=label) for x in sequences]
     results = step(carried, rows)
@@ -34,27 +33,30 @@ def scan(
     inside = {x: x for x in carried + rows}
     fixed: dict[Node, Node] = {}
 
-    def within(node: Node) -> Node:
+    def in_body(node: Node) -> Node:
         if node.constant is not None:
             return node
-        return inside.get(node) or fixed.setdefault(node, Node(Input(node.shape), name=label))
+        if node in inside:
+            return inside[node]
+        return fixed.setdefault(node, Node(Input(node.shape), name=label))
 
     for node in Graph((), tuple(results)).nodes:
         if any(source in inside for source in node.inputs):
-            inside[node] = node.reading(map(within, node.inputs))
-    outputs = tuple(name_new_nodes(within(y), label) for y in results)
+            inside[node] = node.reading(map(in_body, node.inputs))
+    outputs = tuple(name_new_nodes(in_body(y), label) for y in results)
     body = optimize(Graph((*carried, *rows, *fixed.values()), outputs))
 
-    op = Scan(body, length, len(carried), len(rows), reverse, label)
-    flat, parts, start = Node(op, *initial, *sequences, *fixed), [], 0
-    for shape in op.part_shapes:
-        parts.append(t.reshape(t.take(flat, 0, range(start, start := start + prod(shape))), shape))
-    return parts
+    op = Scan(body, length, carried=len(carried), sequences=len(rows), reverse=reverse, label=label)
+    return t.unflatten(Node(op, *initial, *sequences, *fixed), op.part_shapes)
 
 
 @dataclass(frozen=True)
 class Cell:
-    """`step` takes the states and one row of the input's projection, and returns the next states."""
+    """One time step of a recurrent layer.
+
+    `kernel` and `bias` project the input, for all time steps at once and outside the loop. `step` takes the
+    states and one row of that projection, and returns the next states.
+    """
 
     label: str
     kernel: Array
@@ -63,16 +65,21 @@ class Cell:
 
 
 def reorder_gates(values: Array, order: Sequence[int]) -> Array:
+    """Puts the gates, which lie side by side along the last axis, into another order."""
     gates = np.split(values, len(order), axis=-1)
     return np.concatenate([gates[i] for i in order], axis=-1)
 
 
 def _gate(x: Node, size: int, first: int, count: int = 1) -> Node:
+    """Returns `count` gates of `size` units each, from the gate `first` on."""
     return t.take(x, 0, range(first * size, (first + count) * size))
 
 
 def simple_cell(kernel: Array, recurrent: Array, bias: Array, activation: Function) -> Cell:
-    return Cell("RNN", kernel, bias, lambda states, x: [activation(t.add(linear(states[0], recurrent), x))])
+    def step(states: list[Node], x: Node) -> list[Node]:
+        return [activation(t.add(linear(states[0], recurrent), x))]
+
+    return Cell("RNN", kernel, bias, step)
 
 
 def gru_cell(
@@ -112,9 +119,14 @@ def lstm_cell(
     squash: Function,
     peepholes: Array | None = None,
     coupled: bool = False,
-    keep: tuple[Function, Function] = (FUNCTIONS["identity"],) * 2,
+    keep: tuple[Function, Function] = (FUNCTIONS["identity"], FUNCTIONS["identity"]),
 ) -> Cell:
-    """The gates are input, forget, output, candidate. `keep` clips or rounds each state as it is stored."""
+    """The gates are input, forget, output, candidate.
+
+    `squash` is applied to the cell state for the output. With `coupled`, the forget gate is 1 less the input
+    gate. `keep` clips or rounds the hidden state and the cell state as they are stored.
+    """
+    keep_hidden, keep_cell = keep
     size = recurrent.shape[1] // 4
 
     def step(states: list[Node], x: Node) -> list[Node]:
@@ -122,15 +134,15 @@ def lstm_cell(
         z = t.add(linear(h, recurrent), x)
         gates = gate(_gate(z, size, 0, 3))
 
-        def opening(place: int, cell: Node) -> Node:
+        def gate_at(place: int, cell: Node) -> Node:
             if peepholes is None:
                 return _gate(gates, size, place)
             return gate(t.add(_gate(z, size, place), t.multiply(cell, np.split(peepholes, 3)[place])))
 
-        admit = opening(0, c)
-        forget = t.subtract(1, admit) if coupled else opening(1, c)
-        c = keep[1](t.add(t.multiply(forget, c), t.multiply(admit, candidate(_gate(z, size, 3)))))
-        return [keep[0](t.multiply(opening(2, c), squash(c))), c]
+        admit = gate_at(0, c)
+        forget = t.subtract(1, admit) if coupled else gate_at(1, c)
+        c = keep_cell(t.add(t.multiply(forget, c), t.multiply(admit, candidate(_gate(z, size, 3)))))
+        return [keep_hidden(t.multiply(gate_at(2, c), squash(c))), c]
 
     return Cell("LSTM", kernel, bias, step)
 
@@ -153,15 +165,15 @@ def recur(
         new = cell.step(states, rows[0])
         if mask is not None:
             new = [t.where(rows[1], *pair) for pair in zip(new, states, strict=True)]
-        return new + new[:1] * sequence
+        return [*new, new[0]] if sequence else new
 
     runs = []
     for case in range(x.shape[0]):
         states = [t.index(state, [case]) for state in initial]
         rows = [t.index(values, [case]) for values in (projected, mask) if values is not None]
-        if x.shape[1] == 1:
+        if x.shape[1] == 1:  # one time step needs no loop
             results = step(states, [t.index(row, [0]) for row in rows])
             runs.append(results[: len(states)] + [t.expand_dims(y, [0]) for y in results[len(states) :]])
         else:
-            runs.append(scan(step, states, rows, x.shape[1], reverse, cell.label))
+            runs.append(scan(step, states, rows, x.shape[1], reverse=reverse, label=cell.label))
     return [t.stack(parts, 0) for parts in zip(*runs, strict=True)]

@@ -23,6 +23,7 @@ from .ops import (
     Permute,
     Reduce,
     Reshape,
+    Shape,
     ShapeError,
     Slice,
     Unary,
@@ -33,11 +34,12 @@ Value = Node | Array | float
 
 
 def as_node(value: Value) -> Node:
+    """Turns a number or an array into a constant, and leaves a node as it is."""
     return value if isinstance(value, Node) else Node(Constant(np.asarray(value, np.float64)))
 
 
 def folded(x: Node) -> Array:
-    """The value of a node that is made of constants alone."""
+    """Computes the value of a node that is made of constants alone."""
     return x.op.evaluate(*(folded(source)[None] for source in x.inputs))[0]
 
 
@@ -48,11 +50,12 @@ def positive_axis(axis: int, rank: int) -> int:
 
 
 def permute(x: Node, axes: Iterable[int | None]) -> Node:
+    """Transposes, squeezes and expands at once: `axes` names the source of each axis, and None a new one."""
     op = Permute(tuple(axes))
     if x.constant is not None:
         return as_node(op.evaluate(x.constant[None])[0])
     if isinstance(x.op, Permute):
-        op.result_shape(x.shape)
+        op.result_shape(x.shape)  # raises unless the axes fit
         return permute(x.inputs[0], (None if axis is None else x.op.axes[axis] for axis in op.axes))
     node = Node(op, x)
     return x if node.shape == x.shape and op.view_offset(x.shape) is not None else node
@@ -83,31 +86,44 @@ def expand_dims(x: Node, axes: Sequence[int]) -> Node:
 
 
 def reshape(x: Node, shape: Iterable[int]) -> Node:
-    """Axes of size 1 come and go through `Permute`, which the passes can cancel."""
+    """A size of -1 takes the rest. Axes of size 1 come and go by `Permute`, which the passes can cancel."""
     shape = tuple(map(int, shape))
     if -1 in shape:
-        shape = tuple(x.size // max(1, -prod(shape)) if size == -1 else size for size in shape)
-    Reshape(shape).result_shape(x.shape)
-    core = tuple(size for size in shape if size != 1)
-    while squeeze(x).shape != core and isinstance(x.op, Permute | Reshape):
+        rest = x.size // max(1, -prod(shape))
+        shape = tuple(rest if size == -1 else size for size in shape)
+    Reshape(shape).result_shape(x.shape)  # raises unless the sizes agree
+    long_sizes = tuple(size for size in shape if size != 1)
+    # An earlier change of shape that this one undoes or replaces is left out.
+    while squeeze(x).shape != long_sizes and isinstance(x.op, Permute | Reshape):
         if x.view_offset is None:
             break
         x = x.inputs[0]
-    x = squeeze(x) if squeeze(x).shape == core else Node(Reshape(core), x)
+    x = squeeze(x) if squeeze(x).shape == long_sizes else Node(Reshape(long_sizes), x)
     return expand_dims(x, [axis for axis, size in enumerate(shape) if size == 1])
 
 
 def take(x: Node, axis: int, positions: Iterable[int]) -> Node:
+    """Picks positions along an axis: with a `Slice` if they rise evenly, and else with a `Gather`."""
     axis = positive_axis(axis, x.ndim)
     chosen = tuple(map(int, positions))
-    step = chosen[1] - chosen[0] if len(chosen) > 1 else 1
-    if not chosen or step < 1 or chosen != tuple(even := range(chosen[0], chosen[-1] + 1, step)):
+    evenly_spaced = _as_range(chosen)
+    if evenly_spaced is None:
         return Node(Gather(axis, chosen), x)
-    return x if even == range(x.shape[axis]) else Node(Slice(axis, even), x)
+    if evenly_spaced == range(x.shape[axis]):
+        return x
+    return Node(Slice(axis, evenly_spaced), x)
+
+
+def _as_range(positions: tuple[int, ...]) -> range | None:
+    step = positions[1] - positions[0] if len(positions) > 1 else 1
+    if not positions or step < 1:
+        return None
+    candidate = range(positions[0], positions[-1] + 1, step)
+    return candidate if tuple(candidate) == positions else None
 
 
 def index(x: Node, key: Sequence[int | slice | EllipsisType | None]) -> Node:
-    """`x[key]`, by NumPy's rules for basic indexing."""
+    """Returns `x[key]`, by NumPy's rules for basic indexing."""
     axis = 0
     for place, item in enumerate(key):
         if item is None:
@@ -124,7 +140,7 @@ def index(x: Node, key: Sequence[int | slice | EllipsisType | None]) -> Node:
 
 
 def repeat(x: Node, axis: int, times: int, whole: bool = False) -> Node:
-    """Repeat each element along an axis or, with `whole`, tile the axis."""
+    """Repeats each element along an axis or, with `whole`, the axis as a whole."""
     if x.size * times > MAX_ELEMENTS:
         raise ShapeError(f"{times} copies of {format_shape(x.shape)} are too large")
     positions = np.arange(x.shape[axis])
@@ -132,17 +148,24 @@ def repeat(x: Node, axis: int, times: int, whole: bool = False) -> Node:
 
 
 def tile(x: Node, times: Sequence[int]) -> Node:
-    """Along the last axes, one count for each."""
+    """Repeats each of the last axes as a whole, with one count for each."""
     for axis, count in enumerate(times, -len(times)):
         x = repeat(x, axis, count, whole=True)
     return x
 
 
 def split(x: Node, axis: int, sizes: Sequence[int]) -> list[Node]:
-    """A size of -1 takes the rest."""
+    """Cuts an axis into parts of these sizes. A size of -1 takes the rest."""
     positions = range(x.shape[axis])
-    edges = accumulate((len(positions) - sum(sizes) - 1 if size < 0 else size for size in sizes), initial=0)
+    rest = len(positions) - sum(sizes) - 1
+    edges = accumulate((rest if size < 0 else size for size in sizes), initial=0)
     return [take(x, axis, positions[start:stop]) for start, stop in pairwise(edges)]
+
+
+def unflatten(flat: Node, shapes: Sequence[Shape]) -> list[Node]:
+    """Cuts a flat value into consecutive parts of these shapes."""
+    parts = split(flat, 0, [prod(shape) for shape in shapes])
+    return [reshape(part, shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
 def broadcast_to(x: Node, shape: Sequence[int]) -> Node:
@@ -154,19 +177,20 @@ def broadcast_to(x: Node, shape: Sequence[int]) -> Node:
 
 
 def pad(x: Node, axis: int, before: int, after: int, mode: str = "constant", value: float = 0.0) -> Node:
-    """`mode` is that of `numpy.pad`. A negative width crops."""
+    """Pads one axis. `mode` is that of `numpy.pad`, and a negative width crops."""
     axis = positive_axis(axis, x.ndim)
     x = take(x, axis, range(max(0, -before), x.shape[axis] - max(0, -after)))
     before, after = max(0, int(before)), max(0, int(after))
     if before == after == 0:
         return x
-    padded = Node(Pad(axis, before, after, value), x)
+    padded = Node(Pad(axis, before, after, value), x)  # in each mode, this refuses a result that is too large
     if mode == "constant":
         return padded
     return take(x, axis, np.pad(np.arange(x.shape[axis]), (before, after), mode))  # type: ignore[call-overload]
 
 
 def concat(values: Sequence[Value], axis: int) -> Node:
+    """Joins values along an axis, and leaves empty arrays out."""
     nodes = [as_node(value) for value in values if isinstance(value, Node) or np.size(value)]
     return nodes[0] if len(nodes) == 1 else Node(Concat(positive_axis(axis, nodes[0].ndim)), *nodes)
 
@@ -180,23 +204,26 @@ def flip(x: Node, axis: int) -> Node:
 
 
 def gather(table: Value, indices: Value, axis: int = 0) -> Node:
-    """`numpy.take`, with fixed or computed indices."""
+    """Does what `numpy.take` does, with fixed or computed indices."""
     x, at = as_node(table), as_node(indices)
     axis = positive_axis(axis, x.ndim)
     if at.constant is not None:
         chosen = take(x, axis, np.arange(x.shape[axis])[at.constant.astype(int).ravel()])
         return reshape(chosen, x.shape[:axis] + at.shape + x.shape[axis + 1 :])
     rows = Node(Lookup(), move_axis(x, axis, 0), at)
-    return permute(
-        rows, [*range(at.ndim, at.ndim + axis), *range(at.ndim), *range(at.ndim + axis, rows.ndim)]
-    )
+    index_axes = range(at.ndim)
+    axes_before = range(at.ndim, at.ndim + axis)
+    axes_after = range(at.ndim + axis, rows.ndim)
+    return permute(rows, [*axes_before, *index_axes, *axes_after])
 
 
 def unary(name: str, x: Value, a: float = 0.0, b: float = 0.0) -> Node:
+    """Applies a function of `UNARY`, whose parameters are `a` and `b`."""
     return Node(Unary(Activation(name, float(a), float(b))), as_node(x))
 
 
 def binary(function: str, left: Value, right: Value) -> Node:
+    """Applies a function of `BINARY`. The operands broadcast as in NumPy."""
     nodes = as_node(left), as_node(right)
     rank = max(node.ndim for node in nodes)
     return Node(Binary(function), *(expand_dims(node, range(rank - node.ndim)) for node in nodes))
@@ -209,6 +236,7 @@ divide = partial(binary, "divide")
 
 
 def where(condition: Value, if_true: Value, if_false: Value) -> Node:
+    """Picks by a condition. A NaN on the side that is not picked does no harm."""
     return add(binary("keep_if", if_true, condition), binary("keep_if", if_false, logical_not(condition)))
 
 
@@ -221,7 +249,7 @@ def truncate(x: Node) -> Node:
 
 
 def reduce(function: str, x: Node, axes: Iterable[int], keep: bool = True) -> Node:
-    """A function of `REDUCTIONS`, or `mean`."""
+    """Applies a function of `REDUCTIONS`, or `mean`. With `keep`, the axes stay with a size of 1."""
     chosen = sorted({positive_axis(axis, x.ndim) for axis in axes})
     result = x
     for axis in chosen:
@@ -233,7 +261,9 @@ def reduce(function: str, x: Node, axes: Iterable[int], keep: bool = True) -> No
 
 
 def interpolate(x: Node, axis: int, positions: Array) -> Node:
-    """Values at fractional positions along an axis, by straight lines."""
-    share = (positions % 1).reshape(-1, *[1] * (x.ndim - 1 - positive_axis(axis, x.ndim)))
-    below, above = take(x, axis, np.floor(positions)), take(x, axis, np.ceil(positions))
+    """Returns the values at fractional positions along an axis, by straight lines."""
+    later_axes = x.ndim - 1 - positive_axis(axis, x.ndim)
+    share = (positions % 1).reshape(-1, *[1] * later_axes)
+    below = take(x, axis, np.floor(positions))
+    above = take(x, axis, np.ceil(positions))
     return add(multiply(below, 1 - share), multiply(above, share))

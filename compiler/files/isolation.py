@@ -1,6 +1,4 @@
-"""Runs a native parser in a child process, since a damaged file can crash HDF5, SciPy or treelite,
-or hang it.
-"""
+"""Runs a parser in a child process, since a damaged file can crash or hang HDF5, SciPy or treelite."""
 
 import os
 import pickle
@@ -15,26 +13,43 @@ from typing import IO, NoReturn, TypeVar
 
 T = TypeVar("T")
 
-SECONDS, BYTES_IN_A_SECOND = 20, 10**6
-ROOM_BYTES, ROOM_FOR_EACH_BYTE = 2**32, 50
+# The time and the memory that a parser gets, each with a part that grows with the file.
+SECONDS = 20
+BYTES_IN_A_SECOND = 10**6
+ROOM_BYTES = 2**32
+ROOM_FOR_EACH_BYTE = 50
+
+_FATAL_SIGNALS = (
+    signal.SIGALRM,
+    signal.SIGINT,
+    signal.SIGTERM,
+    signal.SIGSEGV,
+    signal.SIGBUS,
+    signal.SIGABRT,
+)
+_STDERR = 2
 
 
 def isolated(parse: Callable[[], T], file_bytes: int) -> T:
-    """Import its libraries first, or each child does so again. The result must be plain data."""
+    """Returns what `parse` returns in a child process, which must be plain data, or raises what it raises.
+
+    Import the parser's libraries first, or each child does so again.
+    """
     with TemporaryFile() as answer:
         # The warning is about threads. The alarm ends a child that one blocks.
         with warnings.catch_warnings(action="ignore"):
-            if not (child := os.fork()):
+            child = os.fork()
+            if child == 0:
                 _answer(parse, file_bytes, answer)
         try:
             status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
         except BaseException:
             os.kill(child, signal.SIGKILL)
             raise
-        if status:
-            raise ValueError(
-                "its parser did not finish" if status == -signal.SIGALRM else "its parser crashed"
-            )
+        if status == -signal.SIGALRM:
+            raise ValueError("its parser did not finish")
+        if status != 0:
+            raise ValueError("its parser crashed")
         answer.seek(0)
         result, error = pickle.load(answer)
     if error:
@@ -43,22 +58,9 @@ def isolated(parse: Callable[[], T], file_bytes: int) -> T:
 
 
 def _answer(parse: Callable[[], object], file_bytes: int, answer: IO[bytes]) -> NoReturn:
+    """This is all that the child does. It must never return into its parent's code."""
     try:
-        for number in (
-            signal.SIGALRM,
-            signal.SIGINT,
-            signal.SIGTERM,
-            signal.SIGSEGV,
-            signal.SIGBUS,
-            signal.SIGABRT,
-        ):
-            signal.signal(number, signal.SIG_DFL)
-        signal.alarm(SECONDS + file_bytes // BYTES_IN_A_SECOND)
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
-        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-        with suppress(OSError, ValueError):
-            used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
-            resource.setrlimit(resource.RLIMIT_AS, (used + ROOM_BYTES + ROOM_FOR_EACH_BYTE * file_bytes,) * 2)
+        _restrict_this_process(file_bytes)
         try:
             pickle.dump((parse(), None), answer)
         except Exception as error:
@@ -67,3 +69,16 @@ def _answer(parse: Callable[[], object], file_bytes: int, answer: IO[bytes]) -> 
         os._exit(0)
     finally:
         os._exit(1)
+
+
+def _restrict_this_process(file_bytes: int) -> None:
+    """Limits its time and memory, and lets it die without a message or a core file."""
+    for number in _FATAL_SIGNALS:
+        signal.signal(number, signal.SIG_DFL)
+    signal.alarm(SECONDS + file_bytes // BYTES_IN_A_SECOND)
+    os.dup2(os.open(os.devnull, os.O_WRONLY), _STDERR)
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    with suppress(OSError, ValueError):  # only Linux has this file
+        used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+        allowed = used + ROOM_BYTES + ROOM_FOR_EACH_BYTE * file_bytes
+        resource.setrlimit(resource.RLIMIT_AS, (allowed, allowed))

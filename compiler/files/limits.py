@@ -22,7 +22,10 @@ class LimitError(ValueError):
 
 
 def check_archive(content: bytes, most_bytes: int = MAX_DATA_BYTES) -> None:
-    """Nothing is ever unpacked to disk, but a training library might do so."""
+    """Refuses a zip archive that is too large, or has a member that would land outside its folder.
+
+    onbeat never unpacks one to disk, but a training library might.
+    """
     with zipfile.ZipFile(BytesIO(content)) as archive:
         members = archive.infolist()
     if len(members) > MAX_MEMBERS or sum(member.file_size for member in members) > most_bytes:
@@ -33,6 +36,7 @@ def check_archive(content: bytes, most_bytes: int = MAX_DATA_BYTES) -> None:
 
 
 def leaves_folder(name: str) -> bool:
+    """Whether a path is absolute or climbs up, on Linux or on Windows."""
     return any(path.anchor or ".." in path.parts for path in (PurePosixPath(name), PureWindowsPath(name)))
 
 
@@ -47,6 +51,7 @@ def check_nesting(depth: int) -> None:
 
 
 def load_npz(content: bytes, most_bytes: int = MAX_DATA_BYTES) -> dict[str, Any]:
+    """Returns the arrays of an .npz file, without running any pickle."""
     import numpy as np
 
     if not content.startswith(b"PK"):

@@ -10,6 +10,7 @@ from .limits import MAX_ELEMENTS, MAX_MEMBERS, LimitError, check_nesting
 
 
 def load_mat(content: bytes) -> dict[str, Any]:
+    """Returns the variables of a .mat file of any version."""
     import h5py
     from scipy.io import loadmat
 
@@ -24,7 +25,7 @@ def load_mat(content: bytes) -> dict[str, Any]:
 
 
 class _Hdf5:
-    """Version 7.3 stores each array transposed, text as 16-bit numbers, and a cell as a reference."""
+    """Reads version 7.3. That stores arrays transposed, text as 16-bit numbers, and cells as references."""
 
     def __init__(self) -> None:
         self._items = 0
@@ -37,8 +38,12 @@ class _Hdf5:
         if self._items > MAX_MEMBERS:
             raise LimitError(f"it has more than {MAX_MEMBERS:,} parts")
         if isinstance(item, h5py.Group):
-            own = (n for n in item if n[0] != "#" and isinstance(item.get(n, getlink=True), h5py.HardLink))
-            return {name: self.value(item[name], depth + 1) for name in own}
+            members = {}
+            for name in item:
+                # MATLAB keeps its own tables under "#", and another kind of link could lead to another file.
+                if not name.startswith("#") and isinstance(item.get(name, getlink=True), h5py.HardLink):
+                    members[name] = self.value(item[name], depth + 1)
+            return members
         values = read_dataset(item).T
         if "MATLAB_object_decode" in item.attrs:
             return OpaqueObject()
@@ -55,7 +60,7 @@ class OpaqueObject:
 
 
 def read_dataset(dataset: Any) -> Any:
-    """Of any HDF5 file, which could otherwise bring in the bytes of other files."""
+    """Reads an array of any HDF5 file, unless it is too large or would bring in the bytes of other files."""
     if dataset.external or dataset.is_virtual:
         raise ValueError("an array lies in another file")
     if dataset.size > MAX_ELEMENTS or dataset.nbytes > 8 * MAX_ELEMENTS:

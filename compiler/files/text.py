@@ -25,6 +25,10 @@ _MARKS = [
 ]
 _WINDOWS_PATH = r"""\b((?:path|custom_layers)[ \t]*=[ \t]*)("[^"\n]*"|'[^'\n]*')"""
 _CODE_PAGES = "cp1252 cp1250 cp1251 cp1254 cp1253 cp1257 cp932 gbk cp949 cp950 cp850 mac_roman".split()
+_BYTES_TO_TELL_UTF_16 = 2000
+_BYTES_TO_TELL_CODE_PAGE = 200_000
+_END_OF_FILE_MARK = "\x1a"  # which old Windows tools append
+_DEEPLY_DOTTED_KEY = rf"(?m)^[ \t\[]*+(?:[^.=#\n]*+\.){{{MAX_NESTING}}}[^=\n]*+(=|[a-z]\])"
 
 
 def read_text(path: Path, most_bytes: int = MAX_TEXT_BYTES) -> str:
@@ -32,8 +36,8 @@ def read_text(path: Path, most_bytes: int = MAX_TEXT_BYTES) -> str:
 
 
 def decode_text(path: Path, content: bytes, words: Sequence[str] = ()) -> str:
-    """Text that is not Unicode is in the first of Windows's code pages that shows most of the words."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), _unmarked(content[:2000]))
+    """Returns the text with plain line ends. `words` are expected in it, and help to find its code page."""
+    encoding = _unicode_encoding(content)
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:
@@ -42,59 +46,87 @@ def decode_text(path: Path, content: bytes, words: Sequence[str] = ()) -> str:
             raise InputError(
                 f"{path} is cut off or damaged at line {line}.", "Save it again as UTF-8."
             ) from None
-        heads = {page: content[:200_000].decode(page, "replace").casefold() for page in _CODE_PAGES}
-        foreign = [word.casefold() for word in words if not word.isascii()]
-        text = content.decode(max(heads, key=lambda page: sum(w in heads[page] for w in foreign)), "replace")
+        text = content.decode(_code_page(content, words), "replace")
     if "\0" in text:
         raise InputError(f"{path} is not UTF-8 text: it holds zero bytes.", "Save it as UTF-8.")
     return text.lstrip("\ufeff").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _unmarked(head: bytes) -> str:
-    """In UTF-16, every second byte of a table is zero."""
-    for name, (high, low) in {
-        "utf-16-le": (head[1::2], head[::2]),
-        "utf-16-be": (head[::2], head[1::2]),
-    }.items():
-        if len(head) > 8 and high.count(0) > 0.7 * len(high) and low.count(0) < 0.1 * len(low):
-            return name
+def _unicode_encoding(content: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    head = content[:_BYTES_TO_TELL_UTF_16]
+    if len(head) > 8:
+        if _looks_like_utf_16(high_bytes=head[1::2], low_bytes=head[::2]):
+            return "utf-16-le"
+        if _looks_like_utf_16(high_bytes=head[::2], low_bytes=head[1::2]):
+            return "utf-16-be"
     return "utf-8"
 
 
+def _looks_like_utf_16(high_bytes: bytes, low_bytes: bytes) -> bool:
+    """A table is mostly ASCII, so in UTF-16 nearly each high byte is zero, and hardly any low byte."""
+    return high_bytes.count(0) > 0.7 * len(high_bytes) and low_bytes.count(0) < 0.1 * len(low_bytes)
+
+
+def _code_page(content: bytes, words: Sequence[str]) -> str:
+    """Returns the first code page in which the text shows the most of these words."""
+    foreign_words = [word.casefold() for word in words if not word.isascii()]
+
+    def words_shown(page: str) -> int:
+        head = content[:_BYTES_TO_TELL_CODE_PAGE].decode(page, "replace").casefold()
+        return sum(word in head for word in foreign_words)
+
+    return max(_CODE_PAGES, key=words_shown)
+
+
 def read_toml(path: Path, kind: type[T]) -> T:
-    text = re.sub(_WINDOWS_PATH, _with_slashes, read_text(path).rstrip("\x1a"))
+    """Reads a TOML file as this msgspec type. Its paths may be written with Windows's backslashes."""
+    text = re.sub(_WINDOWS_PATH, _with_slashes, read_text(path).rstrip(_END_OF_FILE_MARK))
     with parsing(path, "TOML"):
-        if re.search(rf"(?m)^[ \t\[]*+(?:[^.=#\n]*+\.){{{MAX_NESTING}}}[^=\n]*+(=|[a-z]\])", text):
+        if re.search(_DEEPLY_DOTTED_KEY, text):
             check_nesting(MAX_NESTING + 1)  # the parser's time grows with the square of a key's parts
         try:
             table = tomllib.loads(text)
         except tomllib.TOMLDecodeError as error:
-            quotes = " Write plain quotes, not “ and ”." * bool(re.search("[“”„]", text))
-            raise InputError(f"{path} is not valid TOML: {error}.", f"Correct that line.{quotes}") from None
+            remedy = "Correct that line."
+            if re.search("[“”„]", text):
+                remedy += " Write plain quotes, not “ and ”."
+            raise InputError(f"{path} is not valid TOML: {error}.", remedy) from None
     with within(str(path)):
         return convert(table, kind, "docs/recipes.md")
 
 
 def _with_slashes(found: re.Match[str]) -> str:
     """TOML would read the start of models\\new.onnx as a line break. Only an escaped letter stays."""
-    escape = r"\\+(?!u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})" if found[2][0] == '"' else r"\\+"
-    return found[1] + re.sub(escape, "/", found[2])
+    key, quoted = found.groups()
+    backslashes = r"\\+(?!u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})" if quoted.startswith('"') else r"\\+"
+    return key + re.sub(backslashes, "/", quoted)
 
 
 def convert(table: dict[str, Any], kind: type[T], page: str) -> T:
+    """Checks a table against a msgspec type. A refusal points to this page of the manual."""
     try:
         return msgspec.convert(table, kind)
     except msgspec.ValidationError as error:
-        problem = str(error).replace("$.", "").replace(" - at", " at")
-        if "unknown field" in problem:
-            key = problem.split("`")[1]
-            problem = problem.replace("Object contains unknown field", "unknown key") + closest(
-                key, _keys(kind)
-            )
-        problem = problem.replace("Object missing required field", "missing key")
-        raise InputError(f"{problem}.", f"{page} lists each key and its type.") from None
+        raise InputError(f"{_reworded(error, kind)}.", f"{page} lists each key and its type.") from None
+
+
+def _reworded(error: msgspec.ValidationError, kind: type) -> str:
+    """Speaks of keys, as TOML does. msgspec gives nothing but its text to tell what is wrong."""
+    problem = str(error).replace("$.", "").replace(" - at", " at")
+    if "unknown field" in problem:
+        key = problem.split("`")[1]
+        problem = problem.replace("Object contains unknown field", "unknown key")
+        problem += closest(key, _keys(kind))
+    return problem.replace("Object missing required field", "missing key")
 
 
 def _keys(kind: type) -> list[str]:
+    """Returns the keys of a type and of all tables inside it."""
     _, definitions = msgspec.json.schema_components([kind])
-    return [key for definition in definitions.values() for key in definition.get("properties", ())]
+    keys = []
+    for definition in definitions.values():
+        keys += definition.get("properties", ())
+    return keys

@@ -1,120 +1,32 @@
-"""A signal chain with its channels resolved and its filters designed. A bundle's manifest stores it."""
+"""All signal steps of a recipe, resolved and in their order. A bundle's manifest stores this."""
 
-from math import inf, prod
-from typing import Literal
+from math import prod
 
 from msgspec import Struct
 
-from .steps import Output
-
-Names = tuple[str, ...]
-
-
-class Link(Struct, frozen=True, kw_only=True, tag=True, omit_defaults=True):
-    label: str  # the recipe's step that it comes from
-
-
-class Filter(Link, frozen=True, kw_only=True):
-    """Second-order sections, then taps. `training` says how a zero-phase original ran, on `trained_taps`."""
-
-    channels: Names
-    names: Names
-    sos: tuple[tuple[float, ...], ...] = ()
-    taps: tuple[float, ...] = ()
-    steady: bool = False  # starts as if its first sample had always been there
-    training: Literal["", "twice", "centred"] = ""
-    trained_taps: tuple[float, ...] = ()
-
-
-class Delay(Link, frozen=True, kw_only=True):
-    channels: Names
-    names: Names
-    samples: int
-    steady: bool = False
-    aligns: bool = False  # keeps a channel level with others that wait for a filter; training had none
-
-
-class Formula(Link, frozen=True, kw_only=True):
-    """Each variable stands for one channel or number, or for one for each name."""
-
-    expression: str
-    names: Names
-    channels: dict[str, Names]
-    numbers: dict[str, tuple[float, ...]] = {}
-    may_fail: bool = False  # then a result that is not finite becomes zero, and raises SATURATED
-
-
-class Decimate(Link, frozen=True, kw_only=True):
-    factor: int
-
-
-class Contact(Struct, frozen=True):
-    """Times are in samples."""
-
-    channel: str
-    threshold: float
-    release: float
-    debounce: int
-    timeout: int
-
-
-class Phase(Link, frozen=True, kw_only=True):
-    contact: Contact
-    name: str
-    of_stance: bool
-    end: float
-
-
-class Cycles(Link, frozen=True, kw_only=True):
-    contact: Contact
-    count: int
-    points: int
-
-
-class Cwt(Link, frozen=True, kw_only=True):
-    wavelet: str
-    gain: float
-    scales: tuple[float, ...]
-    precision: int
-    float32: bool
-    output: Output
-    tolerance: float
-
-
-class Stft(Link, frozen=True, kw_only=True):
-    segment: int
-    overlap: int
-    taper: str
-    padded: bool
-    output: Output
-
-
-class Dwt(Link, frozen=True, kw_only=True):
-    wavelet: str
-    level: int
-    mode: str
-
-
-OnSamples = Filter | Delay | Formula | Decimate | Phase
-Transform = Cwt | Stft | Dwt
+from .channels import Names
+from .steps import Contact, Cycles, Filter, OnSamples, Transform
+from .steps import Cwt as Cwt  # TEMPORARY
+from .steps import Decimate as Decimate  # TEMPORARY
+from .steps import Phase as Phase  # TEMPORARY
 
 
 class Chain(Struct, frozen=True, kw_only=True):
-    """In the order of its fields. The model runs on each `hop`th window of `window` samples, or cycles."""
+    """The way from the inputs to the outputs. The signal passes through the fields in their order."""
 
     rate_hz: float | None
     constants: dict[str, float]  # the fixed inputs
-    before: tuple[OnSamples, ...]
+    before: tuple[OnSamples, ...]  # the steps on single samples, ahead of the window
     windowed: Names  # the channels in the window
     cycles: Cycles | None
-    window: int
-    hop: int
+    window: int  # its length, in samples or cycles
+    hop: int  # the model runs on one window in so many
     transform: Transform | None
-    transformed: Names
-    on_window: tuple[Formula, ...]
+    transformed: Names  # the columns of the transform
+    on_window: tuple[OnSamples, ...]  # steps without a memory, on each row of the cycles or the transform
     fed: Names  # the channels that the model takes
-    predicted: Names
-    changes_results: bool
+    predicted: Names  # the channels that it gives
+    changes_results: bool  # some step follows the model, if only a `select`
     after: tuple[OnSamples, ...]
     returned: Names
     near_jumps: Names  # computed channels whose rounding can flip a split, a table's row or the gate
@@ -125,42 +37,53 @@ class Chain(Struct, frozen=True, kw_only=True):
 
     @property
     def decimation(self) -> int:
-        return prod(link.factor for link in self.before if isinstance(link, Decimate))
+        """The number of steps for each sample that reaches the window."""
+        return prod(step.factor for step in self.before if isinstance(step, Decimate))
 
     @property
     def period(self) -> int:
-        """Steps from one result to the next, unless strides set the pace."""
+        """The number of steps from one result to the next, unless strides set the pace."""
         return self.decimation * self.hop
 
     @property
     def holds(self) -> bool:
+        """Whether some steps return the result of an earlier one."""
         return self.period > 1 or self.cycles is not None
 
     @property
     def takes_window(self) -> bool:
-        return bool(self.cycles or self.transform)
+        """Whether a signal step works on the whole window, ahead of the model."""
+        return self.cycles is not None or self.transform is not None
 
     @property
     def window_rows(self) -> int:
-        return self.window * (self.cycles.points if self.cycles else 1)
+        if self.cycles:
+            return self.window * self.cycles.points
+        return self.window
 
     @property
     def contacts(self) -> list[Contact]:
-        return [link.contact for link in (*self.before, self.cycles) if isinstance(link, Phase | Cycles)]
+        """How each step that follows strides finds them."""
+        return [step.contact for step in (*self.before, self.cycles) if isinstance(step, Phase | Cycles)]
 
     @property
     def stand_ins(self) -> list[Filter]:
         """The filters that take the place of zero-phase ones."""
-        return [link for link in (*self.before, *self.after) if isinstance(link, Filter) and link.training]
+        return [step for step in (*self.before, *self.after) if isinstance(step, Filter) and step.training]
 
     @property
     def tolerance(self) -> float:
+        """The relative error that a fast CWT may have, or zero."""
         return self.transform.tolerance if isinstance(self.transform, Cwt) else 0.0
 
     @property
     def delays_s(self) -> dict[str, float]:
-        """By their cause. A held result counts with the age that it reaches."""
-        held = self.hop * self.stride_delay_s or ((self.period - 1) / self.rate_hz if self.rate_hz else 0)
-        causes = {"filters": self.filter_delay_s, "holding a result": held}
-        causes["spreading the work over the hop"] = self.spread * self.period / (self.rate_hz or inf)
-        return {cause: seconds for cause, seconds in causes.items() if seconds}
+        """The delays that are not zero, by their cause. A held result counts with the age that it reaches."""
+        delays = {"filters": self.filter_delay_s}
+        if self.stride_delay_s:
+            delays["holding a result"] = self.hop * self.stride_delay_s
+        elif self.rate_hz:
+            delays["holding a result"] = (self.period - 1) / self.rate_hz
+        if self.spread and self.rate_hz:
+            delays["spreading the work over the hop"] = self.period / self.rate_hz
+        return {cause: seconds for cause, seconds in delays.items() if seconds}

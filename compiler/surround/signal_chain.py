@@ -1,7 +1,6 @@
-"""Puts a recipe's signal chain around its model, and works out the interface of the two together."""
+"""Plans a recipe's signal steps around its model, and works out the interface of the two together."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from math import prod
 
@@ -11,298 +10,335 @@ from onbeat.compiler.errors import InputError, closest, within
 from onbeat.compiler.graph import Graph, Node
 from onbeat.compiler.importers import Model
 from onbeat.compiler.interface import Channel, Fixed, Interface, Port
-from onbeat.compiler.ops import Forest, Input, Lookup, Shape, format_shape
+from onbeat.compiler.ops import Forest, Input, Lookup, format_shape
 from onbeat.compiler.recipe import Recipe, ScaleSection
-from onbeat.compiler.signal import chain, steps, transforms
-from onbeat.compiler.signal.chain import Chain, Names
-from onbeat.compiler.signal.channels import Channels, Past
-from onbeat.compiler.signal.plan import Planner
+from onbeat.compiler.signal.chain import Chain
+from onbeat.compiler.signal.channels import Names, Past
+from onbeat.compiler.signal.parse import parse_step
+from onbeat.compiler.signal.planner import Planner
+from onbeat.compiler.signal.resolved import ResolvedOnSamples
+from onbeat.compiler.signal.step import Step
+from onbeat.compiler.signal.steps import Cycles, OnSamples, Transform
+from onbeat.compiler.signal.steps.delay import align
+from onbeat.compiler.signal.steps.window import end_steps_on_samples, follows_a_window
 
-from .ports import find_interface
-
-_WITH_MEMORY = (steps.Filter, steps.Delay, steps.Decimate, steps.OnContact)
+from .ports import find_interface, long_axes, without_batch_axis
 
 
 class Surround:
-    """Plans the steps ahead of the model at once. They decide what the model must take."""
+    """A recipe's signal steps, planned in two parts.
+
+    Those ahead of the model are planned at once, since they decide what the model must take. `interface`
+    plans the others, once the model is imported.
+    """
 
     def __init__(self, recipe: Recipe) -> None:
-        self._recipe, self._steps = recipe, dict[str, steps.Step]()
-        for number, table in enumerate(recipe.signal, 1):
-            label = f"signal step {number}" + f" ({table.get('op')})" * ("op" in table)
-            with within(label):
-                self._steps[label] = steps.parse_step(table)
+        self._recipe = recipe
+        self._steps = _parse_steps(recipe)
         self._has_steps_ahead = any(not step.after_model for step in self._steps.values())
         if self._has_steps_ahead and not recipe.inputs:
             raise InputError("signal steps work on named channels.", "List them as `inputs`.")
-        self._planner = Planner(recipe.inputs, recipe.rate_hz, recipe.units)
-        self._cycles: chain.Cycles | None = None
-        self._transform: chain.Transform | None = None
-        self._before: tuple[chain.OnSamples, ...] = ()
-        self._windowed: Names = ()
-        self._transformed: Names = ()
-        self._ahead = self._planner.channels
-        self._window = 0  # until a step or the model decides it
-        self.rows = 0  # of what the model gets, likewise
-        self._plan(after_model=False)
-        if not self.rows:
-            self._close_window()
+        gate_input = recipe.gate.input if recipe.gate and self._has_steps_ahead else None
+        self._planner = Planner(recipe.inputs, recipe.rate_hz, recipe.units, gate_input)
+        self._plan_steps(after_model=False)
+        if self.rows is None:
+            end_steps_on_samples(self._planner)
+
+    @property
+    def rows(self) -> int | None:
+        """The rows that the model gets, where a step gives a whole window."""
+        return self._planner.window.rows
 
     @property
     def only_filters_after(self) -> bool:
-        """Then the results keep the model's units."""
-        return all(isinstance(s, steps.Filter | steps.Delay) for s in self._steps.values() if s.after_model)
+        """Whether the results keep the model's units."""
+        return all(step.only_filters for step in self._steps.values() if step.after_model)
 
     def no_model(self) -> Model:
-        """For a recipe without one: a model that returns what it gets."""
-        present, outputs = self._planner.channels.present, self._recipe.outputs
-        if outputs and set(outputs) <= set(self._planner.channels.pasts) and not self.rows:
-            self._planner.channels.present = self._windowed = present = outputs
-        x = Node(Input((1, *[self.rows] * (self.rows > 1), len(present))), name="signal")
+        """Returns a model that gives what it gets, for a recipe that has none."""
+        channels = self._planner.channels
+        outputs = self._recipe.outputs
+        if outputs and set(outputs) <= set(channels.pasts) and self.rows is None:
+            channels.present = outputs
+        width = len(channels.present)
+        shape = (1, self.rows, width) if self.rows and self.rows > 1 else (1, width)
+        x = Node(Input(shape), name="signal")
         return Model("none", "signal steps alone", Graph((x,), (x,)), ("features",))
 
     def interface(self, model: Model) -> Interface:
-        recipe, planner = self._recipe, self._planner
+        """Returns the interface of the whole step, with the chain and the model's own interface inside."""
         core = self._model_interface(model)
+        chain = self._finish_chain(model, core)
+        inputs = self._input_ports(core, chain)
+        outputs = self._output_ports(core, chain)
+        self._check_names(chain, outputs)
+        return structs.replace(
+            core,
+            inputs=inputs,
+            outputs=outputs,
+            stream=self._streams(model, window=max(port.window for port in inputs)),
+            gate=self._recipe.gate,
+            chain=chain,
+            model=core,
+        )
+
+    def _plan_steps(self, after_model: bool) -> None:
+        """Plans the steps on one side of the model."""
+        has_passed_model = False
+        for label, step in self._steps.items():
+            self._planner.label = label
+            with within(label):
+                if step.after_model:
+                    has_passed_model = True
+                elif has_passed_model:
+                    raise InputError("it follows a step that is after the model.", "Set after_model = true.")
+                if step.after_model == after_model:
+                    self._check_place(step)
+                    step.plan(self._planner)
+
+    def _check_place(self, step: Step) -> None:
+        if not step.after_model:
+            if step.has_memory and self.rows is not None:
+                raise follows_a_window()
+        elif not self._recipe.model.path:
+            raise InputError(
+                "it is after the model, but there is none.", "Add [model], or remove `after_model`."
+            )
+        elif not step.may_follow_model:
+            raise InputError(
+                "it cannot come after the model.", "Move it ahead. For fewer results, set `hop`."
+            )
+
+    def _finish_chain(self, model: Model, core: Interface) -> Chain:
+        recipe, planner, window = self._recipe, self._planner, self._planner.window
+        assert isinstance(window.cycles, Cycles | None)
+        assert isinstance(window.transform, Transform | None), "a transform is missing from `Transform`"
         fed = tuple(channel.name for channel in core.input_channels)
+        predicted = tuple(channel.name for channel in core.output_channels)
         if not self._has_steps_ahead:
             planner.channels.write(fed, [Past()] * len(fed))  # the model may name them itself
-        windowed = self._windowed if self.rows else fed
-        on_window = tuple(link for link in planner.take_links() if isinstance(link, chain.Formula))
-        has_jumps = any(isinstance(node.op, Forest | Lookup) for node in model.graph.nodes)
-        pasts = self._ahead.pasts | planner.channels.pasts
-        jumping = dict.fromkeys([*fed * has_jumps, *([recipe.gate.input] if recipe.gate else [])])
-        near_jumps = tuple(name for name in jumping if pasts.get(name, Past()).is_rounded)
+        on_window = planner.take_resolved()
+        near_jumps = self._near_jumps(model, fed)
+        stride_delay_s = 0.0
+        if window.cycles:
+            stride_delay_s = window.cycles.contact.timeout / planner.fixed_rate()
 
-        predicted = tuple(channel.name for channel in core.output_channels)
-        input_rate, past = planner.rate_hz, planner.channels.joined(fed)
-        planner.channels = self._ahead
-        planner.rate_hz = None if self._cycles or not input_rate else input_rate / recipe.hop
-        planner.start_from(predicted, past)
-        self._plan(after_model=True)
+        self._plan_after_model(fed, predicted)
         returned = planner.channels.present
-        planner.align(returned)
         past = planner.channels.joined(returned)
-
-        result = Chain(
+        return Chain(
             rate_hz=recipe.rate_hz,
-            constants={n: value for n, value in recipe.fixed_values.items() if n in recipe.inputs},
-            before=self._before,
-            windowed=windowed,
-            cycles=self._cycles,
-            window=self._window or core.window,
+            constants={name: value for name, value in recipe.fixed_values.items() if name in recipe.inputs},
+            before=_storable(window.before),
+            windowed=fed if window.rows is None else window.channels,
+            cycles=window.cycles,
+            window=window.length or core.window,
             hop=recipe.hop,
-            transform=self._transform,
-            transformed=self._transformed,
-            on_window=on_window,
+            transform=window.transform,
+            transformed=window.transformed,
+            on_window=_storable(on_window),
             fed=fed,
             predicted=predicted,
             changes_results=any(step.after_model for step in self._steps.values()),
-            after=planner.take_links(),
+            after=_storable(planner.take_resolved()),
             returned=returned,
             near_jumps=near_jumps,
             filter_delay_s=past.delay,
             added_delay_s=past.added_delay,
-            stride_delay_s=self._cycles.contact.timeout / input_rate if self._cycles and input_rate else 0.0,
-        )
-        inputs, outputs = self._input_ports(core, result), self._output_ports(core, result)
-        self._check_names(outputs)
-        streams = self._streams(model, max(port.window for port in inputs))
-        return structs.replace(
-            core, inputs=inputs, outputs=outputs, stream=streams, gate=recipe.gate, chain=result, model=core
+            stride_delay_s=stride_delay_s,
         )
 
-    @contextmanager
-    def _at(self, label: str) -> Iterator[None]:
-        self._planner.label = label
-        with within(label):
-            yield
+    def _near_jumps(self, model: Model, fed: Names) -> Names:
+        """Returns the rounded channels that reach something which jumps at a threshold."""
+        names: list[str] = []
+        if any(isinstance(node.op, Forest | Lookup) for node in model.graph.nodes):
+            names += fed
+        if self._recipe.gate:
+            names.append(self._recipe.gate.input)
+        pasts = self._planner.sample_channels.pasts | self._planner.channels.pasts
+        return tuple(name for name in dict.fromkeys(names) if name in pasts and pasts[name].is_rounded)
 
-    def _plan(self, after_model: bool) -> None:
-        has_passed_model = False
-        for label, step in self._steps.items():
-            has_passed_model |= step.after_model
-            with self._at(label):
-                if has_passed_model and not step.after_model:
-                    raise InputError("it follows a step that is after the model.", "Set after_model = true.")
-                if step.after_model == after_model:
-                    self._add(step)
-
-    def _add(self, step: steps.Step) -> None:
-        if step.after_model and not self._recipe.model.path:
-            raise InputError(
-                "it is after the model, but there is none.", "Add [model], or remove `after_model`."
-            )
-        if step.after_model and isinstance(step, steps.Decimate | steps.OnContact | steps.Transform):
-            raise InputError(
-                "it cannot come after the model.", "Move it ahead. For fewer results, set `hop`."
-            )
-        if isinstance(step, steps.Transform) and not self._transform:
-            self._add_transform(step)
-        elif self.rows and not step.after_model and isinstance(step, (*_WITH_MEMORY, steps.Transform)):
-            raise InputError(
-                "it takes single samples, but follows a step that gives a whole window.",
-                "Move it ahead of that step.",
-            )
-        elif isinstance(step, steps.Cycles):
-            self._add_cycles(step)
+    def _plan_after_model(self, fed: Names, predicted: Names) -> None:
+        """These steps run at the rate of the results, and may also read the channels ahead of the window."""
+        planner = self._planner
+        past = planner.channels.joined(fed)
+        planner.channels = planner.sample_channels
+        planner.channels.start_from(predicted, past)
+        if planner.window.cycles or planner.rate_hz is None:
+            planner.rate_hz = None
         else:
-            self._planner.add(step)
-
-    def _add_cycles(self, step: steps.Cycles) -> None:
-        planner = self._planner
-        if any(isinstance(link, chain.Phase) for link in planner.links):
-            raise InputError("a resampled cycle has no use for a phase.", "Remove one of the two steps.")
-        contact, planner.channels.present = planner.contact(step), planner.channels.find(step.channels)
-        self._close_window(contact.channel)
-        self._cycles = chain.Cycles(
-            label=planner.label, contact=contact, count=step.count, points=step.points
-        )
-        self._window, self.rows = step.count, step.count * step.points
-        self._enter_window(self._windowed)
-
-    def _add_transform(self, step: steps.Transform) -> None:
-        planner = self._planner
-        if self._cycles and (planner.links or planner.channels.find(step.channels) != self._windowed):
-            raise InputError(
-                "it takes the cycles as they are.", "Choose and change channels ahead of `cycles`."
-            )
-        if not (length := self.rows or step.window) or step.window not in (None, length):
-            wanted = (
-                f"Give {self.rows}, as the cycles do, or leave it out."
-                if self.rows
-                else "Give it in samples."
-            )
-            raise InputError("`window` is missing or does not fit.", wanted)
-        if not self._cycles:
-            planner.channels.present, self._window = planner.channels.find(step.channels), length
-            self._close_window()
-        rate = None if self._cycles else planner.rate_hz
-        self._transform = transforms.resolve(step, planner.label, length, rate)
-        self._transformed = transforms.column_names(self._transform, self._windowed)
-        self.rows = transforms.transform(self._transform, Node(Input((length, len(self._windowed))))).shape[0]
-        self._enter_window(self._transformed)
-
-    def _close_window(self, *others: str) -> None:
-        """Ends the steps that work on single samples."""
-        planner, gate = self._planner, self._recipe.gate
-        if gate and self._has_steps_ahead:
-            with within("[gate]"):
-                others += (planner.channels.named(gate.input),)
-        planner.align((*planner.channels.present, *others))
-        self._before, self._windowed = planner.take_links(), planner.channels.present
-
-    def _enter_window(self, names: Names) -> None:
-        past = self._ahead.joined(self._windowed, is_rounded=True)
-        self._planner.channels = Channels(names)
-        self._planner.start_from(names, past)
+            planner.rate_hz /= self._recipe.hop
+        self._plan_steps(after_model=True)
+        align(planner, planner.channels.present)
 
     def _model_interface(self, model: Model) -> Interface:
-        recipe, channels = self._recipe, self._planner.channels
-        plain = structs.replace(recipe, gate=None, limits={})
+        """Returns the interface of the model alone, on the channels that the steps give it."""
+        recipe = structs.replace(self._recipe, gate=None, limits={})
         if not self._has_steps_ahead:
-            return find_interface(model, structs.replace(plain, stream=self._streams(model, 0)), True)
-        names, section = channels.present, recipe.model
-        if self.rows:
-            axis = self._time_axis(model, len(names))
-            section = structs.replace(section, window=self.rows, time_axis=axis)
+            recipe = structs.replace(recipe, stream=self._streams(model, window=None))
+            return find_interface(model, recipe, time_first=True)
+
+        channels = self._planner.channels
+        if self.rows is not None:
+            time_axis = self._time_axis(model, self.rows)
+            section = structs.replace(recipe.model, window=self.rows, time_axis=time_axis)
+            recipe = structs.replace(recipe, model=section)
+        if not recipe.outputs and model.library == "none":
+            recipe = structs.replace(recipe, outputs=channels.present)
         # A fixed input that reaches the model as it is can move into the model's weights.
-        kept = {n for n in names if not channels.pasts[n].is_rewritten}
-        fix = {n: value for n, value in recipe.fixed_values.items() if n in kept or n not in recipe.inputs}
-        inner = structs.replace(
-            plain,
-            inputs=names,
-            outputs=recipe.outputs or names * (model.library == "none"),
-            model=section,
-            fix=fix,
-            stream=not self.rows and self._streams(model, 0),
-        )
+        untouched = {name for name in channels.present if not channels.pasts[name].is_rewritten}
+        fix = {
+            name: value
+            for name, value in recipe.fixed_values.items()
+            if name in untouched or name not in recipe.inputs
+        }
+        streams = self.rows is None and self._streams(model, window=None)
+        recipe = structs.replace(recipe, inputs=channels.present, fix=fix, stream=streams)
         with within(f"after the signal steps, which give {channels.listed}"):
-            return find_interface(replace(model, takes_missing=False), inner, True)
+            return find_interface(replace(model, takes_missing=False), recipe, time_first=True)
 
-    def _time_axis(self, model: Model, width: int) -> int | None:
-        """Of the model's input, which must hold the window that the steps give. None if it is flat."""
+    def _time_axis(self, model: Model, rows: int) -> int | None:
+        """Checks that the model takes the steps' window. Returns its time axis, or None if it is flat."""
+        window = self._planner.window
+        width = len(self._planner.channels.present)
         shape = model.graph.inputs[0].shape
-        long_axes, given = [axis for axis, size in enumerate(shape) if size > 1], self._recipe.model.time_axis
-        times = [axis for axis in long_axes if shape[axis] == self.rows]
-        axis = given if given is not None else times[0] if times else None
-        others = tuple(shape[i] for i in long_axes if axis is None or i != axis % len(shape))
-        by_channel = (len(self._windowed), width // len(self._windowed))
-        fits = prod(shape) == self.rows * width and (
-            len(others) < 2 or (axis is not None and others == by_channel)
-        )
-        if len(model.graph.inputs) > 1 or not fits:
-            label = (self._transform or self._cycles or chain.Link(label="")).label
-            raise InputError(
-                f"{label}: the steps give {self.rows}×{width} as [time, channel], but the model takes "
-                f"{_listed_shapes(x.shape for x in model.graph.inputs)}.",
-                "Give the window, channels and scales that it was trained on.",
-            )
-        return axis
+        time_axis = self._recipe.model.time_axis
+        if time_axis is None:
+            time_axis = next((axis for axis in long_axes(shape) if shape[axis] == rows), None)
 
-    def _streams(self, model: Model, window: int) -> bool:
-        """Steps with a memory need each sample once, and so stream unless told otherwise."""
-        needs = [label for label, step in self._steps.items() if isinstance(step, _WITH_MEMORY)]
-        needs += ["`hop`"] * (self._recipe.hop > 1)
-        if needs and self._recipe.stream is False and (window > 1 or self._cycles):
+        if time_axis is None:
+            has_right_layout = len(long_axes(shape)) < 2
+        else:
+            other_sizes = [shape[axis] for axis in long_axes(shape) if axis != time_axis % len(shape)]
+            channels_and_scales = [len(window.channels), width // len(window.channels)]
+            has_right_layout = len(other_sizes) < 2 or other_sizes == channels_and_scales
+        if len(model.graph.inputs) == 1 and prod(shape) == rows * width and has_right_layout:
+            return time_axis
+
+        step = window.transform or window.cycles
+        assert step is not None
+        taken = " and ".join(format_shape(without_batch_axis(x.shape)) for x in model.graph.inputs)
+        raise InputError(
+            f"{step.label}: the steps give {rows}×{width} as [time, channel], but the model takes {taken}.",
+            "Give the window, channels and scales that it was trained on.",
+        )
+
+    def _streams(self, model: Model, window: int | None) -> bool:
+        """Whether a step takes one sample at a time. `window` is None while its length is not known."""
+        with_memory = [label for label, step in self._steps.items() if step.has_memory]
+        if self._recipe.hop > 1:
+            with_memory.append("`hop`")
+        asked = self._recipe.stream
+        if asked is None:
+            return bool(with_memory) or window == 1 or model.stream_axis is not None
+        has_long_window = (window is not None and window > 1) or self._planner.window.cycles is not None
+        if with_memory and has_long_window and not asked:
             raise InputError(
-                f"{needs[0]} keeps a state from sample to sample, so a step cannot take a whole window.",
+                f"{with_memory[0]} keeps a state from sample to sample, "
+                "so a step cannot take a whole window.",
                 "Set stream = true.",
             )
-        if self._recipe.stream is None:
-            return bool(needs) or window == 1 or model.stream_axis is not None
-        return self._recipe.stream or window == 1
+        return asked or window == 1
 
-    def _input_ports(self, core: Interface, result: Chain) -> tuple[Port, ...]:
+    def _input_ports(self, core: Interface, chain: Chain) -> tuple[Port, ...]:
         if not self._has_steps_ahead:
             return core.inputs
+        # The recipe's scaling is for the model's inputs, which come after the steps.
         channels = structs.replace(self._recipe, scale=ScaleSection()).channels("inputs")
-        fixed = [
-            Fixed(i, result.constants[c.name], c)
-            for i, c in enumerate(channels)
-            if c.name in result.constants
-        ]
-        if not (free := tuple(c for c in channels if c.name not in result.constants)):
+        free, fixed = [], []
+        for place, channel in enumerate(channels):
+            if channel.name in chain.constants:
+                fixed.append(Fixed(place, chain.constants[channel.name], channel))
+            else:
+                free.append(channel)
+        if not free:
             raise InputError("all inputs are fixed.", "Leave at least one to the sensors.")
-        window = 1 if self._cycles else (result.window - 1) * result.decimation + 1
-        axis, before = (0, (window,)) if window > 1 else (None, ())
-        shape, whole = (*before, len(free)), (*before, len(channels))
-        return (Port("samples", shape, axis, whole, axis, free, tuple(fixed)),)
+        samples = 1 if chain.cycles else (chain.window - 1) * chain.decimation + 1
+        time_axis = 0 if samples > 1 else None
+        time_shape = (samples,) if samples > 1 else ()
+        port = Port(
+            name="samples",
+            shape=(*time_shape, len(free)),
+            time_axis=time_axis,
+            source_shape=(*time_shape, len(channels)),
+            source_time_axis=time_axis,
+            channels=tuple(free),
+            fixed=tuple(fixed),
+        )
+        return (port,)
 
-    def _output_ports(self, core: Interface, result: Chain) -> tuple[Port, ...]:
-        def final(channel: Channel) -> Channel:
-            unit = self._recipe.units.get(channel.name, "")
-            return structs.replace(
-                channel,
-                unit=unit,
-                limits=self._recipe.limits_of(channel.name),
-                column=self._recipe.column_of(channel.name, "outputs"),
+    def _output_ports(self, core: Interface, chain: Chain) -> tuple[Port, ...]:
+        if not chain.changes_results:
+            return tuple(
+                structs.replace(port, channels=self._as_outputs(port.channels)) for port in core.outputs
             )
-
-        if not result.changes_results:
-            return tuple(structs.replace(p, channels=tuple(map(final, p.channels))) for p in core.outputs)
         if any(port.window > 1 for port in core.outputs):
             raise InputError(
                 "steps after the model take one value of each output, but it returns a sequence.",
                 "Set last_step = true under [model].",
             )
-        shape, channels = (len(result.returned),), tuple(final(Channel(name)) for name in result.returned)
-        return (Port(core.outputs[0].name, shape, None, shape, None, channels),)
+        shape = (len(chain.returned),)
+        port = Port(
+            name=core.outputs[0].name,
+            shape=shape,
+            time_axis=None,
+            source_shape=shape,
+            source_time_axis=None,
+            channels=self._as_outputs(Channel(name) for name in chain.returned),
+        )
+        return (port,)
 
-    def _check_names(self, outputs: tuple[Port, ...]) -> None:
-        recipe, returned = self._recipe, [channel.name for port in outputs for channel in port.channels]
-        for section, used, known in (
-            ("units", recipe.units, [*self._ahead.pasts, *self._transformed]),
-            ("limits", recipe.limits, returned),
-            ("gate", [recipe.gate.input] if recipe.gate else [], list(self._ahead.pasts)),
-        ):
-            if unknown := [name for name in used if name not in known]:
-                raise InputError(
-                    f"[{section}] names {unknown[0]!r}, which is no such "
-                    f"channel{closest(unknown[0], known)}.",
-                    "Correct the name.",
-                )
+    def _as_outputs(self, channels: Iterable[Channel]) -> tuple[Channel, ...]:
+        """Adds what the recipe says about each output of the whole step."""
+        recipe = self._recipe
+        return tuple(
+            structs.replace(
+                channel,
+                unit=recipe.units.get(channel.name, ""),
+                limits=recipe.limits_of(channel.name),
+                column=recipe.column_of(channel.name, "outputs"),
+            )
+            for channel in channels
+        )
+
+    def _check_names(self, chain: Chain, outputs: Sequence[Port]) -> None:
+        """Only now is it known which channels the recipe's other sections may name."""
+        recipe = self._recipe
+        on_samples = list(self._planner.sample_channels.pasts)
+        returned: list[str] = []
+        for port in outputs:
+            returned += [channel.name for channel in port.channels]
+        _check_known("units", recipe.units, [*on_samples, *chain.transformed])
+        _check_known("limits", recipe.limits, returned)
+        if recipe.gate:
+            _check_known("gate", [recipe.gate.input], on_samples)
 
 
-def _listed_shapes(shapes: Iterator[Shape]) -> str:
-    return " and ".join(format_shape(shape[len(shape) > 1 and shape[0] == 1 :]) for shape in shapes)
+def _parse_steps(recipe: Recipe) -> dict[str, Step]:
+    """Returns the steps by their labels, which messages and the generated code show."""
+    steps = {}
+    for number, table in enumerate(recipe.signal, 1):
+        label = f"signal step {number}"
+        if "op" in table:
+            label += f" ({table['op']})"
+        with within(label):
+            steps[label] = parse_step(table)
+    return steps
+
+
+def _storable(steps: Iterable[ResolvedOnSamples]) -> tuple[OnSamples, ...]:
+    """A manifest can be read back only with the steps that `OnSamples` lists."""
+    listed = []
+    for step in steps:
+        assert isinstance(step, OnSamples), f"{type(step).__name__} is missing from `OnSamples`"
+        listed.append(step)
+    return tuple(listed)
+
+
+def _check_known(section: str, used: Iterable[str], known: Sequence[str]) -> None:
+    for name in used:
+        if name not in known:
+            raise InputError(
+                f"[{section}] names {name!r}, which is no such channel{closest(name, known)}.",
+                "Correct the name.",
+            )

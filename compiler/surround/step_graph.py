@@ -1,121 +1,165 @@
-"""Joins a chain and its model into the graph of one step."""
+"""Joins a chain of signal steps and its model into the graph of one step."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from onbeat.compiler import tensor as t
 from onbeat.compiler.graph import Graph, Node, name_new_nodes
-from onbeat.compiler.interface import Interface, Port
+from onbeat.compiler.interface import Interface
 from onbeat.compiler.ops import Carry, History, Input, Stored
 from onbeat.compiler.ops.parts import Spread
-from onbeat.compiler.signal.chain import Chain, Names
-from onbeat.compiler.signal.nodes import Signals
-from onbeat.compiler.signal.transforms import transform
+from onbeat.compiler.signal.builder import Builder
+from onbeat.compiler.signal.chain import Chain
+from onbeat.compiler.signal.resolved import build_steps
 
 from .wrap import gate_condition, limited, node_by_time, node_from_time
 
 
 def on_window(model: Graph, chain: Chain) -> Graph:
-    """The model behind all steps that take a whole window. This is what quantisation works on."""
+    """Puts the steps that take a whole window ahead of the model. Quantisation works on this graph."""
     if not chain.takes_window:
         return model
-    window, signals = Node(Input((chain.window_rows, len(chain.windowed))), name="window"), Signals()
-    if link := chain.transform:
-        signals.write(chain.transformed, name_new_nodes(transform(link, window), link.label))
+    window = Node(Input((chain.window_rows, len(chain.windowed))), name="window")
+    builder = Builder()
+    if chain.transform:
+        builder.write(chain.transformed, chain.transform.apply(window), chain.transform.label)
     else:
-        signals.write(chain.windowed, window)
-    for formula in chain.on_window:
-        signals.add(formula)
-    fed = name_new_nodes(t.reshape(signals.read(chain.fed), model.inputs[0].shape), "window")
+        builder.write(chain.windowed, window)
+    build_steps(builder, chain.on_window)
+    fed = name_new_nodes(t.reshape(builder.read(chain.fed), model.inputs[0].shape), "window")
     return Graph((window,), tuple(model.apply([fed])))
 
 
 def whole_step(core: Graph, interface: Interface) -> Graph:
-    """`core` takes what reaches the window: one sample where it streams, and else all of the window."""
-    chain, model, signals = interface.chain, interface.core, Signals()
+    """Puts the steps on single samples around `core`.
+
+    `core` takes what reaches the window: one sample where it streams, and else all of the window.
+    """
+    chain = interface.chain
     assert chain
-    inputs = tuple(
-        Node(Input((port.width,) if interface.stream else port.shape), name=port.name)
-        for port in interface.inputs
-    )
-    for x, port in zip(inputs, interface.inputs, strict=True):
-        signals.write(_names(port), x if port.time_axis is not None else t.reshape(x, [-1]))
+    builder = Builder()
+    inputs = _write_inputs(builder, interface, chain)
+    build_steps(builder, chain.before)
+    outputs = _run_core(builder, core, interface, chain)
+    result_count = len(interface.core.outputs)
+    returned = _after_model(builder, outputs[:result_count], interface, chain)
+    effects = [name_new_nodes(effect, "schedule") for effect in builder.effects]
+    return Graph(inputs, (*returned, *outputs[result_count:], *effects))
+
+
+def _write_inputs(builder: Builder, interface: Interface, chain: Chain) -> tuple[Node, ...]:
+    """Makes the step's inputs and the fixed ones the first channels. Returns the former."""
+    inputs = []
+    for port in interface.inputs:
+        x = Node(Input((port.width,) if interface.stream else port.shape), name=port.name)
+        inputs.append(x)
+        builder.write(port.channel_names, t.reshape(x, [-1]) if port.time_axis is None else x)
+    rows = inputs[0].shape[:-1] if chain.before or chain.takes_window else ()
     for name, value in chain.constants.items():
-        rows = inputs[0].shape[:-1] if chain.before or chain.takes_window else ()
-        signals.write((name,), t.as_node(np.full((*rows, 1), np.float32(value))))
-    for link in chain.before:
-        signals.add(link)
+        builder.write((name,), t.as_node(np.full((*rows, 1), np.float32(value))))
+    return tuple(inputs)
 
-    groups = [chain.windowed] if chain.takes_window else list(map(_names, model.inputs))
-    fed = [signals.cycles(chain.cycles, names) if chain.cycles else signals.read(names) for names in groups]
-    fed = [_newest(x, wanted) for x, wanted in zip(fed, core.inputs, strict=True)]
-    sample_level = signals.clock
-    has_started = signals.tick_when_full(chain.window, chain.hop, chain.spread) if interface.stream else None
-    signals.keep_newest()
-    core = _spread(core, chain.period, signals.clock) if has_started else core
-    outputs = _at_levels(core, sample_level, signals.clock).apply(fed)
-    if has_started:
-        signals.tick(has_started)
 
-    gate, count = interface.gate, len(model.outputs)
-    is_open = gate_condition(gate, signals.read((gate.input,))) if gate else None
+def _run_core(builder: Builder, core: Graph, interface: Interface, chain: Chain) -> list[Node]:
+    """Feeds the core at each sample, and moves on to the clock of its results. Returns its outputs."""
+    if chain.cycles:
+        given = [chain.cycles.build_window(builder, chain.windowed)]
+    elif chain.transform:
+        given = [builder.read(chain.windowed)]
+    else:
+        given = [builder.read(port.channel_names) for port in interface.core.inputs]
+    fed = [_fitted(x, wanted) for x, wanted in zip(given, core.inputs, strict=True)]
+    builder.keep_newest()
+
+    sample_clock = builder.clock
+    if not interface.stream:
+        return _on_clocks(core, sample_clock, sample_clock).apply(fed)
+    is_due = _is_result_due(builder, chain)
+    if not chain.spread:
+        builder.tick(is_due)
+        return _on_clocks(core, sample_clock, builder.clock).apply(fed)
+
+    # A spread model gives the result of its run before, so the first time it has none.
+    has_started = builder.state()
+    builder.carry(has_started, t.multiply(t.binary("maximum", has_started, is_due), builder.is_valid))
+    builder.tick(is_due)
+    spread = _spread(core, chain.period, builder.clock)
+    outputs = _on_clocks(spread, sample_clock, builder.clock).apply(fed)
+    builder.tick(has_started)
+    return outputs
+
+
+def _is_result_due(builder: Builder, chain: Chain) -> Node:
+    """A result is due once valid samples in a row have filled the window, and then after each hop."""
+    count = builder.state()
+    filled = t.multiply(t.add(count, 1), builder.is_valid)
+    is_due = t.multiply(t.binary("less_equal", chain.window, filled), builder.is_valid)
+    builder.carry(count, name_new_nodes(t.subtract(filled, t.multiply(is_due, chain.hop)), "window"))
+    return is_due
+
+
+def _after_model(builder: Builder, outputs: Sequence[Node], interface: Interface, chain: Chain) -> list[Node]:
+    """Applies the gate, the steps after the model and the limits. Returns the step's results."""
+    is_open = None
+    if interface.gate:
+        is_open = gate_condition(interface.gate, builder.read((interface.gate.input,)))
     results = [
-        node_by_time(y, port.time_axis) for y, port in zip(outputs[:count], model.outputs, strict=True)
+        node_by_time(y, port.time_axis) for y, port in zip(outputs, interface.core.outputs, strict=True)
     ]
     if chain.changes_results:
-        joined = t.index(t.concat(results, 1), [0])
-        signals.write(chain.predicted, t.binary("keep_if", joined, is_open) if is_open else joined)
-        for link in chain.after:
-            signals.add(link)
-        results, is_open = [t.expand_dims(signals.read(chain.returned), [0])], None
-    returned = [
-        name_new_nodes(node_from_time(limited(y, port, is_open), port.shape, port.time_axis), port.name)
-        for y, port in zip(results, interface.outputs, strict=True)
-    ]
-    effects = [name_new_nodes(effect, "schedule") for effect in signals.effects]
-    return Graph(inputs, (*returned, *outputs[count:], *effects))
+        predicted = t.index(t.concat(results, 1), [0])
+        if is_open:
+            predicted = t.binary("keep_if", predicted, is_open)
+            is_open = None  # the gate acts once, ahead of these steps
+        builder.write(chain.predicted, predicted)
+        build_steps(builder, chain.after)
+        results = [t.expand_dims(builder.read(chain.returned), [0])]
+    returned = []
+    for y, port in zip(results, interface.outputs, strict=True):
+        laid_out = node_from_time(limited(y, port, is_open), port.shape, port.time_axis)
+        returned.append(name_new_nodes(laid_out, port.name))
+    return returned
 
 
-def _names(port: Port) -> Names:
-    return tuple(channel.name for channel in port.all_channels)
-
-
-def _newest(x: Node, wanted: Node) -> Node:
-    """An input with a shorter window than the others takes the end of it."""
-    x = t.index(x, [slice(-wanted.size // x.shape[-1], None)]) if x.ndim > 1 else x
+def _fitted(x: Node, wanted: Node) -> Node:
+    """Gives `x` the shape of an input. An input with a shorter window than the others takes its end."""
+    if x.ndim > 1:
+        x = t.index(x, [slice(-wanted.size // x.shape[-1], None)])
     return name_new_nodes(t.reshape(x, wanted.shape), "window")
 
 
-def _spread(core: Graph, steps: int, level: int) -> Graph:
-    """All behind the ring buffers, which still take each sample."""
-    rings = tuple(node for node in core.nodes if isinstance(node.op, History | Stored))
-    early = {node for node in Graph(core.inputs, rings).nodes if node.constant is None}
-    read = (*(x for node in core.nodes if node not in early for x in node.inputs), *core.outputs)
-    copies = {x: Node(Input(x.shape, x.number_type), name=x.name) for x in read if x in early}
-    handed = dict(copies)
-    for node in (node for node in core.nodes if node not in early):
+def _spread(core: Graph, steps: int, clock: int) -> Graph:
+    """Moves all that follows the ring buffers into a `Spread`. The buffers still take each sample."""
+    buffers = tuple(node for node in core.nodes if isinstance(node.op, History | Stored))
+    early = {node for node in Graph(core.inputs, buffers).nodes if node.constant is None}
+    late = [node for node in core.nodes if node not in early]
+
+    read: list[Node] = []
+    for node in late:
+        read += node.inputs
+    read += core.outputs
+    handed_over = {x: Node(Input(x.shape, x.number_type), name=x.name) for x in read if x in early}
+    copies = dict(handed_over)
+    for node in late:
         copies[node] = node.reading(copies[x] for x in node.inputs)
-    body = Graph(tuple(handed.values()), tuple(copies[y] for y in core.outputs))
-    flat, ends = (
-        Node(Spread(body, steps, level), *handed, name="spread"),
-        np.cumsum([y.size for y in core.outputs]),
-    )
-    results = (
-        name_new_nodes(t.reshape(t.take(flat, 0, range(end - y.size, end)), y.shape), "spread")
-        for y, end in zip(core.outputs, ends, strict=True)
-    )
-    return Graph(core.inputs, tuple(results))
+    body = Graph(tuple(handed_over.values()), tuple(copies[y] for y in core.outputs))
+
+    flat = Node(Spread(body, steps, clock), *handed_over, name="spread")
+    results = t.unflatten(flat, [y.shape for y in core.outputs])
+    return Graph(core.inputs, tuple(name_new_nodes(y, "spread") for y in results))
 
 
-def _at_levels(graph: Graph, for_samples: int, for_results: int) -> Graph:
-    """Ring buffers take each sample. The model's own state moves only when it runs."""
+def _on_clocks(graph: Graph, sample_clock: int, result_clock: int) -> Graph:
+    """Ring buffers take each sample, while the model's own state moves only when the model runs."""
     copies: dict[Node, Node] = {}
     for node in graph.nodes:
         inputs = [copies[source] for source in node.inputs]
-        if isinstance(op := node.op, History | Carry):
-            level = for_samples if isinstance(op, History) else for_results
-            copies[node] = Node(replace(op, clock=level), *inputs, name=node.name)
+        if isinstance(node.op, History):
+            copies[node] = Node(replace(node.op, clock=sample_clock), *inputs, name=node.name)
+        elif isinstance(node.op, Carry):
+            copies[node] = Node(replace(node.op, clock=result_clock), *inputs, name=node.name)
         else:
             copies[node] = node.reading(inputs)
     return Graph(graph.inputs, tuple(copies[node] for node in graph.outputs))

@@ -1,0 +1,88 @@
+"""What a signal step uses to make its part of the graph: the channels as nodes, state, and clocks."""
+
+from itertools import groupby
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from onbeat.compiler import tensor as t
+from onbeat.compiler.graph import Node, name_new_nodes
+from onbeat.compiler.ops import Carry, History, Raise, Shape, Stored, Tick
+
+from .channels import Names
+
+
+class _Column(NamedTuple):
+    """Where a channel lies: at this place along the last axis of a node."""
+
+    node: Node
+    place: int
+
+
+class Builder:
+    """Collects the graph of a chain, one signal step after another."""
+
+    def __init__(self) -> None:
+        self.effects: list[Node] = []  # what a step does besides its results: state, ticks and flags
+        self.clock = 0  # on which the present channels get their samples
+        self.is_valid = t.as_node(np.ones(1))  # false while no gait phase is known
+        self._columns: dict[str, _Column] = {}
+        self._ages: dict[int, Node] = {}
+
+    def read(self, names: Names) -> Node:
+        """Returns these channels side by side, along the last axis."""
+        columns = [self._columns[name] for name in names]
+        parts = []
+        for node, neighbours in groupby(columns, key=lambda column: column.node):
+            parts.append(t.take(node, -1, [column.place for column in neighbours]))
+        return t.concat(parts, -1)
+
+    def write(self, names: Names, x: Node, label: str | None = None) -> None:
+        """Makes the last axis of `x` these channels. A step's `label` names the nodes that it has made."""
+        if label is not None:
+            name_new_nodes(x, label)
+        for place, name in enumerate(names):
+            self._columns[name] = _Column(x, place)
+
+    def keep_newest(self) -> None:
+        """Cuts each channel that holds a whole window to its newest sample."""
+        windows = {column.node for column in self._columns.values() if column.node.ndim > 1}
+        newest = {window: t.index(window, [-1]) for window in windows}
+        for name, (node, place) in self._columns.items():
+            self._columns[name] = _Column(newest.get(node, node), place)
+
+    def state(self, shape: Shape = (1,)) -> Node:
+        """Returns a new value in the state, which is zero after a reset. `carry` must renew it."""
+        return Node(Stored(np.zeros(shape)))
+
+    def carry(self, state: Node, following: Node) -> None:
+        """Says what a state holds at the next sample."""
+        assert isinstance(state.op, Stored)
+        self.effects.append(Node(Carry(state.op, self.clock), following))
+
+    def history(self, x: Node, count: int, delay: int = 0) -> Node:
+        """Returns the last `count` samples of `x`, oldest first. The newest is `delay` samples old."""
+        return Node(History(count, delay=delay, clock=self.clock), x)
+
+    def age(self) -> Node:
+        """Returns the number of samples before this one. It stops at 2^24, as float32 counts no further."""
+        if self.clock not in self._ages:
+            age = self.state()
+            self.carry(age, t.add(age, 1))
+            self._ages[self.clock] = age
+        return self._ages[self.clock]
+
+    def first_sample(self, x: Node) -> Node:
+        """Returns the value that `x` had at the first sample after a reset."""
+        kept = self.state(x.shape)
+        first = t.where(self.age(), kept, x)
+        self.carry(kept, first)
+        return first
+
+    def raise_flag(self, flag: Literal["STALE", "SATURATED"], condition: Node) -> None:
+        self.effects.append(Node(Raise(flag, self.clock), condition))
+
+    def tick(self, is_due: Node) -> None:
+        """Starts a slower clock: all that follows runs only at the samples where `is_due` holds."""
+        self.effects.append(Node(Tick(self.clock), is_due))
+        self.clock += 1

@@ -1,0 +1,49 @@
+"""The list of all signal steps.
+
+A new step enters `STEPS`. If it has a resolved form of its own, that enters `OnSamples` or `Transform`.
+mypy then asks for its reference in validation/reference/signals.py.
+"""
+
+from onbeat.compiler.signal.step import Step
+
+from . import arithmetic, cwt, decimate, delay, dwt, features, filters, formula, gait, select, stft
+from .cwt import Cwt as Cwt
+from .decimate import Decimate as Decimate
+from .delay import Delay as Delay
+from .dwt import Dwt as Dwt
+from .filters import Filter as Filter
+from .formula import Formula as Formula
+from .gait import Contact as Contact
+from .gait import Cycles as Cycles
+from .gait import Phase as Phase
+from .stft import Stft as Stft
+
+# The manual and the error messages list the steps in this order.
+STEPS: tuple[type[Step], ...] = (
+    filters.ButterworthStep,
+    filters.SectionsStep,
+    filters.FirStep,
+    filters.MovingMeanStep,
+    filters.DerivativeStep,
+    delay.DelayStep,
+    decimate.DecimateStep,
+    arithmetic.RectifyStep,
+    arithmetic.ZscoreStep,
+    arithmetic.MinmaxStep,
+    arithmetic.ClipStep,
+    formula.FormulaStep,
+    features.NormStep,
+    features.AgRatioStep,
+    features.ADynamicStep,
+    select.SelectStep,
+    gait.GaitPhaseStep,
+    gait.StancePhaseStep,
+    gait.CyclesStep,
+    cwt.CwtStep,
+    stft.StftStep,
+    dwt.DwtStep,
+)
+KINDS = {step.op: step for step in STEPS}
+
+OnSamples = Filter | Delay | Formula | Decimate | Phase
+Transform = Cwt | Stft | Dwt

@@ -1,0 +1,95 @@
+"""The steps that give one new channel from the lengths of vectors, as an IMU's features are."""
+
+from typing import Annotated
+
+from msgspec import Meta
+
+from onbeat.compiler.errors import InputError
+from onbeat.compiler.signal.channels import Names, Patterns
+from onbeat.compiler.signal.planner import Planner
+from onbeat.compiler.signal.step import Step
+
+from .formula import plan_formula
+
+_MOST_AXES = 64
+_GRAVITY = 9.81
+
+
+class NormStep(Step, frozen=True, kw_only=True):
+    """Gives the length of the vector that `channels` make, as the new channel `name`."""
+
+    op = "norm"
+
+    channels: Patterns
+    name: str
+
+    def plan(self, planner: Planner) -> None:
+        axes = _axes(planner, "a", self.channels)
+        _plan_feature(planner, self.name, _length(axes), axes)
+
+
+class AgRatioStep(Step, frozen=True, kw_only=True):
+    """Gives the length of the vector `acc` over that of the vector `gyro`, as the new channel `name`.
+
+    The divisor is at least `floor`, so the ratio stays finite at rest.
+    """
+
+    op = "ag_ratio"
+
+    acc: Patterns
+    gyro: Patterns
+    floor: Annotated[float, Meta(ge=1e-12)] = 1e-3
+    name: str = "ag_ratio"
+
+    def plan(self, planner: Planner) -> None:
+        acc = _axes(planner, "a", self.acc)
+        gyro = _axes(planner, "g", self.gyro)
+        expression = f"{_length(acc)} / max({_length(gyro)}, {self.floor!r})"
+        _plan_feature(planner, self.name, expression, acc | gyro)
+
+
+class ADynamicStep(Step, frozen=True, kw_only=True):
+    """Subtracts `gravity` from each axis of the vector `acc`, and gives its length as the new channel `name`.
+
+    `gravity` is 9.81 unless stated. It must be stated where the recipe gives an axis the unit `g`.
+    """
+
+    op = "a_dynamic"
+
+    acc: Patterns
+    gravity: float | None = None
+    name: str = "a_dynamic"
+
+    def plan(self, planner: Planner) -> None:
+        gravity = self._gravity(planner)
+        acc = _axes(planner, "a", self.acc)
+        _plan_feature(planner, self.name, _length(acc, offset=gravity), acc)
+
+    def _gravity(self, planner: Planner) -> float:
+        if self.gravity is not None:
+            return self.gravity
+        if any(planner.units.get(name) == "g" for name in planner.channels.find(self.acc)):
+            raise InputError(
+                f"it subtracts {_GRAVITY}, but the accelerations are in g.",
+                "State what training used, as gravity = 1.",
+            )
+        return _GRAVITY
+
+
+def _axes(planner: Planner, letter: str, patterns: Patterns) -> dict[str, Names]:
+    """Gives each channel a variable, such as a0, since a formula may be unable to hold its name."""
+    chosen = planner.channels.find(patterns)
+    if len(chosen) > _MOST_AXES:
+        raise InputError(f"it takes the length of {len(chosen)} channels.", f"Give at most {_MOST_AXES}.")
+    return {f"{letter}{place}": (name,) for place, name in enumerate(chosen)}
+
+
+def _length(axes: dict[str, Names], offset: float | None = None) -> str:
+    """Returns the expression for a vector's length, with any offset subtracted from each axis."""
+    subtraction = "" if offset is None else f" - {offset!r}"
+    squares = [f"({variable}{subtraction})^2" for variable in axes]
+    return f"sqrt({' + '.join(squares)})"
+
+
+def _plan_feature(planner: Planner, name: str, expression: str, axes: dict[str, Names]) -> None:
+    plan_formula(planner, (planner.channels.unused(name),), expression, channels=axes, numbers={})
