@@ -1,6 +1,7 @@
 """Each public name, from the place where it is defined. `onbeat.__all__` lists them."""
 
 # ruff: noqa: F401
+from onbeat.compiler.bound import ErrorBound
 from onbeat.compiler.errors import (
     BoundNotMetError,
     CannotRunError,
@@ -9,15 +10,41 @@ from onbeat.compiler.errors import (
     OnbeatError,
     UnsupportedError,
 )
-from onbeat.compiler.interface import BAD_INPUT, HELD, SATURATED, STALE, WARMING_UP, Channel, Interface, Port
+from onbeat.compiler.interface import (
+    BAD_INPUT,
+    HELD,
+    SATURATED,
+    STALE,
+    WARMING_UP,
+    Channel,
+    Fixed,
+    Gate,
+    Interface,
+    Port,
+    Quantization,
+)
 from onbeat.compiler.passes.stream import Streaming
+from onbeat.compiler.signal.chain import Chain
 from onbeat.driver.boards import BoardFit
 from onbeat.driver.check.report import CheckReport, Footprint, TargetResult, Verdict
 from onbeat.driver.demo import DemoResult
 from onbeat.driver.doctor import Finding
 from onbeat.driver.inspection import Inspection, Layer
 from onbeat.profiles import Profile
-from onbeat.targets.manifest import Manifest
+from onbeat.targets.manifest import (
+    CwtReport,
+    FileRecord,
+    LayerFormat,
+    Manifest,
+    OutputCost,
+    PrecisionReport,
+    ScaleForm,
+    Source,
+    State,
+    Tensor,
+    Tensors,
+    ZeroPhaseReport,
+)
 from onbeat.validation.bundle import Bundle, Cost
 from onbeat.validation.data.dataset import Data
 from onbeat.validation.devices.device import Machine
