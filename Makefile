@@ -2,17 +2,32 @@
 PYTHON ?= python3
 COMMIT ?= HEAD
 DATA ?= ../shared/data
-PACKAGE_FILES := $(sort $(shell find api compiler driver examples profiles targets validation -type f -not -name '*.pyc'))
+# Any text, such as a commit's hash. It picks a share of the slow tests for `make test`.
+SLOW_SHARE ?=
+PACKAGE_FOLDERS := api compiler driver examples profiles targets validation
+PACKAGE_FILES := $(sort $(shell find $(PACKAGE_FOLDERS) -type f -not -path '*/__pycache__/*'))
 
-.PHONY: demo test test-all lint compare bench boards counts tradeoffs clean
+# Python compiles a module when it is first imported, and must keep the result. The tests import only a small
+# part of the training libraries, so that is much quicker than compiling all of them at the install.
+unexport PYTHONDONTWRITEBYTECODE
+
+# Each test process takes one core, so the libraries' own threads would only compete.
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 TF_NUM_INTRAOP_THREADS=1 TF_NUM_INTEROP_THREADS=1
+
+.PHONY: demo test test-main test-gpflow test-all lint compare bench boards counts tradeoffs clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/onbeat demo
 
-test: .venv/linked .venv-gpflow/installed
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
-		.venv/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(PYTEST_FLAGS)
-	.venv-gpflow/bin/python -m pytest --confcutdir tests/gpflow tests/gpflow
+test: test-main test-gpflow
+
+# A process that runs out of tests takes half of another's, so that all finish together.
+test-main: .venv/linked
+	$(ONE_THREAD) .venv/bin/python -m pytest --numprocesses logical --maxprocesses 4 --dist worksteal \
+		$(if $(SLOW_SHARE),--slow-share=$(SLOW_SHARE)) $(PYTEST_FLAGS)
+
+test-gpflow: .venv-gpflow/installed
+	$(ONE_THREAD) .venv-gpflow/bin/python -m pytest -p no:cacheprovider --confcutdir tests/gpflow tests/gpflow
 
 test-all: PYTEST_FLAGS += -m ''
 test-all: test
@@ -55,7 +70,7 @@ clean:
 .venv/installed: pyproject.toml
 	test -x .venv/bin/python || $(PYTHON) -m venv .venv
 	test -x .venv/bin/uv || .venv/bin/python -m pip install --quiet --disable-pip-version-check uv
-	.venv/bin/uv pip install --quiet --python .venv --compile-bytecode --editable '.[dev]'
+	.venv/bin/uv pip install --quiet --python .venv --editable '.[dev]'
 	.venv/bin/uv pip install --quiet --python .venv --no-deps opensourceleg==3.5.0  # a test uses one class of it
 	touch $@
 
@@ -70,8 +85,13 @@ clean:
 	.venv/bin/uv pip install --quiet --python .venv --no-deps --reinstall-package onbeat --editable .
 	touch $@
 
-# GPflow cannot share an environment with the current TensorFlow. This is the install that the manual gives.
-.venv-gpflow/installed: pyproject.toml | .venv/linked
+# GPflow cannot share an environment with the current TensorFlow.
+.venv-gpflow/linked: pyproject.toml | .venv/linked
 	test -x .venv-gpflow/bin/python || $(PYTHON) -m venv --without-pip .venv-gpflow
-	.venv/bin/uv pip install --quiet --python .venv-gpflow --compile-bytecode --editable '.[gpflow,sklearn]' pytest
+	.venv/bin/uv pip install --quiet --python .venv-gpflow --no-deps --editable .
+	touch $@
+
+# These are the extras that the manual gives. This step leaves the tree of links alone, so tests may run beside it.
+.venv-gpflow/installed: .venv-gpflow/linked
+	.venv/bin/uv pip install --quiet --python .venv-gpflow -r pyproject.toml --extra gpflow --extra sklearn pytest
 	touch $@

@@ -52,7 +52,7 @@ def sharing_popen():
             """Starts a small stand-in in place of a library's process, and any other command as it is."""
 
             def __init__(self, args, *arguments, **options):
-                modules = _modules_of(args)
+                modules = modules_of(args)
                 if modules:
                     args = [sys.executable, "-I", "-S", _FORK_SERVER, "ask", address_of(modules), *args[2:]]
                 super().__init__(args, *arguments, **options)
@@ -60,7 +60,7 @@ def sharing_popen():
         yield SharingPopen
 
 
-def _modules_of(command):
+def modules_of(command):
     """None, unless this is the command with which onbeat starts a library in this Python."""
     match command:
         case [sys.executable, "-c", _, libraries.__file__, library, *_]:
