@@ -5,6 +5,7 @@ DATA ?= ../shared/data
 # Any text, such as a commit's hash. It picks a share of the slow tests for `make test`.
 SLOW_SHARE ?=
 PACKAGE_FOLDERS := api compiler driver examples profiles targets validation
+PYTHON_FOLDERS := $(PACKAGE_FOLDERS) benchmarks tests tools
 PACKAGE_FILES := $(sort $(shell find $(PACKAGE_FOLDERS) -type f -not -path '*/__pycache__/*'))
 
 # Python compiles a module when it is first imported, and must keep the result. The tests import only a small
@@ -33,8 +34,8 @@ test-all: PYTEST_FLAGS += -m ''
 test-all: test
 
 lint: .venv/linked
-	.venv/bin/ruff check .
-	.venv/bin/ruff format --check .
+	.venv/bin/ruff check $(PYTHON_FOLDERS)
+	.venv/bin/ruff format --check $(PYTHON_FOLDERS)
 	.venv/bin/mypy -p onbeat
 	.venv/bin/lint-imports
 

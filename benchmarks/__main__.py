@@ -12,7 +12,7 @@ import onbeat
 from onbeat.profiles import host_cpu
 
 from . import arm, corpus, forests, machines, networks, quantized, scale, wavelets, widths
-from .contest import Contest
+from .contest import Contest, Row
 from .limits import peak
 
 PEERS = (
@@ -78,15 +78,21 @@ def main() -> None:
         print(f"{host_cpu()}, {target.name}, {peak(target) / 1e3:.1f} G MAC/s at its peak; {peers}\n")
         print("| one step | onbeat | of its limit | peers | result | goal | |\n" + "|---" * 7 + "|")
         failed = [name for name in options.only if not _print_rows(name, contest)]
-    sys.exit(f"These failed: {', '.join(failed)}" if failed else 0)
+    if failed:
+        sys.exit(f"These failed: {', '.join(failed)}")
+
+
+def _verdict(row: Row) -> str:
+    if row.met is None:
+        return ""
+    return "met" if row.met else "**missed**"
 
 
 def _print_rows(name: str, contest: Contest) -> bool:
     """A run takes most of an hour, so one benchmark's failure does not end it."""
     try:
         for row in BENCHMARKS[name](contest):
-            verdict = {True: "met", False: "**missed**", None: ""}[row.met]
-            cells = row.what, row.ours, row.share, row.peers, row.result, row.goal, verdict
+            cells = row.what, row.ours, row.share, row.peers, row.result, row.goal, _verdict(row)
             print("|", " | ".join(cells), "|", flush=True)
     except (Exception, SystemExit):
         traceback.print_exc()

@@ -12,11 +12,11 @@ import onbeat
 from onbeat.examples import packaged_recipes
 from onbeat.examples.training import read_table, scaled_columns
 from onbeat.profiles import Profile
+from onbeat.profiles.cores import CORES
 from onbeat.targets.manifest import Manifest
 from onbeat.targets.toolchain import Compiler
 from onbeat.validation.devices.emulator import Emulator
-from onbeat.validation.devices.pipeline import PIPELINES
-from onbeat.validation.timing.latency import LatencyReport
+from onbeat.validation.timing.report import LatencyReport
 
 from .contest import Contest, Row, check_agreement
 
@@ -44,17 +44,24 @@ def _instructions(report: LatencyReport) -> int:
 def _time_row(what: str, report: LatencyReport, goal_ms: float) -> Row:
     estimate = report.worst_us / report.margin / 1e3
     margin = f"{report.worst_us / 1e3:.3g} ms with the margin"
-    return Row(what, f"{estimate:.3g} ms", "", margin, f"under {goal_ms:g} ms", estimate < goal_ms)
+    return Row(
+        what, ours=f"{estimate:.3g} ms", result=margin, goal=f"under {goal_ms:g} ms", met=estimate < goal_ms
+    )
 
 
 def boards(contest: Contest) -> Iterator[Row]:
+    """The examples' instructions and estimated times on a Jetson and a Cortex-M4."""
     for board, goal in ((JETSON, 0.45), (M4, 2.6)):
         manifest, report = _profiled(contest, "knee_tcn", board, MUSCLES)
         count = _instructions(report)
         ratio = _instructions(report) / manifest.multiplies
         what = f"TCN, streamed, on `{board}`"
         yield Row(
-            what, f"{count:,} instructions", "", f"{ratio:.3g} for each MAC", f"{goal:g}", ratio <= goal
+            what,
+            ours=f"{count:,} instructions",
+            result=f"{ratio:.3g} for each MAC",
+            goal=f"{goal:g}",
+            met=ratio <= goal,
         )
     yield _time_row("the same, estimated", report, 2)
     manifest, report = _profiled(contest, "ankle_xgboost", M4, CYCLES)
@@ -62,7 +69,7 @@ def boards(contest: Contest) -> Iterator[Row]:
     size = manifest.flash_bytes
     ours = f"{count:,} instructions, {size / 1e3:.0f} kB"
     met = count <= 5000 and size <= 128_000
-    yield Row(f"XGBoost 50 × 8 on `{M4}`", ours, "", "", "5,000; 128 kB", met)
+    yield Row(f"XGBoost 50 × 8 on `{M4}`", ours=ours, goal="5,000; 128 kB", met=met)
     yield _beside_emlearn(contest)
     yield _time_row(
         f"GP mean, 500 points, on `{M4}`, estimated", _profiled(contest, "ankle_gp", M4, MUSCLES)[1], 0.5
@@ -82,7 +89,8 @@ def _beside_emlearn(contest: Contest) -> Row:
     rows = scaled_columns(recipe, test, "inputs").astype(np.float32)[:1000]
     bundle = _built(contest, model, M4)
     source = emlearn.convert(model, method="inline", dtype="float").save(name="forest", include_proba=False)
-    source = source.replace("#include <eml_trees.h>", "") + (
+    source = source.replace("#include <eml_trees.h>", "")
+    source += (
         "void peer_reset(void *state) {}\n"
         "int peer_step(void *state, const float *x, float *y)"
         f"{{ *y = forest_predict(x, {x.shape[1]}); return 0; }}"
@@ -98,9 +106,11 @@ def _beside_emlearn(contest: Contest) -> Row:
         cycles.append(counts.worst_cycles)
         size = emulator.manifest.flash_bytes / 1e3
         texts.append(f"{counts.instructions.max():,} instructions, {cycles[-1]:,.0f} cycles, {size:.0f} kB")
-    wrong = f", off on {100 * differing:.2g} % of the rows" * bool(differing)
+    wrong = f", off on {100 * differing:.2g} % of the rows" if differing else ""
     result = f"{cycles[1] / cycles[0]:.1f}× faster, estimated"
-    return Row(f"random forest 50 × 8 on `{M4}`", texts[0], f"emlearn {texts[1]}{wrong}", result, "", None)
+    return Row(
+        f"random forest 50 × 8 on `{M4}`", ours=texts[0], peers=f"emlearn {texts[1]}{wrong}", result=result
+    )
 
 
 def _peer(like: Manifest, source: str, target: Profile | None = None) -> Emulator:
@@ -135,7 +145,7 @@ def cycle_model(contest: Contest) -> Iterator[Row]:
     rows = np.zeros((3, like.interface.input_size))
     for board, runtime, measured in published:
         counts = _peer(like, source, board).count(rows)
-        margin = PIPELINES[board.core].margin
+        margin = CORES[board.core].pipeline.margin
         estimate = counts.typical_cycles / board.clock_mhz / 1e3
         ratio = counts.instructions[0] / ANOMALY_MULTIPLIES
         ours = f"{estimate:.3g} ms, at {ratio:.2f} instructions for each MAC"
@@ -143,9 +153,9 @@ def cycle_model(contest: Contest) -> Iterator[Row]:
         met = measured <= estimate * margin
         yield Row(
             f"the cycle model on `{board.name}`",
-            ours,
-            f"{runtime} {measured} ms",
-            result,
-            f"{margin:g}×",
-            met,
+            ours=ours,
+            peers=f"{runtime} {measured} ms",
+            result=result,
+            goal=f"{margin:g}×",
+            met=met,
         )

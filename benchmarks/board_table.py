@@ -16,6 +16,7 @@ LARGE_MODEL_CASES = 16  # a step of these takes the emulator up to a second
 
 
 def examples(data: Path, scratch: Path) -> dict[str, tuple[Any, Path | None]]:
+    """Each example's source, and the data to build it with if it has none of its own."""
     members, rows = trained_ensemble(data)
     networks = example_module("cwt_bilstm/networks.py")
     stances = scratch / "stances.npz"
@@ -28,6 +29,7 @@ def examples(data: Path, scratch: Path) -> dict[str, tuple[Any, Path | None]]:
 
 
 def cell(source: Any, data: Path | None, board: str, out: Path) -> str:
+    """Flash and RAM in kB, and the worst tick in ms, which is bold if it takes longer than a period."""
     try:
         bundle = onbeat.build(source, board, out, data=data)
     except onbeat.DoesNotFitError:
@@ -37,7 +39,8 @@ def cell(source: Any, data: Path | None, board: str, out: Path) -> str:
     manifest = bundle.manifest
     report = onbeat.profile(bundle)
     time = f"{report.worst_us / 1e3:.2g}" if report.worst_us < 1e4 else f"{report.worst_us / 1e3:,.0f}"
-    shown = time if report.worst_us <= 1e6 / (manifest.rate_hz or 100) else f"**{time}**"
+    period_us = 1e6 / (manifest.rate_hz or 100)
+    shown = time if report.worst_us <= period_us else f"**{time}**"
     return f"{manifest.flash_bytes / 1e3:,.0f} / {manifest.total_ram_bytes / 1e3:,.1f} / {shown}"
 
 

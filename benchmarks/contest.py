@@ -2,9 +2,8 @@
 
 import ctypes
 import runpy
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from pathlib import Path
 from tempfile import mkdtemp
 from types import SimpleNamespace
@@ -18,22 +17,27 @@ from onbeat.compiler.ops import Array
 from onbeat.validation.devices.host import pointer
 from onbeat.validation.devices.stopwatch import Stopwatch
 
-from .timing import Pass
+from .timing import Pass, Time
 
 
 @dataclass(frozen=True)
 class Row:
+    """One line of the printed table."""
+
     what: str
-    ours: str
-    peers: str
-    result: str
-    goal: str
-    met: bool | None  # None for a row that has no goal
-    share: str = ""  # of the limit
+    _: KW_ONLY
+    ours: str = ""
+    share: str = ""  # of the machine's limit
+    peers: str = ""
+    result: str = ""
+    goal: str = ""
+    met: bool | None = None  # None for a row that has no goal
 
 
 @dataclass(frozen=True)
 class Contest:
+    """The folders and options of one run of the benchmarks."""
+
     data: Path
     scratch: Path
     target: str
@@ -51,6 +55,7 @@ class Contest:
 
 
 def example_module(path: str) -> SimpleNamespace:
+    """A script of `examples/`, whose folders are not packages."""
     return SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[1] / "examples" / path)))
 
 
@@ -74,15 +79,8 @@ def windows_of(recording: Array, length: int) -> Array:
     return np.ascontiguousarray(sliding_window_view(recording, length, axis=0).swapaxes(1, 2))
 
 
-def c_pass(runner: onbeat.Runner, rows: Array) -> Pass:
-    outputs = runner.manifest.interface.output_size
-    stopwatch = Stopwatch(runner.step_function, runner.state_pointer, rows.reshape(len(rows), -1), outputs)
-    run = partial(Stopwatch.mean, stopwatch)
-    vars(run).update(manifest=runner.manifest, owner_of_the_state=runner)
-    return run
-
-
 def peer_c_pass(step: Any, rows: Array, outputs: int = 1) -> Pass:
+    """A pass of a peer's C function that has a step's signature, from the same loop as ours."""
     return Stopwatch(step, ctypes.c_void_p(), rows, outputs).mean
 
 
@@ -96,8 +94,9 @@ def peer_results(step: Any, rows: Array, outputs: int = 1) -> Array:
 def agrees(ours: Array, theirs: Array) -> bool:
     """Where ours has several outputs in each row, theirs is the last."""
     theirs = np.reshape(theirs, (len(ours), -1))
-    own = np.reshape(ours, (len(ours), -1))[:, -theirs.shape[1] :]
-    return bool(np.abs(own - theirs).max() <= max(1e-4 * np.ptp(theirs), 1e-5 * np.abs(theirs).max()))
+    last_output = np.reshape(ours, (len(ours), -1))[:, -theirs.shape[1] :]
+    bound = max(1e-4 * np.ptp(theirs), 1e-5 * np.abs(theirs).max())
+    return bool(np.abs(last_output - theirs).max() <= bound)
 
 
 def check_agreement(name: str, ours: Array, theirs: Array) -> None:
@@ -110,10 +109,16 @@ def microseconds(value: float) -> str:
     return f"{value:,.0f} µs" if value >= 100 else f"{value:.3g} µs"
 
 
-def speed_row(what: str, ours: float, peers: dict[str, float], goal: float | None) -> Row:
+def speed_row(what: str, ours: Time, peers: Mapping[str, float], goal: float | None) -> Row:
+    """Compares our time with the fastest peer's. `goal` is how many times faster we should be."""
     ratio = min(peers.values()) / ours
-    listed = "; ".join(f"{name} {microseconds(time)}" for name, time in peers.items())
-    wanted = "" if goal is None else f"{goal:g}×" if goal > 1 else "faster"
-    met = None if goal is None else ratio >= goal
-    result = f"{ratio:,.1f}× faster" if ratio >= 1 else f"{1 / ratio:,.2f}× slower"
-    return Row(what, microseconds(ours), listed, result, wanted, met, getattr(ours, "share", ""))
+    row = Row(
+        what,
+        ours=microseconds(ours),
+        share=ours.share,
+        peers="; ".join(f"{name} {microseconds(time)}" for name, time in peers.items()),
+        result=f"{ratio:,.1f}× faster" if ratio >= 1 else f"{1 / ratio:,.2f}× slower",
+    )
+    if goal is None:
+        return row
+    return replace(row, goal=f"{goal:g}×" if goal > 1 else "faster", met=ratio >= goal)

@@ -21,6 +21,7 @@ MOST_MULTIPLIES = 1e8  # in a pass
 
 
 def _models(contest: Contest, forests: bool) -> Iterator[tuple[Path, dict[str, Any], Any]]:
+    """The file, the description and the stored cases of each float forest, or of each other float model."""
     for path in sorted(contest.corpus.glob("*/source.json")):
         facts = json.loads(path.read_text())
         is_forest = facts["file"].endswith((".json", ".txt"))
@@ -35,7 +36,7 @@ def networks(contest: Contest) -> Iterator[Row]:
             x["name"]: golden[f"input_{i}"].reshape(-1, *x["feed_shape"])
             for i, x in enumerate(facts["inputs"])
         }
-        (_, cases), *others = ((name, x) for name, x in inputs.items())
+        (_, cases), *others = inputs.items()
         shapes = {
             x["name"]: x["feed_shape"]
             for x in facts["inputs"]
@@ -43,7 +44,9 @@ def networks(contest: Contest) -> Iterator[Row]:
         }
         fixed = {name: x[0].item() for name, x in others if x.dtype.kind == "i"}
         options = {"shape": shapes, "fix": fixed, "data": path.with_name("golden.npz")}
-        runner = contest.build(path, **options | ({"data": None} if fixed else {})).load()
+        # The stored cases hold the inputs that are fixed here, so they do not fit such a build.
+        data = None if fixed else options["data"]
+        runner = contest.build(path, shape=shapes, fix=fixed, data=data).load()
         cases = cases[: int(np.clip(MOST_MULTIPLIES / runner.manifest.multiplies, 3, 50))]
         constant = [np.tile(x[0].ravel(), (len(cases), 1)) for name, x in others if name not in fixed]
         rows = np.hstack([cases.reshape(len(cases), -1), *constant]).astype(np.float32)
@@ -54,7 +57,9 @@ def networks(contest: Contest) -> Iterator[Row]:
         ratios.append(min(theirs.values()) / ours)
         yield speed_row(f"`{path.parent.name}`", ours, theirs, 1)
     mean = geometric_mean(ratios)
-    yield Row(f"these {len(ratios)}, in the geometric mean", "", "", f"{mean:.1f}× faster", "2×", mean >= 2)
+    yield Row(
+        f"these {len(ratios)}, in the geometric mean", result=f"{mean:.1f}× faster", goal="2×", met=mean >= 2
+    )
 
 
 def _keras_model(path: Path, settings: dict[str, Any]) -> Any:
@@ -75,4 +80,5 @@ def forests(contest: Contest) -> Iterator[Row]:
             golden["input_0"].reshape(len(golden["input_0"]), -1)[:FOREST_ROWS], np.float32
         )
         runner = contest.build(path, all_trees=True, data=path.with_name("golden.npz")).load()
-        yield speed_row(f"`{path.parent.name}`", *against_tl2cgen(contest, path, runner, rows)[:2], 1)
+        ours, theirs, _ = against_tl2cgen(contest, path, runner, rows)
+        yield speed_row(f"`{path.parent.name}`", ours, theirs, 1)

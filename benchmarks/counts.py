@@ -11,10 +11,12 @@ from onbeat.examples import packaged_recipes
 
 
 def counts_of(report: CheckReport) -> dict[str, int]:
-    """Of the worst tick."""
-    return {
-        r.title: r.latency.instructions.worst for r in report.results if r.latency and r.latency.instructions
-    }
+    """The instructions of the worst tick, for each build that ran in the emulator."""
+    counts = {}
+    for result in report.results:
+        if result.latency and result.latency.instructions:
+            counts[result.title] = result.latency.instructions.worst
+    return counts
 
 
 def main(path: Path) -> None:

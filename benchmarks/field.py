@@ -15,8 +15,8 @@ import onbeat
 from onbeat.compiler.ops import Array
 
 from . import peers
-from .contest import Contest, agrees, c_pass, peer_c_pass, peer_results
-from .timing import Pass, python_pass, race
+from .contest import Contest, agrees, peer_c_pass, peer_results
+from .timing import BundlePass, Pass, Time, python_pass, race
 
 FROM_PYTHON = ("ONNX Runtime", "LiteRT", "OpenVINO")
 
@@ -37,31 +37,43 @@ class Entry:
 
 
 def peer_passes(contest: Contest, entry: Entry) -> dict[str, Pass]:
-    """With the Python call of each that has one, which is its time on a model of one ReLU."""
+    """Each peer's fastest form. "NAME call" is the cost of its Python call, from a model of one ReLU."""
     passes = {}
     for name, forms in _forms(contest, entry).items():
-        own = {
-            title: run for title, make in forms.items() if (run := _tried(f"{name} on {title}", make, entry))
-        }
-        if own:
-            times = race(own, rounds=3) if len(own) > 1 else dict.fromkeys(own, 0)
-            passes[name] = own[min(own, key=times.__getitem__)]
+        working = {}
+        for title, make in forms.items():
+            run = _tried(f"{name} on {title}", make, entry)
+            if run is not None:
+                working[title] = run
+        if working:
+            passes[name] = _fastest(working)
     return passes | {f"{name} call": run for name, run in _idle_passes().items() if name in passes}
 
 
+def _fastest(passes: Mapping[str, Pass]) -> Pass:
+    if len(passes) == 1:
+        return next(iter(passes.values()))
+    times = race(passes, rounds=3)
+    return passes[min(times, key=times.get)]
+
+
 def without_calls(times: Mapping[str, float]) -> dict[str, float]:
+    """Each peer's time less its Python call. A twentieth stays, as the difference is then mostly noise."""
     names = [name for name in (*FROM_PYTHON, "emx-onnx-cgen") if name in times]
     return {name: max(times[name] - times.get(f"{name} call", 0), times[name] / 20) for name in names}
 
 
 def against_all(
     contest: Contest, entry: Entry, runner: onbeat.Runner, rows: Array
-) -> tuple[float, dict[str, float]]:
-    times = race({"ours": c_pass(runner, rows)} | peer_passes(contest, entry))
+) -> tuple[Time, dict[str, float]]:
+    """Our time, and each peer's."""
+    times = race({"ours": BundlePass(runner, rows)} | peer_passes(contest, entry))
     return times["ours"], without_calls(times)
 
 
 def _forms(contest: Contest, entry: Entry) -> dict[str, dict[str, Callable[[], Any]]]:
+    """For each peer, the forms in which it may take the model, each as a function that makes its step."""
+
     @cache
     def exported(runtime: str) -> bytes:
         return contest.build(entry.source, runtime=runtime, **entry.options).library
@@ -71,9 +83,14 @@ def _forms(contest: Contest, entry: Entry) -> dict[str, dict[str, Callable[[], A
         """Keras 3's recurrent layers become slow loops, so there the peers get ONNX's own operators."""
         if str(entry.source).endswith(".onnx"):
             return peers.with_shapes(Path(entry.source).read_bytes(), entry.cases.shape[1:], entry.others)
-        own = entry.keras and peers.to_onnx(entry.keras)
-        has_loops = not own or any(node.op_type == "Loop" for node in onnx.load_from_string(own).graph.node)
-        return exported("onnx") if has_loops else own
+        if entry.keras is None:
+            return exported("onnx")
+        converted = peers.to_onnx(entry.keras)
+        has_loops = any(node.op_type == "Loop" for node in onnx.load_from_string(converted).graph.node)
+        return exported("onnx") if has_loops else converted
+
+    def litert(make_flatbuffer: Callable[[], bytes]) -> peers.Step:
+        return peers.litert(make_flatbuffer())
 
     def emx() -> peers.Compiled:
         """It needs each shape to be stated, as in onbeat's export."""
@@ -87,13 +104,12 @@ def _forms(contest: Contest, entry: Entry) -> dict[str, dict[str, Callable[[], A
         flatbuffers["its file"] = Path(entry.source).read_bytes
     elif entry.keras:
         flatbuffers["its conversion"] = partial(peers.to_tflite, entry.keras)
-    if not entry.others and not (flatbuffers and not _is_recurrent(entry.keras)):
+    needs_our_export = not flatbuffers or _is_recurrent(entry.keras)
+    if needs_our_export and not entry.others:
         flatbuffers["onbeat's export"] = partial(exported, "tflite")
     return {
         "ONNX Runtime": {"ONNX": lambda: peers.onnx_runtime(graph(), entry.others)},
-        "LiteRT": {
-            title: partial(lambda make: peers.litert(make()), make) for title, make in flatbuffers.items()
-        },
+        "LiteRT": {title: partial(litert, make) for title, make in flatbuffers.items()},
         "OpenVINO": {"ONNX": lambda: peers.openvino(graph(), entry.others)},
         "emx-onnx-cgen": {"ONNX": emx},
     }

@@ -12,20 +12,20 @@ from onbeat.examples import packaged_recipes
 from onbeat.examples.training import read_table, scaled_columns
 
 from . import peers
-from .contest import Contest, Row, c_pass, check_agreement, peer_c_pass, peer_results, speed_row
-from .timing import race
+from .contest import Contest, Row, check_agreement, peer_c_pass, peer_results, speed_row
+from .timing import BundlePass, Time, race
 
 
 def against_tl2cgen(
     contest: Contest, model: Path, runner: onbeat.Runner, rows: Array
-) -> tuple[float, dict[str, float], int]:
+) -> tuple[Time, dict[str, float], int]:
     """Our time, and TL2cgen's best time and size."""
     built = peers.tl2cgen(model, rows, Path(mkdtemp(dir=contest.scratch)))
     ours = runner.steps(rows)[0]
     for step, _ in built.values():
         check_agreement("TL2cgen", ours, peer_results(step, rows, ours.shape[1]))
     passes = {name: peer_c_pass(step, rows, ours.shape[1]) for name, (step, _) in built.items()}
-    times = race({"ours": c_pass(runner, rows)} | passes)
+    times = race({"ours": BundlePass(runner, rows)} | passes)
     return times.pop("ours"), {"TL2cgen": min(times.values())}, min(size for _, size in built.values())
 
 
@@ -39,5 +39,11 @@ def xgboost(contest: Contest) -> Iterator[Row]:
     ours, theirs, peer_size = against_tl2cgen(contest, recipe.with_suffix(".ubj"), runner, rows)
     yield speed_row("XGBoost 50 × 8", ours, theirs, 3)
     size = runner.manifest.flash_bytes
-    sizes = f"{size / 1e3:.0f} kB", f"TL2cgen {peer_size / 1e3:.0f} kB", f"{100 * size / peer_size:.0f} %"
-    yield Row("XGBoost 50 × 8, size", *sizes, "under 50 %", size < peer_size / 2)
+    yield Row(
+        "XGBoost 50 × 8, size",
+        ours=f"{size / 1e3:.0f} kB",
+        peers=f"TL2cgen {peer_size / 1e3:.0f} kB",
+        result=f"{100 * size / peer_size:.0f} %",
+        goal="under 50 %",
+        met=size < peer_size / 2,
+    )

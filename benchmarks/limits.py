@@ -9,16 +9,17 @@ from time import perf_counter_ns
 import numpy as np
 
 from onbeat.profiles import Profile
-from onbeat.targets.c.code import VECTOR_UNITS
 from onbeat.targets.manifest import Manifest
 from onbeat.targets.toolchain import Compiler, load_library
 from onbeat.validation.devices.host import pointer
 
+_SUMS_IN_A_ROUND = 12  # as in limits.c
+
 
 def limit_of(manifest: Manifest) -> tuple[float, str]:
-    """In microseconds, and what sets it.
+    """The least time in microseconds, and whether the multiplications or the cache set it.
 
-    A forest reads 8 bytes for each level, and no layer more for a product.
+    A forest reads 8 bytes for each level of a tree, and no layer reads more for one multiplication.
     """
     target = manifest.target
     interface = manifest.interface
@@ -34,13 +35,13 @@ def peak(target: Profile) -> float:
     rounds = 200_000
     kernels = _kernels(target)
     run = _least_time(lambda: kernels.multiply_add(ctypes.c_int64(rounds), ctypes.c_float(0.5)))
-    return rounds * 12 * VECTOR_UNITS[target.kernels].lanes / run
+    return rounds * _SUMS_IN_A_ROUND * target.instruction_set.lanes / run
 
 
 def bandwidth(target: Profile, size: int) -> float:
     """Bytes in a microsecond, when so many are read round and round."""
     values = np.zeros(size // 4 + 1024, np.float32) + 1
-    width = 4 * VECTOR_UNITS[target.kernels].lanes
+    width = 4 * target.instruction_set.lanes
     start = values[-values.ctypes.data % 64 // 4 :]
     count = max(8, size // width // 8 * 8)
     kernels = _kernels(target)
@@ -62,7 +63,5 @@ def _least_time(run: Callable[[], object]) -> float:
 
 @cache
 def _kernels(target: Profile) -> ctypes.CDLL:
-    source = (
-        f"#define LANES {VECTOR_UNITS[target.kernels].lanes}\n" + Path(__file__).with_suffix(".c").read_text()
-    )
+    source = f"#define LANES {target.instruction_set.lanes}\n" + Path(__file__).with_suffix(".c").read_text()
     return load_library(Compiler(target).link({"limits.c": source}, "-shared", "-nostdlib"))

@@ -16,15 +16,15 @@ from onbeat.examples import packaged_recipes
 from onbeat.examples.training import read_table, scaled_columns
 
 from . import peers
-from .contest import Contest, Row, c_pass, check_agreement, example_module, speed_row, trained_ensemble
-from .timing import python_pass, race
+from .contest import Contest, Row, check_agreement, example_module, speed_row, trained_ensemble
+from .timing import BundlePass, python_pass, race
 
 TABLE = "emg_angles_moments.csv"
 GPFLOW_PYTHON = Path(__file__).parents[1] / ".venv-gpflow/bin/python"
 
 
 def _race(
-    contest: Contest, what: str, model: Any, rows: Array, steps: dict[str, peers.Step], goal: float
+    contest: Contest, what: str, model: Any, rows: Array, *, steps: dict[str, peers.Step], goal: float
 ) -> Row:
     from threadpoolctl import threadpool_limits
 
@@ -36,14 +36,16 @@ def _race(
         check_agreement(name, runner.steps(rows[:200])[0], np.array([np.array(step(case)) for case in cases]))
     with threadpool_limits(1):
         times = race(
-            {"ours": c_pass(runner, rows)}
+            {"ours": BundlePass(runner, rows)}
             | {name: python_pass(step, cases[:30]) for name, step in steps.items()}
         )
-    wide = ", in float64" * any("float64" in note for note in bundle.notes)
-    return speed_row(what + wide, times.pop("ours"), times, goal)
+    if bundle.manifest.precision == "f64":
+        what += ", in float64"
+    return speed_row(what, times.pop("ours"), times, goal)
 
 
 def _muscle_data(contest: Contest) -> tuple[Array, Array, Array]:
+    """The training inputs and outputs, and the test inputs, all scaled."""
     recipe = packaged_recipes()["ankle_svr"]
     table = read_table(contest.data / TABLE)
     x, y = (scaled_columns(recipe, table[table["clean"] == 1], side) for side in ("inputs", "outputs"))
@@ -56,13 +58,20 @@ def svr(contest: Contest) -> Iterator[Row]:
     x, y, rows = _muscle_data(contest)
     model = example_module("muscle_signals/train_machines.py").svr(x, y)
     runtime = peers.onnx_runtime(skl2onnx.to_onnx(model, x[:1].astype(np.float32)).SerializeToString())
-    yield _race(contest, f"SVR, {len(model.support_):,} vectors", model, rows, {"ONNX Runtime": runtime}, 12)
+    yield _race(
+        contest,
+        f"SVR, {len(model.support_):,} vectors",
+        model,
+        rows,
+        steps={"ONNX Runtime": runtime},
+        goal=12,
+    )
 
 
 def ensemble(contest: Contest) -> Iterator[Row]:
     members, rows = trained_ensemble(contest.data)
     steps = {"scikit-learn": lambda row: sum(member.predict(row) for member in members) / len(members)}
-    yield _race(contest, "10 GPs × 2,000 points, mean", members, rows, steps, 75)
+    yield _race(contest, "10 GPs × 2,000 points, mean", members, rows, steps=steps, goal=75)
 
 
 def gp(contest: Contest) -> Iterator[Row]:
@@ -92,8 +101,15 @@ def _race_gp(contest: Contest) -> Iterator[Row]:
     )
     cached = tf.function(lambda row: posterior.predict_f(row)[0], jit_compile=True)
     steps = {"GPflow": cached, "scikit-learn": twin.predict, "ONNX Runtime": usual}
-    yield _race(contest, "GP mean, 500 points", model, rows, steps, 200)
-    yield _race(contest, "the same, skl2onnx with `optim='cdist'`", model, rows, {"ONNX Runtime": tuned}, 200)
+    yield _race(contest, "GP mean, 500 points", model, rows, steps=steps, goal=200)
+    yield _race(
+        contest,
+        "the same, skl2onnx with `optim='cdist'`",
+        model,
+        rows,
+        steps={"ONNX Runtime": tuned},
+        goal=200,
+    )
 
 
 if __name__ == "__main__":

@@ -17,7 +17,6 @@ from .contest import (
     Contest,
     Row,
     benchmark_network,
-    c_pass,
     check_agreement,
     example_module,
     microseconds,
@@ -26,7 +25,7 @@ from .contest import (
 )
 from .field import FROM_PYTHON, Entry, against_all, peer_passes, without_calls
 from .limits import peak
-from .timing import python_pass, race
+from .timing import BundlePass, python_pass, race
 
 TABLE = "emg_angles_moments.csv"
 PEER_ROWS = 100
@@ -43,12 +42,12 @@ def tcn(contest: Contest) -> Iterator[Row]:
     check_agreement("the stream", expected, in_stream[window - 1 :][:PEER_ROWS])
 
     model = keras_model(recipe)
-    ours = {"streamed": c_pass(streamed, raw), "whole": c_pass(whole, windows)}
+    ours = {"streamed": BundlePass(streamed, raw), "whole": BundlePass(whole, windows)}
     times = race(ours | peer_passes(contest, Entry(cases[:, None], expected, model, keras=model)))
     yield speed_row("TCN, streamed", times["streamed"], without_calls(times), 25)
     yield speed_row("TCN, whole window", times["whole"], without_calls(times), 4)
     calls = "; ".join(f"{name} {microseconds(times[f'{name} call'])}" for name in FROM_PYTHON)
-    yield Row("a peer's Python call, left out unless said", "", calls, "", "", None)
+    yield Row("a peer's Python call, left out unless said", peers=calls)
 
 
 def ffnn(contest: Contest) -> Iterator[Row]:
@@ -67,18 +66,16 @@ def ffnn(contest: Contest) -> Iterator[Row]:
             step(row, out)
         return (perf_counter_ns() - start) / len(rows)
 
-    ours = {"C": c_pass(runner, raw), "Python": python_pass(runner.step, list(raw)), "out": into_an_array}
+    ours = {"C": BundlePass(runner, raw), "Python": python_pass(runner.step, list(raw)), "out": into_an_array}
     times = race(ours | peer_passes(contest, Entry(scaled[:, None], expected, model, keras=model)))
     yield speed_row("FFNN", times["C"], without_calls(times), 1)
     yield speed_row("FFNN, all from Python", times["Python"], {name: times[name] for name in FROM_PYTHON}, 1)
     extra = times["out"] - times["C"]
     yield Row(
         "`step(x, out)` from Python, over the C call",
-        microseconds(extra),
-        "",
-        "",
-        "under 1.5 µs",
-        extra < 1.5,
+        ours=microseconds(extra),
+        goal="under 1.5 µs",
+        met=extra < 1.5,
     )
 
 
@@ -126,7 +123,13 @@ def cwt_network(contest: Contest) -> Iterator[Row]:
     yield speed_row("CWT-BiLSTM network alone", ours, theirs, 1.5)
     share = runner.manifest.multiplies / peak(runner.manifest.target) / ours
     counted = f"{runner.manifest.multiplies / 1e6:.1f} M MAC"
-    yield Row("its share of the FMA peak", counted, "", f"{100 * share:.0f} %", "70 %", share >= 0.7)
+    yield Row(
+        "its share of the FMA peak",
+        ours=counted,
+        result=f"{100 * share:.0f} %",
+        goal="70 %",
+        met=share >= 0.7,
+    )
 
 
 def baselines(contest: Contest) -> Iterator[Row]:

@@ -12,6 +12,7 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,8 @@ int step(void *state, const float *input, float *output)
 
 @dataclass(frozen=True)
 class Compiled:
+    """A peer's C function, which has the signature of a step."""
+
     function: Any
     output_size: int
 
@@ -115,7 +118,7 @@ def in_int8(model: bytes, calibration: Sequence[Array], folder: Path) -> bytes:
     from onnxruntime import quantization
 
     feeds = iter({"x": case} for case in calibration)
-    reader = type("Reader", (), {"get_next": lambda self: next(feeds, None)})()
+    reader = SimpleNamespace(get_next=lambda: next(feeds, None))
     before = folder / "float.onnx"
     before.write_bytes(model)
     kinds = dict.fromkeys(("activation_type", "weight_type"), quantization.QuantType.QUInt8)
@@ -125,18 +128,20 @@ def in_int8(model: bytes, calibration: Sequence[Array], folder: Path) -> bytes:
 
 
 def _session(model: bytes, others: Mapping[str, Array]) -> tuple[Any, dict[str, Array], list[Array]]:
+    """A session of ONNX Runtime, an array for each of its inputs, and its outputs for those."""
     import onnxruntime
 
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = options.inter_op_num_threads = 1
     options.log_severity_level = 3
     session = onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
-    inputs = {
-        x.name: np.array(others[x.name])
-        if x.name in others
-        else np.zeros([n if isinstance(n, int) else 1 for n in x.shape], "f8" if "double" in x.type else "f4")
-        for x in session.get_inputs()
-    }
+    inputs = {}
+    for x in session.get_inputs():
+        if x.name in others:
+            inputs[x.name] = np.array(others[x.name])
+        else:
+            shape = [size if isinstance(size, int) else 1 for size in x.shape]
+            inputs[x.name] = np.zeros(shape, np.float64 if "double" in x.type else np.float32)
     return session, inputs, session.run(None, inputs)
 
 
@@ -155,6 +160,7 @@ def onnx_runtime(model: bytes, others: Mapping[str, Array] | None = None) -> Ste
     for output, array in zip(session.get_outputs(), results, strict=True):
         binding.bind_output(output.name, "cpu", 0, array.dtype.type, array.shape, array.ctypes.data)
 
+    # The binding holds only addresses, so the default argument keeps the arrays alive.
     def step(row: Array, bound: object = (inputs, results)) -> Array:
         x[...] = row
         session.run_with_iobinding(binding)
@@ -230,19 +236,7 @@ def emx(model: bytes, others: Mapping[str, Array], folder: Path) -> Compiled:
     )
     (folder / "step.c").write_text(text)
     # Linked apart, or -ffast-math would turn off denormal numbers for the whole process.
-    _run(
-        [
-            "gcc",
-            "-O3",
-            "-march=native",
-            "-ffast-math",
-            "-fPIC",
-            "-fno-semantic-interposition",
-            "-c",
-            "step.c",
-        ],
-        folder,
-    )
+    _run("gcc -O3 -march=native -ffast-math -fPIC -fno-semantic-interposition -c step.c".split(), folder)
     _run([*_GCC, "step.o", "-lm"], folder)
     return Compiled(ctypes.CDLL(str(folder / "peer.so")).step, results[shown].size)
 
@@ -254,25 +248,23 @@ def tl2cgen(model: Path, rows: Array, folder: Path) -> dict[str, tuple[Any, int]
     import tl2cgen
     import treelite
 
-    load = (
-        treelite.frontend.load_lightgbm_model
-        if model.suffix == ".txt"
-        else treelite.frontend.load_xgboost_model
-    )
-    forest = load(model)
+    if model.suffix == ".txt":
+        forest = treelite.frontend.load_lightgbm_model(model)
+    else:
+        forest = treelite.frontend.load_xgboost_model(model)
     folder.mkdir(exist_ok=True)
     counts = folder / "branches.json"
     tl2cgen.annotate_branch(forest, tl2cgen.DMatrix(rows), counts, nthread=1)
 
     def build(name: str, settings: dict[str, str]) -> tuple[Any, int]:
-        own = folder / name
-        tl2cgen.generate_c_code(forest, own, params=settings)
-        (number,) = re.findall(r"(\w+) fvalue", (own / "header.h").read_text())
+        sources = folder / name
+        tl2cgen.generate_c_code(forest, sources, params=settings)
+        (number,) = re.findall(r"(\w+) fvalue", (sources / "header.h").read_text())
         outputs = forest.get_header_accessor().get_field("num_class").sum()
         sizes = {"features": rows.shape[1], "outputs": outputs, "copies": int(number != "float")}
-        (own / "step.c").write_text(_TL2CGEN_STEP.format(number=number, **sizes))
-        _run([*_GCC, "-std=c99", *sorted(own.glob("*.c")), "-lm"], own)
-        library = own / "peer.so"
+        (sources / "step.c").write_text(_TL2CGEN_STEP.format(number=number, **sizes))
+        _run([*_GCC, "-std=c99", *sorted(sources.glob("*.c")), "-lm"], sources)
+        library = sources / "peer.so"
         return ctypes.CDLL(str(library)).step, measure_library(library.read_bytes(), []).flash_bytes
 
     forms = {"plain": {}, "annotated": {"annotate_in": str(counts)}}

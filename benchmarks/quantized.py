@@ -1,7 +1,7 @@
 """Builds to an error budget, beside our own float32 and the runtimes' post-training int8."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any
 
@@ -14,13 +14,16 @@ from onbeat.examples import packaged_recipes
 
 from . import networks, peers
 from .arm import CYCLES, M4, MUSCLES
-from .contest import Contest, Row, c_pass, speed_row, trained_ensemble, windows_of
-from .timing import python_pass, race
+from .contest import Contest, Row, speed_row, trained_ensemble, windows_of
+from .timing import BundlePass, python_pass, race
 
 MILLION = 10**6
 
 
-def _auto(contest: Contest, source: Any, data: Any, bound: str = "1%", target: str = "") -> onbeat.Bundle:
+def _auto(
+    contest: Contest, source: Any, data: Any, bound: str = "1%", target: str | None = None
+) -> onbeat.Bundle:
+    """A build with `--precision auto` that has passed `verify`."""
     there = replace(contest, target=target or contest.target)
     bundle = there.build(source, precision="auto", max_error=bound, data=data)
     if not onbeat.verify(bundle).passed:
@@ -30,14 +33,31 @@ def _auto(contest: Contest, source: Any, data: Any, bound: str = "1%", target: s
 
 def _flash_row(what: str, bundle: onbeat.Bundle, goal: float) -> Row:
     before, after = (cost.flash_bytes for cost in bundle.costs)
-    sizes = f"{after / 1e3:.1f} kB", f"float32 {before / 1e3:,.1f} kB", f"{100 * after / before:.1f} %"
-    return Row(what, *sizes, f"{goal:g} %", 100 * after / before <= goal)
+    percent = 100 * after / before
+    return Row(
+        what,
+        ours=f"{after / 1e3:.1f} kB",
+        peers=f"float32 {before / 1e3:,.1f} kB",
+        result=f"{percent:.1f} %",
+        goal=f"{goal:g} %",
+        met=percent <= goal,
+    )
 
 
-def _errors(actual: Array, expected: Array) -> tuple[float, float]:
-    """The RMS and the largest, in percent of each output's range."""
+@dataclass(frozen=True)
+class Errors:
+    """Both are in percent of each output's range."""
+
+    rms: float
+    largest: float
+
+    def __str__(self) -> str:
+        return f"{self.rms:.3f} %, {self.largest:.2f} %"
+
+
+def _errors(actual: Array, expected: Array) -> Errors:
     shares = 100 * np.abs(actual.reshape(expected.shape) - expected) / np.ptp(expected, axis=0)
-    return float(np.sqrt(np.mean(shares**2))), float(shares.max())
+    return Errors(rms=float(np.sqrt(np.mean(shares**2))), largest=float(shares.max()))
 
 
 def small_tcn(contest: Contest) -> Iterator[Row]:
@@ -46,7 +66,7 @@ def small_tcn(contest: Contest) -> Iterator[Row]:
     start = perf_counter()
     small = contest.build(recipe, precision="auto", max_error="1%", data=data)
     seconds = perf_counter() - start
-    yield Row("TCN at 1 %, the whole build", f"{seconds:.1f} s", "", "", "under 30 s", seconds < 30)
+    yield Row("TCN at 1 %, the whole build", ours=f"{seconds:.1f} s", goal="under 30 s", met=seconds < 30)
     yield _flash_row("TCN at 1 %, flash", small, 32)
     yield from _beside_the_runtimes(contest, small.load(), contest.build(recipe).load())
 
@@ -57,16 +77,17 @@ def small_tcn(contest: Contest) -> Iterator[Row]:
     ratio = counted.worst / bundle.manifest.multiplies
     yield Row(
         f"the same on `{M4}`",
-        f"{counted.worst:,} instructions",
-        "",
-        f"{ratio:.3g} for each MAC",
-        "1.7",
-        ratio <= 1.7,
+        ours=f"{counted.worst:,} instructions",
+        result=f"{ratio:.3g} for each MAC",
+        goal="1.7",
+        met=ratio <= 1.7,
     )
     report = onbeat.profile(_auto(contest, recipe, data, target="rp2040"), data, rate=200)
     estimate = f"{report.worst_us / report.margin / 1e3:.3g} ms"
     worst = f"{report.worst_us / 1e3:.3g} ms with the margin"
-    yield Row("the same on `rp2040`, estimated", estimate, "", worst, "200 Hz", report.passed)
+    yield Row(
+        "the same on `rp2040`, estimated", ours=estimate, result=worst, goal="200 Hz", met=report.passed
+    )
 
 
 def _int8_peers(contest: Contest, model: Any, cases: Array) -> tuple[dict[str, peers.Step], Array]:
@@ -88,13 +109,16 @@ def _error_row(
         name: _errors(np.array([step(x).copy() for x in unseen]), expected) for name, step in steps.items()
     }
     ours = _errors(outputs[-len(unseen) :], expected)
-    text = "{:.3f} %, {:.2f} %".format
-    ratio = theirs["LiteRT int8"][0] / ours[0]
-    listed = "; ".join(f"{name} {text(*errors)}" for name, errors in theirs.items())
-    wanted, met = ("", None) if goal is None else (f"{goal:g}×", ratio >= goal)
-    return Row(
-        "its RMS and largest error, of the range", text(*ours), listed, f"{ratio:.1f}× less", wanted, met
+    ratio = theirs["LiteRT int8"].rms / ours.rms
+    row = Row(
+        "its RMS and largest error, of the range",
+        ours=str(ours),
+        peers="; ".join(f"{name} {errors}" for name, errors in theirs.items()),
+        result=f"{ratio:.1f}× less",
     )
+    if goal is None:
+        return row
+    return replace(row, goal=f"{goal:g}×", met=ratio >= goal)
 
 
 def _beside_the_runtimes(contest: Contest, small: onbeat.Runner, full: onbeat.Runner) -> Iterator[Row]:
@@ -106,7 +130,7 @@ def _beside_the_runtimes(contest: Contest, small: onbeat.Runner, full: onbeat.Ru
     yield _error_row(model, unseen, networks.in_model_units(small, small.steps(raw)[0]), steps, 3)
 
     passes = {name: python_pass(step, list(unseen)) for name, step in steps.items()}
-    times = race({"small": c_pass(small, raw), "our float32": c_pass(full, raw)} | passes)
+    times = race({"small": BundlePass(small, raw), "our float32": BundlePass(full, raw)} | passes)
     yield speed_row("TCN at 1 %, streamed", times.pop("small"), times, 1.5)
 
 
@@ -123,14 +147,20 @@ def small_lstm(contest: Contest) -> Iterator[Row]:
 
     model = networks.recurrent_baseline("LSTM", stateful=True)
     rows = signals[np.arange(MILLION) % len(signals)]
-    small, full = (
-        b.load().steps(rows)[0] for b in (_auto(contest, model, data), contest.build(model, data=data))
+    small, _ = _auto(contest, model, data).load().steps(rows)
+    full, _ = contest.build(model, data=data).load().steps(rows)
+    first = _errors(small[:10_000], full[:10_000])
+    last = _errors(small[-10_000:], full[-10_000:])
+    ours = f"RMS {first.rms:.3f} % in the first 10,000, {last.rms:.3f} % in the last"
+    worst = _errors(small, full).largest
+    met = worst <= 1 and last.rms <= 1.1 * first.rms
+    yield Row(
+        "the same with state, a million steps",
+        ours=ours,
+        result=f"at most {worst:.2f} %",
+        goal="no drift",
+        met=met,
     )
-    first, last = (_errors(small[part], full[part]) for part in (np.s_[:10_000], np.s_[-10_000:]))
-    ours = f"RMS {first[0]:.3f} % in the first 10,000, {last[0]:.3f} % in the last"
-    worst = _errors(small, full)[1]
-    met = worst <= 1 and last[0] <= 1.1 * first[0]
-    yield Row("the same with state, a million steps", ours, "", f"at most {worst:.2f} %", "no drift", met)
 
 
 def small_forest(contest: Contest) -> Iterator[Row]:
@@ -140,7 +170,9 @@ def small_forest(contest: Contest) -> Iterator[Row]:
         )
         before, after = (cost.flash_bytes / 1e3 for cost in bundle.costs)
         what = f"XGBoost at 0.1 % on `{bundle.manifest.target.name}`, flash"
-        yield Row(what, f"{after:.1f} kB", f"float32 {before:.1f} kB", "", "80 kB", after <= 80)
+        yield Row(
+            what, ours=f"{after:.1f} kB", peers=f"float32 {before:.1f} kB", goal="80 kB", met=after <= 80
+        )
 
 
 def small_ensemble(contest: Contest) -> Iterator[Row]:
@@ -150,8 +182,8 @@ def small_ensemble(contest: Contest) -> Iterator[Row]:
     small = _auto(contest, members, data)
     full = contest.build(members, data=data)
     yield _flash_row("GP ensemble at 1 %, flash", small, 10)
-    times = race({"small": c_pass(small.load(), rows), "our float32": c_pass(full.load(), rows)})
+    times = race({"small": BundlePass(small.load(), rows), "our float32": BundlePass(full.load(), rows)})
     yield speed_row("the same, one step", times.pop("small"), times, 10)
     report = onbeat.profile(_auto(contest, members, data, target="teensy-4.1"), rate=333)
     worst = f"{report.worst_us / 1e3:.3g} ms with the margin"
-    yield Row("the same on `teensy-4.1`, estimated", worst, "", "", "333 Hz", report.passed)
+    yield Row("the same on `teensy-4.1`, estimated", ours=worst, goal="333 Hz", met=report.passed)

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from statistics import median
 from time import perf_counter
@@ -12,11 +13,12 @@ import numpy as np
 import onnx
 from onnx import helper, numpy_helper
 
+from onbeat.compiler.recipe import load_recipe
 from onbeat.examples import DEMO, packaged_recipes
 
 from . import networks
-from .contest import Contest, Row, c_pass, microseconds
-from .timing import ROUNDS, race
+from .contest import Contest, Row, microseconds
+from .timing import ROUNDS, BundlePass, race
 
 # A fresh, small parent, as a child's peak memory starts from its parent's.
 _MEASURE = (
@@ -40,15 +42,17 @@ def _text(seconds: float, gigabytes: float) -> str:
 def commands(contest: Contest) -> Iterator[Row]:
     """Whole commands, as a user waits for them. A bare Keras file makes the build start TensorFlow."""
     recipes = [packaged_recipes()[name] for name in DEMO]
-    models = [next(path for path in r.parent.glob(f"{r.stem}.*") if path != r) for r in recipes]
+    models = [recipe.with_name(load_recipe(recipe).model.path) for recipe in recipes]
     for what, sources in (("recipes", recipes), ("bare model files", models)):
         seconds = max(
             _seconds("build", path, "--target", contest.target, "--out", contest.scratch / "command")
             for path in sources
         )
-        yield Row(f"slowest build of the {what}", f"{seconds:.1f} s", "", "", "under 10 s", seconds < 10)
+        yield Row(
+            f"slowest build of the {what}", ours=f"{seconds:.1f} s", goal="under 10 s", met=seconds < 10
+        )
     seconds = median(_seconds("--help") for _ in range(9))
-    yield Row("`onbeat --help`", f"{seconds:.2f} s", "", "", "under 0.3 s", seconds < 0.3)
+    yield Row("`onbeat --help`", ours=f"{seconds:.2f} s", goal="under 0.3 s", met=seconds < 0.3)
 
 
 def _seconds(*arguments: str | Path) -> float:
@@ -78,8 +82,10 @@ def larger_models(contest: Contest) -> Iterator[Row]:
         seconds, size = cost_of(
             "build", model, "--target", contest.target, "--out", contest.scratch / "dense"
         )
-        goal = ("under 15 s, 1 GB", seconds < 15 and size < 1) if layers == 10 else ("", None)
-        yield Row(f"`build`, {weights} weights", _text(seconds, size), "", "", *goal)
+        row = Row(f"`build`, {weights} weights", ours=_text(seconds, size))
+        if layers == 10:
+            row = replace(row, goal="under 15 s, 1 GB", met=seconds < 15 and size < 1)
+        yield row
 
 
 def longer_data(contest: Contest) -> Iterator[Row]:
@@ -87,10 +93,8 @@ def longer_data(contest: Contest) -> Iterator[Row]:
     recipe = packaged_recipes()["ankle_ffnn"]
     bundle = contest.build(recipe)
     raw, _ = networks.recipe_columns(contest, recipe)
-    names = [
-        c.name
-        for c in (*bundle.manifest.interface.input_channels, *bundle.manifest.interface.output_channels)
-    ]
+    interface = bundle.manifest.interface
+    names = [channel.name for channel in (*interface.input_channels, *interface.output_channels)]
     lines = [
         ",".join(f"{x:.6g}" for x in row)
         for row in np.hstack([raw, bundle.load().steps(raw)[0] + raw[:, :1]])
@@ -102,7 +106,7 @@ def longer_data(contest: Contest) -> Iterator[Row]:
             file.writelines(f"{i / 1000:.3f},{lines[i % len(lines)]}\n" for i in range(minutes * 60_000))
         for command, *options in (["run", "--out", contest.scratch / "long.npz"], ["verify"]):
             cost = cost_of(command, bundle.path, "--data", data, *options)
-            yield Row(f"`{command}`, {minutes} minutes at 1 kHz", _text(*cost), "", "", "", None)
+            yield Row(f"`{command}`, {minutes} minutes at 1 kHz", ours=_text(*cost))
 
 
 def idle_signals(contest: Contest) -> Iterator[Row]:
@@ -122,11 +126,11 @@ def idle_signals(contest: Contest) -> Iterator[Row]:
             "decay": np.geomspace(1e-30, 1e-46, 1000)[:, None],
         }
         runner = bundle.load()  # one for all, as each copy of a library lies otherwise in the caches
-        passes = {kind: c_pass(runner, usual * gain) for kind, gain in inputs.items()}
+        passes = {kind: BundlePass(runner, usual * gain) for kind, gain in inputs.items()}
         times = race(passes, 4 * ROUNDS)  # the bound is near the noise of a usual race
         usual_time = times.pop("usual")
-        slowest = max(times, key=times.__getitem__)
+        slowest = max(times, key=times.get)
         ratio = times[slowest] / usual_time
         what = f"`{name}` on idle signals; the slowest is {slowest}"
         result = f"{ratio:.2f}× its usual step"
-        yield Row(what, microseconds(times[slowest]), "", result, "under 1.1×", ratio < 1.1)
+        yield Row(what, ours=microseconds(times[slowest]), result=result, goal="under 1.1×", met=ratio < 1.1)

@@ -5,6 +5,10 @@ from statistics import median
 from time import perf_counter_ns
 from typing import Any
 
+import onbeat
+from onbeat.compiler.ops import Array
+from onbeat.validation.devices.stopwatch import Stopwatch
+
 from .limits import limit_of
 
 # One pass over a recording. Returns the mean time of a step in nanoseconds.
@@ -15,12 +19,27 @@ MIN_TURN_NS = 30e6
 
 
 class Time(float):
-    """Of a step, in microseconds. Ours has its share of the machine's limit."""
+    """The time of a step in microseconds. For onbeat's own, `share` says how near it is to the limit."""
 
     share = ""
 
 
+class BundlePass:
+    """A pass of one of onbeat's bundles over these rows, timed from a C loop."""
+
+    def __init__(self, runner: onbeat.Runner, rows: Array) -> None:
+        self.runner = runner  # it owns the state, which must outlive the stopwatch
+        flat_rows = rows.reshape(len(rows), -1)
+        outputs = runner.manifest.interface.output_size
+        self._stopwatch = Stopwatch(runner.step_function, runner.state_pointer, flat_rows, outputs)
+
+    def __call__(self) -> float:
+        return self._stopwatch.mean()
+
+
 def python_pass(step: Callable[[Any], object], rows: Sequence[Any]) -> Pass:
+    """A pass that calls the step from Python for each row."""
+
     def run() -> float:
         start = perf_counter_ns()
         for row in rows:
@@ -30,7 +49,7 @@ def python_pass(step: Callable[[Any], object], rows: Sequence[Any]) -> Pass:
     return run
 
 
-def race(contenders: Mapping[str, Pass], rounds: int = ROUNDS) -> dict[str, float]:
+def race(contenders: Mapping[str, Pass], rounds: int = ROUNDS) -> dict[str, Time]:
     """The median over the rounds of each contender's time for a step, in microseconds."""
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(rounds):
@@ -42,7 +61,8 @@ def race(contenders: Mapping[str, Pass], rounds: int = ROUNDS) -> dict[str, floa
             times[name].append(median(passes))
     results = {name: Time(median(values) / 1e3) for name, values in times.items()}
     for name, time in results.items():
-        if manifest := getattr(contenders[name], "manifest", None):
-            limit, kind = limit_of(manifest)
+        contender = contenders[name]
+        if isinstance(contender, BundlePass):
+            limit, kind = limit_of(contender.runner.manifest)
             time.share = f"{100 * limit / time:.0f} % {kind}"
-    return dict(results)
+    return results

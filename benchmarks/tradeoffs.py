@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
 from typing import Any
@@ -30,13 +30,15 @@ POINTS = [FLOAT, ("f16", "0.1%"), ("f16", "1%"), ("f16", "5%")]
 
 @dataclass(frozen=True)
 class Point:
+    """One way to build an example. The board's figures are None where it does not fit."""
+
     precision: str
     bound: str
     error: float  # the largest, in percent of the range
     host_kb: float
     host_us: float | None
-    board_kb: float | None
-    board_us: float | None
+    board_kb: float | None = None
+    board_us: float | None = None
 
 
 def examples(data: Path, network: Path, scratch: Path) -> dict[str, tuple[Any, Path, list[tuple[str, str]]]]:
@@ -57,7 +59,8 @@ def examples(data: Path, network: Path, scratch: Path) -> dict[str, tuple[Any, P
 def verified(source: Any, target: str, scratch: Path, **options: Any) -> tuple[onbeat.Bundle, float]:
     """With its largest error. A quantised bundle's own rows are those that it was not calibrated on."""
     bundle = onbeat.build(source, target, mkdtemp(dir=scratch), **options)
-    if not (report := onbeat.verify(bundle)).passed or report.self_reference:
+    report = onbeat.verify(bundle)
+    if not report.passed or report.self_reference:
         raise SystemExit(f"{bundle.manifest.name} fails verify on {target} with {options}.")
     return bundle, max(100 * output.max_error / output.range for output in report.outputs)
 
@@ -71,14 +74,17 @@ def points(source: Any, data: Path, builds: list[tuple[str, str]], scratch: Path
             continue
         golden = read_data(host.path / "golden.npz", host.manifest.interface)
         cost = cost_of(host.manifest, host.library, golden)
+        point = Point(precision, bound, error, host_kb=cost.flash_bytes / 1e3, host_us=cost.step_us)
         try:
             board, board_error = verified(source, BOARD, scratch, **options)
         except onbeat.DoesNotFitError:
-            yield Point(precision, bound, error, cost.flash_bytes / 1e3, cost.step_us, None, None)
+            yield point
             continue
-        on_board = board.manifest.flash_bytes / 1e3, onbeat.profile(board).worst_us
-        yield Point(
-            precision, bound, max(error, board_error), cost.flash_bytes / 1e3, cost.step_us, *on_board
+        yield replace(
+            point,
+            error=max(error, board_error),
+            board_kb=board.manifest.flash_bytes / 1e3,
+            board_us=onbeat.profile(board).worst_us,
         )
 
 
@@ -94,12 +100,13 @@ def plot(results: dict[str, list[Point]], path: Path) -> None:
     for panel, (field, title) in zip(panels, titles.items(), strict=True):
         panel.set(xscale="log", yscale="log", xlabel=title)
         panel.grid(color="0.9")
-        for number, (name, own) in enumerate(results.items()):
-            built = [p for p in own if getattr(p, field)]
-            shown = [(getattr(p, field), max(p.error, LOWEST_SHOWN), markers[p.precision]) for p in built]
-            panel.plot(*list(zip(*shown, strict=True))[:2], f"C{number}", linewidth=1, label=name)
-            for x, y, marker in shown:
-                panel.plot(x, y, f"C{number}{marker}", markersize=5)
+        for number, (name, builds) in enumerate(results.items()):
+            shown = [point for point in builds if getattr(point, field)]
+            costs = [getattr(point, field) for point in shown]
+            errors = [max(point.error, LOWEST_SHOWN) for point in shown]
+            panel.plot(costs, errors, f"C{number}", linewidth=1, label=name)
+            for point, cost, error in zip(shown, costs, errors, strict=True):
+                panel.plot(cost, error, f"C{number}{markers[point.precision]}", markersize=5)
     for name, marker in markers.items():
         panels[0].plot([], [], f"k{marker}", markersize=5, label=name)
     panels[0].set_ylabel(f"largest error, % of the range; at least {LOWEST_SHOWN:g}")
@@ -108,20 +115,27 @@ def plot(results: dict[str, list[Point]], path: Path) -> None:
 
 
 def text(value: float | None) -> str:
-    return "does not fit" if value is None else f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+    if value is None:
+        return "does not fit"
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
 def main(data: Path, network: Path, picture: Path) -> None:
     print(f"{host_cpu()}, {onbeat.list_targets()['host'].name}\n")
-    print(f"| example | precision | bound | error, % | x86-64, kB | µs | `{BOARD}`, kB | µs, estimated |")
+    print(
+        f"| example | precision | bound | error, % | x86-64, kB | time against f32 | `{BOARD}`, kB | µs, estimated |"
+    )
     print("|---" * 8 + "|")
     results = {}
     with TemporaryDirectory(prefix="onbeat-") as folder:
         for name, example in examples(data, network, Path(folder)).items():
             results[name] = list(points(*example, Path(folder)))
-            for p in results[name]:
-                costs = map(text, (p.host_kb, p.host_us, p.board_kb, p.board_us))
-                cells = f"`{name}`" * (p is results[name][0]), p.precision, p.bound, f"{p.error:.2g}", *costs
+            for number, point in enumerate(results[name]):
+                title = f"`{name}`" if number == 0 else ""
+                # The times themselves belong to `make bench`, and would differ from run to run.
+                relative_time = f"{point.host_us / results[name][0].host_us:.2f}"
+                costs = text(point.host_kb), relative_time, text(point.board_kb), text(point.board_us)
+                cells = title, point.precision, point.bound, f"{point.error:.2g}", *costs
                 print("|", " | ".join(cells), "|", flush=True)
     plot(results, picture)
 

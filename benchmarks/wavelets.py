@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from itertools import product
 from pathlib import Path
 from tempfile import mkdtemp
 from typing import Any
@@ -13,13 +14,13 @@ from threadpoolctl import threadpool_limits
 
 import onbeat
 from onbeat.compiler.ops import Array
-from onbeat.compiler.signal.approximate import errors_against
+from onbeat.compiler.passes.approximate import errors_against
 from onbeat.examples.training import read_table
 
 from . import peers
 from .arm import JETSON
-from .contest import Contest, Row, benchmark_network, c_pass, check_agreement, speed_row, windows_of
-from .timing import Pass, python_pass, race
+from .contest import Contest, Row, benchmark_network, check_agreement, speed_row, windows_of
+from .timing import BundlePass, Pass, python_pass, race
 
 TABLE = "insole_imu_moments_walk.csv"
 RATE_HZ = 100
@@ -27,7 +28,7 @@ WINDOW = 303
 WAVELET = "cmor2.0-1.114"
 SCALES = pywt.frequency2scale(WAVELET, np.geomspace(0.5, 5, 16) / RATE_HZ)
 SEGMENTS = ("foot", "shank", "thigh", "trunk")
-AXES = [f"{kind}_{axis}" for kind in ("acc", "gyro") for axis in "xyz"]
+AXES = ["acc_x", "acc_y", "acc_z", "gyro_x", "gyro_y", "gyro_z"]
 FILTERS = """
 [[signal]]
 op = "moving_mean"
@@ -60,7 +61,7 @@ wavelet = "{WAVELET}"
 window = {WINDOW}
 scales = {SCALES.tolist()}
 """
-RAW = [f"{segment}_{axis}" for segment in SEGMENTS for axis in AXES]
+RAW = [f"{segment}_{axis}" for segment, axis in product(SEGMENTS, AXES)]
 ALL_FEATURES = "".join(map(FEATURES.format, SEGMENTS))
 
 
@@ -72,7 +73,8 @@ def four_imus(path: Path) -> Array:
         for side in ("right", "left")
     ]
     rows = 2 * min(map(len, feet)) // 3
-    return np.hstack([part for x in feet for part in (x[:rows], x[-rows:])]).astype(np.float32)
+    right, left = feet
+    return np.hstack([right[:rows], right[-rows:], left[:rows], left[-rows:]]).astype(np.float32)
 
 
 def _recipe(contest: Contest, text: str, samples: Array, names: list[str] = RAW) -> Path:
@@ -127,9 +129,9 @@ def cwt(contest: Contest) -> Iterator[Row]:
     by_scale, by_channel = errors_against(expected, fast.steps(windows)[0].reshape(expected.shape), 32, 16)
 
     ours = {
-        "sliding": c_pass(sliding, later[:500]),
-        "exact": c_pass(exact, windows),
-        "fast": c_pass(fast, windows),
+        "sliding": BundlePass(sliding, later[:500]),
+        "exact": BundlePass(exact, windows),
+        "fast": BundlePass(fast, windows),
     }
     times = race(ours | _peer_transforms(windows[:2]))
     theirs = {name: times[name] for name in ("PyWavelets by FFT", "by convolution")}
@@ -140,7 +142,7 @@ def cwt(contest: Contest) -> Iterator[Row]:
     yield speed_row("the same", times["fast"], other, None)
     errors = f"{100 * by_scale.max():.2f} %, {100 * by_channel.max():.2f} %"
     is_within = max(by_scale.max(), by_channel.max()) <= 0.01
-    yield Row("its worst scale and channel, on a later recording", errors, "", "", "1 %", is_within)
+    yield Row("its worst scale and channel, on a later recording", ours=errors, goal="1 %", met=is_within)
     yield speed_row("CWT, a whole window, exact", times["exact"], theirs, None)
 
 
@@ -171,7 +173,7 @@ def cwt_bilstm(contest: Contest) -> Iterator[Row]:
         runner = bundle.load()
         expected = np.array([theirs(window.astype(float)).copy() for window in windows])
         check_agreement("PyWavelets with ONNX Runtime", runner.run(raw[:700], every=100).outputs, expected)
-        times = race({"ours": c_pass(runner, raw[700:800]), "theirs": python_pass(theirs, list(windows))})
+        times = race({"ours": BundlePass(runner, raw[700:800]), "theirs": python_pass(theirs, list(windows))})
         both = {"PyWavelets with ONNX Runtime": times["theirs"]}
         yield speed_row(f"raw samples to torque, {title}", times["ours"], both, 10)
         paced = onbeat.profile(bundle, ticks=3000).paced
@@ -179,12 +181,22 @@ def cwt_bilstm(contest: Contest) -> Iterator[Row]:
         slow = paced.response.p999_us / 1e3
         missed = f"{paced.missed_deadlines} of {paced.ticks:,} deadlines missed"
         yield Row(
-            "its 99.9th percentile, paced at 100 Hz", f"{slow:.2f} ms", "", missed, "under 10 ms", slow < 10
+            "its 99.9th percentile, paced at 100 Hz",
+            ours=f"{slow:.2f} ms",
+            result=missed,
+            goal="under 10 ms",
+            met=slow < 10,
         )
         report = onbeat.profile(onbeat.build(recipes[name], JETSON, mkdtemp(dir=contest.scratch)), ticks=5)
         estimate = f"{report.worst_us / report.margin / 1e3:.2f} ms"
         margin = f"{report.worst_us / 1e3:.2f} ms with the margin"
-        yield Row(f"the same on `{JETSON}`, estimated", estimate, "", margin, "under 10 ms", report.passed)
+        yield Row(
+            f"the same on `{JETSON}`, estimated",
+            ours=estimate,
+            result=margin,
+            goal="under 10 ms",
+            met=report.passed,
+        )
 
 
 def on_microcontrollers(contest: Contest) -> Iterator[Row]:
@@ -203,7 +215,9 @@ def on_microcontrollers(contest: Contest) -> Iterator[Row]:
         error = max(100 * output.max_error / output.range for output in parity.outputs)
         result = f"worst tick {latency.worst_us / 1e3:.2f} ms with the margin; off by {error:.2f} %"
         what = f"raw samples to torque once a second on `{board}`, estimated"
-        return Row(what, sizes, "", result, "fits; 10 ms; 1 %", parity.passed and latency.passed)
+        return Row(
+            what, ours=sizes, result=result, goal="fits; 10 ms; 1 %", met=parity.passed and latency.passed
+        )
 
     with ThreadPoolExecutor() as pool, threadpool_limits(1):  # nothing here is timed
         yield from pool.map(row, ("teensy-4.1", "stm32h743"))

@@ -8,9 +8,9 @@ import numpy as np
 import onbeat
 from onbeat.examples import packaged_recipes
 
-from .contest import Contest, Row, benchmark_network, c_pass, check_agreement, microseconds
+from .contest import Contest, Row, benchmark_network, check_agreement, microseconds
 from .networks import recurrent_baseline
-from .timing import race
+from .timing import BundlePass, race
 
 AVX2 = "x86-64-v3"
 AVX512 = "x86-64-v4"
@@ -19,7 +19,7 @@ GOAL = 1.5
 
 def vector_widths(contest: Contest) -> Iterator[Row]:
     if onbeat.list_targets()[AVX512].lacking_here:
-        yield Row(f"`{AVX2}` against `{AVX512}`", "", "", "not measured: no AVX-512", f"{GOAL}×", None)
+        yield Row(f"`{AVX2}` against `{AVX512}`", result="not measured: no AVX-512", goal=f"{GOAL}×")
         return
     sources = {
         name: packaged_recipes()[name] for name in ("knee_tcn", "ankle_xgboost", "ankle_gp", "ankle_svr")
@@ -32,10 +32,15 @@ def vector_widths(contest: Contest) -> Iterator[Row]:
         rows = data.step_inputs(interface, np.arange(min(len(data), 500 if data.is_recording else 4)))
         runners = {target: bundle.load() for target, bundle in bundles.items()}
         check_agreement(AVX512, *(runner.steps(rows)[0] for runner in runners.values()))
-        times = race({target: c_pass(runner, rows) for target, runner in runners.items()})
+        times = race({target: BundlePass(runner, rows) for target, runner in runners.items()})
         ours = times[AVX2]
         wide = times[AVX512]
-        cells = microseconds(ours), f"`{AVX512}` {microseconds(wide)}", f"{ours / wide:.2f}× its time"
         yield Row(
-            f"`{name}` on `{AVX2}`", *cells, f"{GOAL}×", ours / wide <= GOAL, getattr(ours, "share", "")
+            f"`{name}` on `{AVX2}`",
+            ours=microseconds(ours),
+            share=ours.share,
+            peers=f"`{AVX512}` {microseconds(wide)}",
+            result=f"{ours / wide:.2f}× its time",
+            goal=f"{GOAL}×",
+            met=ours / wide <= GOAL,
         )

@@ -24,7 +24,12 @@ def raw_columns(recipe: Path, table: Array | Mapping[str, Array], side: str) -> 
     """The recipe's `inputs` or `outputs` in the user's units, as float32 like a sensor's values."""
     settings = tomllib.loads(recipe.read_text())
     labels = settings.get("data", {}).get("labels", {})
-    columns = [[labels[n][cell] for cell in table[n]] if n in labels else table[n] for n in settings[side]]
+    columns = []
+    for name in settings[side]:
+        if name in labels:
+            columns.append([labels[name][cell] for cell in table[name]])
+        else:
+            columns.append(table[name])
     return np.array(columns, np.float32).T
 
 
@@ -38,7 +43,8 @@ def variant(recipe: Path, path: Path, **changes: Any) -> Path:
     """Write the recipe again with other keys. None leaves one out."""
     settings = tomllib.loads(recipe.read_text()) | {"name": path.stem} | changes
     path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text("".join(f"{key} = {_toml(v)}\n" for key, v in settings.items() if v is not None))
+    lines = [f"{key} = {_toml(value)}\n" for key, value in settings.items() if value is not None]
+    path.write_text("".join(lines))
     return path
 
 
@@ -73,10 +79,11 @@ def store_walk(recipe: Path, walk: Mapping[str, Array]) -> None:
 
 
 def scores(recipe: Path, test_file: Path, rows: Array) -> dict[str, float]:
-    """Of the compiled model against the measured moment, on these rows once the window is full."""
+    """How near the compiled model is to the measured moment, on those of the rows that have a full window."""
     with TemporaryDirectory() as folder:
         playback = onbeat.run(onbeat.build(recipe, out=folder), test_file)
-    rows = rows & (playback.flags & onbeat.WARMING_UP == 0)
+    is_warm = (playback.flags & onbeat.WARMING_UP) == 0
+    rows = rows & is_warm
     truth = raw_columns(recipe, read_table(test_file), "outputs")[rows]
     return accuracy(playback.outputs[0][rows], truth)
 
@@ -95,10 +102,12 @@ def show(name: str, figures: Mapping[str, float]) -> None:
 
 
 def report(recipe: Path, test_file: Path, rows: Array) -> None:
+    """Prints the recipe's scores on these rows of the file."""
     show(recipe.stem, scores(recipe, test_file, rows))
 
 
 def require_parity(bundle: onbeat.Bundle, data: Path, source: object = None) -> None:
+    """Prints how near the bundle is to its training library, and ends the script if it fails `verify`."""
     parity = onbeat.verify(bundle, data, source=source)
     worst = max(output.max_error / (output.range or 1) for output in parity.outputs)
     print(f"{parity.name} is within {100 * worst:.2g} % of {parity.reference}", *bundle.notes, sep="\n  ")

@@ -23,6 +23,11 @@ _SHAPES: dict[str, tuple[float, list[tuple[float, float, float]]]] = {
 _WEARER = {"leg_length": 0.86, "height": 1.70, "mass": 68.0, "age": 35, "sex": "F"}
 
 
+def _bump(strides: Array, height: float, place: float, width: float) -> Array:
+    distance = (strides - place + 0.5) % 1 - 0.5  # to the nearest stride's peak
+    return height * np.exp(-(distance**2) / (2 * width**2))
+
+
 def synthetic_walk() -> dict[str, Array]:
     """Twelve seconds that speed up from 0.9 to 1.5 m/s, by column name."""
     random = np.random.default_rng(0)
@@ -32,10 +37,7 @@ def synthetic_walk() -> dict[str, Array]:
     walk |= {"speed": speed, "gait_cycle": strides % 1 * 100}
     for name, (rest, bumps) in _SHAPES.items():
         effort = np.interp(strides, np.arange(20), random.normal(1, 0.15 if "emg" in name else 0.03, 20))
-        walk[name] = rest + effort * sum(
-            height * np.exp(-(((strides - place + 0.5) % 1 - 0.5) ** 2) / (2 * width**2))
-            for height, place, width in bumps
-        )
+        walk[name] = rest + effort * sum(_bump(strides, *bump) for bump in bumps)
     for joint in ("ankle", "knee"):
         walk[f"{joint}_velocity"] = np.gradient(walk[f"{joint}_angle"]) * RATE_HZ
     return walk

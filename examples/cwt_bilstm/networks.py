@@ -32,6 +32,7 @@ def _dense(*sizes: int) -> list[Any]:
 
 
 def cwt_bilstm(x: Any, banded: bool = True) -> Any:
+    """With `banded`, each step attends only to the `LOCAL_WINDOW` steps around it."""
     x = layers.BatchNormalization(momentum=0.9)(layers.Conv1D(32, 3, padding="same", activation="relu")(x))
     x = layers.Conv1D(64, 3, padding="same", activation="relu")(layers.MaxPooling1D(2)(x))
     x = _attend(_residual(_residual(x, 32), 64), sliding_window=(LOCAL_WINDOW + 1) // 2 if banded else None)
@@ -68,5 +69,6 @@ BASELINES: dict[str, Callable[[Any], Any]] = {
 
 
 def model_of(network: Callable[[Any], Any], channels: int, outputs: int = JOINTS) -> Any:
+    """A Keras model: a window, the network, and a last dense layer."""
     x = keras.Input((WINDOW, channels), name="window")
     return keras.Model(x, layers.Dense(outputs, name="moments")(network(x)))

@@ -2,6 +2,7 @@
 
 import sys
 import tomllib
+from math import ceil
 from pathlib import Path
 
 import keras
@@ -24,17 +25,17 @@ BATCH = 32
 def train(x: Array, y: Array, epochs: int, path: Path) -> None:
     """The saved model takes the scalogram as it is, and gives N·m."""
     network = model_of(cwt_bilstm, x.shape[2], y.shape[1])
-    spread = x.std(axis=(0, 1))
-    rates = keras.optimizers.schedules.CosineDecay(1e-3, epochs * -(-len(x) // BATCH))
+    deviation = x.std(axis=(0, 1))
+    rates = keras.optimizers.schedules.CosineDecay(1e-3, epochs * ceil(len(x) / BATCH))
     network.compile(keras.optimizers.Adam(rates), "mse")
-    network.fit(x / spread, (y - y.mean(0)) / y.std(0), batch_size=BATCH, epochs=epochs, verbose=0)
+    network.fit(x / deviation, (y - y.mean(0)) / y.std(0), batch_size=BATCH, epochs=epochs, verbose=0)
     window = keras.Input(x.shape[1:], name="scalogram")
-    keras.Model(window, network(window / spread) * y.std(0) + y.mean(0)).save(path)
+    keras.Model(window, network(window / deviation) * y.std(0) + y.mean(0)).save(path)
 
 
 def score(title: str, predicted: Array, truth: Array) -> None:
     for joint, name in enumerate(MOMENTS):
-        show(f"{title}, {name}", accuracy(*(y.reshape(-1, 3)[:, joint] for y in (predicted, truth))))
+        show(f"{title}, {name}", accuracy(predicted.reshape(-1, 3)[:, joint], truth.reshape(-1, 3)[:, joint]))
 
 
 def verified(recipe: Path, data: Path, test: Path) -> onbeat.Bundle:
@@ -44,6 +45,8 @@ def verified(recipe: Path, data: Path, test: Path) -> onbeat.Bundle:
 
 
 def sliding(files: list[Path], out: Path) -> None:
+    """The network gives the three moments at each tick. `files` are the training and the test recording."""
+
     def windows(table: Array) -> tuple[Array, Array, Array]:
         x, rows = through_chain(SLIDING, table, EVERY)
         clean = table["clean"][rows] == 1
@@ -53,7 +56,8 @@ def sliding(files: list[Path], out: Path) -> None:
 
     tables = list(map(read_table, files))
     *filters, cwt = tomllib.loads(SLIDING.read_text())["signal"]
-    (x, y, _), (test_x, test_y, rows) = map(windows, tables)
+    x, y, _ = windows(tables[0])
+    test_x, test_y, rows = windows(tables[1])
     train(x, y, 20, out / "cwt_bilstm.keras")
     np.savez(out / "test_inputs.npz", input_0=test_x)
     model = {
@@ -93,7 +97,8 @@ def stride(files: list[Path], out: Path) -> None:
         clean = (y[:, :, -1] > 0.5).all(axis=1)
         return x[clean], y[clean, :, :-1].reshape(clean.sum(), -1), rows[clean]
 
-    (x, y, _), (_, test_y, rows) = (strides(read_table(file)) for file in files)
+    x, y, _ = strides(read_table(files[0]))
+    _, test_y, rows = strides(read_table(files[1]))
     print(f"{len(y)} strides to train on, and {len(test_y)} to test")
     train(x, y, 60, out / "stride.keras")
     for title, tolerance in (("exact", 0), ("fast", TOLERANCE)):
@@ -102,7 +107,8 @@ def stride(files: list[Path], out: Path) -> None:
             "model": {"path": "stride.keras"},
         }
         recipe = variant(STRIDE, out / f"stride_{title}.toml", **keys, targets=["host", "jetson-orin-nano"])
-        score(f"stride, {title} CWT", onbeat.run(verified(recipe, *files), files[1]).outputs[0][rows], test_y)
+        bundle = verified(recipe, *files)
+        score(f"stride, {title} CWT", onbeat.run(bundle, files[1]).outputs[0][rows], test_y)
     score("the mean stride", np.broadcast_to(y.mean(axis=0), test_y.shape), test_y)
 
 

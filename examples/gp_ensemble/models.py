@@ -23,13 +23,14 @@ def stances(path: Path) -> list[Array]:
     table = read_table(path)
     features, rows = through_chain(CHAIN, table)
     values = np.column_stack([features, table["ankle_moment"][rows]])
-    breaks = np.diff(features[:, -1] < 0)
-    parts = np.split(np.arange(len(rows)), np.flatnonzero(breaks | (np.diff(rows) > 1)) + 1)
-    return [
-        values[part]
-        for part in parts
-        if len(part) >= SHORTEST_STANCE and features[part[0], -1] == 0 and table["clean"][rows[part]].all()
-    ]
+    phases = features[:, -1]  # negative in swing
+    breaks = np.diff(phases < 0) | (np.diff(rows) > 1)
+    found = []
+    for part in np.split(np.arange(len(rows)), np.flatnonzero(breaks) + 1):
+        is_whole_stance = len(part) >= SHORTEST_STANCE and phases[part[0]] == 0
+        if is_whole_stance and table["clean"][rows[part]].all():
+            found.append(values[part])
+    return found
 
 
 def scaled_stances(data: Path) -> tuple[list[Array], Array]:
@@ -46,10 +47,9 @@ def ensemble(training: list[Array]) -> list[Any]:
     tuned = GaussianProcessRegressor(kernel, normalize_y=True).fit(sample[:, :-1], sample[:, -1]).kernel_
     members = []
     for _ in range(MEMBERS):
-        own = np.concatenate([training[i] for i in random.permutation(len(training))])[:POINTS]
-        members.append(
-            GaussianProcessRegressor(tuned, optimizer=None, normalize_y=True).fit(own[:, :-1], own[:, -1])
-        )
+        points = np.concatenate([training[i] for i in random.permutation(len(training))])[:POINTS]
+        member = GaussianProcessRegressor(tuned, optimizer=None, normalize_y=True)
+        members.append(member.fit(points[:, :-1], points[:, -1]))
     return members
 
 

@@ -9,8 +9,9 @@ from scipy import interpolate, signal
 from onbeat.examples.training import read_table
 
 RATE_HZ = 2000
+# The Trigno samples at 34,000 / 27 Hz.
 UP = 27
-DOWN = 17  # the Trigno samples at 34,000 / 27 Hz
+DOWN = 17
 HEADER_LINES = 18
 EMG_COLUMNS = (1, 15)
 

@@ -53,10 +53,10 @@ def without_weight_norm(trained: Any) -> Any:
     """The same function in standard layers, so that any Keras loads the file."""
     plain = tcn(keras.layers.Conv1D)
     for source, layer in zip(trained.layers, plain.layers, strict=True):
-        is_normalized = isinstance(source, WeightNormConv1D)
-        layer.set_weights(
-            [source.normalized(source.kernel), source.bias] if is_normalized else source.get_weights()
-        )
+        if isinstance(source, WeightNormConv1D):
+            layer.set_weights([source.normalized(source.kernel), source.bias])
+        else:
+            layer.set_weights(source.get_weights())
     return plain
 
 
@@ -80,9 +80,8 @@ def main(data: Path) -> None:
     keras.utils.set_random_seed(0)
     table = read_table(data / TABLE)
     fit(ffnn(), FFNN, table, epochs=60, rate=1e-2).save(FFNN.with_suffix(".keras"))
-    without_weight_norm(fit(tcn(WeightNormConv1D), TCN, table, epochs=20, rate=2e-3)).save(
-        TCN.with_suffix(".keras")
-    )
+    trained = fit(tcn(WeightNormConv1D), TCN, table, epochs=20, rate=2e-3)
+    without_weight_norm(trained).save(TCN.with_suffix(".keras"))
 
     test_file = data / "test" / TABLE
     for recipe in (FFNN, TCN):

@@ -37,9 +37,8 @@ def main(kind: str, data: Path) -> None:
     table = read_table(data / TABLE)
     clean = table[table["clean"] == 1]
     test_file = data / "test" / TABLE
-    model = {"svr": svr, "gp": gp}[kind](
-        *(scaled_columns(recipe, clean, side) for side in ("inputs", "outputs"))
-    )
+    train = {"svr": svr, "gp": gp}[kind]
+    model = train(scaled_columns(recipe, clean, "inputs"), scaled_columns(recipe, clean, "outputs"))
     onbeat.save_plain(model, recipe.with_suffix(".npz"))
 
     with TemporaryDirectory() as folder:

@@ -17,17 +17,17 @@ CANDIDATES = 1500
 
 
 def regressors(table: Array, scaling: dict[str, float]) -> tuple[Array, Array]:
+    """For each usable row, the lagged angles and moments, and the moment to predict."""
     u = (table["hip_angle"] - scaling["input_mean"]) / scaling["input_std"]
     y = (table["knee_moment"] - scaling["output_mean"]) / scaling["output_std"]
     rows = np.arange(max(INPUT_LAGS), len(table))
-    rows = rows[
-        (table["trial"][rows] == table["trial"][rows - max(INPUT_LAGS)]) & (table["clean"][rows] == 1)
-    ]
+    in_one_trial = table["trial"][rows] == table["trial"][rows - max(INPUT_LAGS)]
+    rows = rows[in_one_trial & (table["clean"][rows] == 1)]
     # In use the model is fed its own outputs, errors included, so it must not trust the measured ones.
     blurred = y + np.random.default_rng(0).normal(0, 0.5, len(y))
-    return np.column_stack(
-        [*(u[rows - k] for k in INPUT_LAGS), *(blurred[rows - k] for k in OUTPUT_LAGS)]
-    ), y[rows]
+    angles = [u[rows - lag] for lag in INPUT_LAGS]
+    moments = [blurred[rows - lag] for lag in OUTPUT_LAGS]
+    return np.column_stack(angles + moments), y[rows]
 
 
 def choose_wavelets(x: Array, y: Array) -> tuple[Array, Array, Array]:
@@ -51,9 +51,10 @@ def main(data: Path) -> None:
     table = read_table(data / TABLE)
     test_file = data / "test" / TABLE
     columns = {"input": table["hip_angle"], "output": table["knee_moment"]}
-    scaling = {
-        f"{side}_{f.__name__}": round(f(v), 3) for side, v in columns.items() for f in (np.mean, np.std)
-    }
+    scaling = {}
+    for side, values in columns.items():
+        scaling[f"{side}_mean"] = round(np.mean(values), 3)
+        scaling[f"{side}_std"] = round(np.std(values), 3)
     x, y = regressors(table, scaling)
     centres, widths, values = choose_wavelets(x, y)
 

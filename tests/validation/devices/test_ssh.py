@@ -26,7 +26,7 @@ def test_the_tcn_passes_and_is_timed_on_a_host_with_no_python_or_compiler(build,
     bundle = build(EXAMPLES["knee_tcn"])
     path = tmp_path / "report.json"
     assert onbeat.verify(bundle, on=board.place).outputs == onbeat.verify(bundle).outputs
-    command("profile", bundle.path, "--on", board.place, "--ticks", 20, "--budget", "60s", "--json", path)
+    command("profile", bundle.path, "--on", board.place, "--ticks=20", "--budget=60s", "--json", path)
     report = json.loads(path.read_text())
     assert (report["kind"], report["paced"]["ticks"]) == ("measured", 20)
     assert report["machine"]["model"] == host_cpu()
