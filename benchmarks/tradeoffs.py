@@ -122,9 +122,8 @@ def text(value: float | None) -> str:
 
 def main(data: Path, network: Path, picture: Path) -> None:
     print(f"{host_cpu()}, {onbeat.list_targets()['host'].name}\n")
-    print(
-        f"| example | precision | bound | error, % | x86-64, kB | time against f32 | `{BOARD}`, kB | µs, estimated |"
-    )
+    headings = f"x86-64, kB | time against f32 | `{BOARD}`, kB | µs, estimated"
+    print(f"| example | precision | bound | error, % | {headings} |")
     print("|---" * 8 + "|")
     results = {}
     with TemporaryDirectory(prefix="onbeat-") as folder:

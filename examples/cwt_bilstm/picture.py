@@ -7,7 +7,7 @@ import numpy as np
 import pywt
 
 import onbeat
-from onbeat.compiler.signal.chain import Cwt
+from onbeat.compiler.signal.steps import Cwt
 from onbeat.examples.training import Array
 
 

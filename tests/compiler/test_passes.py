@@ -5,9 +5,10 @@ import pytest
 
 import onbeat
 from onbeat.compiler.errors import CompilerBugError
+from onbeat.compiler.front_end import compile_source
 from onbeat.compiler.graph import Graph
+from onbeat.compiler.options import CompileOptions
 from onbeat.compiler.passes import checked
-from onbeat.compiler.program import Overrides, compile_source
 from tests.support import (
     EXAMPLES,
     TARGETS,
@@ -38,7 +39,7 @@ def test_random_graphs_keep_their_meaning_through_all_passes():
     modes = set()
     for seed in range(300):
         model, recording, cases, expected = random_case(seed)
-        program = compile_source(model, Overrides(time_axis=2))
+        program = compile_source(model, CompileOptions(time_axis=2))
         print(seed)  # shown if a comparison fails
         assert_close(flat(program.windowed.evaluate([cases])), expected)
         assert_close(flat(program.streamed.evaluate([recording[:, :, None]]))[-len(cases) :], expected)
@@ -128,4 +129,4 @@ def test_a_pass_that_breaks_the_graph_is_named():
         return Graph(graph.inputs, graph.inputs)
 
     with pytest.raises(CompilerBugError, match="drop_all_layers"):
-        checked(drop_all_layers, compile_source(dense_model(), Overrides()).graph)
+        checked(drop_all_layers, compile_source(dense_model(), CompileOptions()).graph)

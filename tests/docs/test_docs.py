@@ -13,7 +13,7 @@ from onbeat.cli import cli
 from onbeat.compiler.importers.catalogue import catalogue
 from onbeat.compiler.importers.machines.kernels import KERNELS
 from onbeat.compiler.importers.machines.plain_file import FIELDS, KERNEL_FIELDS
-from onbeat.compiler.recipe import Recipe, load_recipe
+from onbeat.compiler.recipe import load_recipe, recipe_file_type
 from onbeat.compiler.signal.steps import KINDS
 from onbeat.profiles import Profile
 from tests.docs.pages import PAGES, blocks, prose_of, text_of
@@ -76,7 +76,7 @@ def pages_with(language):
 def test_each_toml_block_has_the_keys_of_a_recipe_or_a_profile(page):
     for block in blocks(page, "toml"):
         keys = tomllib.loads(block).keys()
-        assert any(keys <= set(kind.__struct_fields__) for kind in (Recipe, Profile)), block
+        assert any(keys <= set(kind.__struct_fields__) for kind in (recipe_file_type(), Profile)), block
 
 
 @pytest.mark.parametrize("page", pages_with("json"))
@@ -107,7 +107,7 @@ def test_the_recipe_page_has_a_valid_example_and_names_each_key(tmp_path):
     path.write_text(blocks("docs/recipes.md", "toml")[0])
     assert load_recipe(path).gate.input == "gait_cycle"
     words = set(re.findall(r"\w+", text_of("docs/recipes.md") + text_of("docs/checks.md")))
-    _, sections = msgspec.json.schema_components([Recipe])
+    _, sections = msgspec.json.schema_components([recipe_file_type()])
     for section in sections.values():
         assert section["properties"].keys() <= words
 

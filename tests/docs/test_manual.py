@@ -17,7 +17,7 @@ from click.testing import CliRunner
 
 import onbeat
 from onbeat.cli import cli
-from onbeat.compiler.recipe import Recipe
+from onbeat.compiler.recipe import recipe_file_type
 from tests.docs.pages import PAGES, blocks, text_of
 from tests.support import ROOT, run, tool
 
@@ -139,7 +139,7 @@ def test_the_fixture_the_firmware_and_the_limits_of_the_manual_work(in_the_reade
     Path("firmware.c").write_text(blocks(FIRST_PAGE, "c")[0])
     run(tool("gcc"), "-Wall", "-Werror", "-fsyntax-only", "-Ibuild/check/knee/stm32f407", "firmware.c")
 
-    recipe = msgspec.convert(tomllib.loads(blocks("docs/checks.md", "toml")[0]), Recipe)
+    recipe = msgspec.convert(tomllib.loads(blocks("docs/checks.md", "toml")[0]), recipe_file_type())
     limits = recipe.check.on("stm32f407")
     assert limits.measured
     assert limits.budget == "5ms"

@@ -10,8 +10,9 @@ from onnx import TensorProto, helper, numpy_helper
 from onnx.backend.test.case.node import collect_testcases
 
 import onbeat
+from onbeat.compiler.front_end import compile_source
 from onbeat.compiler.importers.onnx.importer import OPERATORS
-from onbeat.compiler.program import Overrides, compile_source
+from onbeat.compiler.options import CompileOptions
 
 # In the standard's cases, the first input of these is an integer or a truth value.
 WITHOUT_FLOAT_CASES = {
@@ -66,7 +67,7 @@ def test_each_case_is_matched_or_refused(kind, cases):
     for case in cases[kind]:
         model, x = with_one_input(case)
         try:
-            graph = compile_source(model, Overrides()).graph
+            graph = compile_source(model, CompileOptions()).graph
         except onbeat.UnsupportedError:
             continue
         results = graph.evaluate([x.reshape(1, *graph.inputs[0].shape)])

@@ -7,12 +7,13 @@ import pytest
 
 from onbeat import SATURATED
 from onbeat.compiler import tensor
+from onbeat.compiler.front_end import compile_source
 from onbeat.compiler.graph import Graph, Node
 from onbeat.compiler.ops.integer import LARGEST, Dequantize, IntegerLinear, Quantize, Requantization, Rescale
-from onbeat.compiler.program import Overrides, compile_source
+from onbeat.compiler.options import CompileOptions
 from onbeat.compiler.quantize import Quantizer
 from onbeat.compiler.quantize.cases import Cases
-from onbeat.driver.stages.assemble import describe
+from onbeat.driver.describe import describe
 from onbeat.targets import find_profile
 from onbeat.targets.package import package
 from tests.support import (
@@ -39,7 +40,7 @@ EVERYWHERE = [*INTEGER_TARGETS, *BOARDS]
 
 
 def reduced(model, number_format, runtime="c", **options):
-    program = compile_source(model, Overrides(**options))
+    program = compile_source(model, CompileOptions(**options))
     quantizer = Quantizer(program.windowed, Cases([noise(200, *program.windowed.inputs[0].shape)]), runtime)
     layers = quantizer.layers([number_format])
     return program.on_graph(quantizer.graph({layer.node: layer.choices[0] for layer in layers}))
@@ -122,7 +123,9 @@ def test_sums_do_not_overflow_on_the_worst_weights_and_values(target):
     graph = OnnxGraph(x=(1, 2101))
     depth = 2101
     width = 7
-    program = compile_source(graph.model(graph.MatMul("x", np.zeros((depth, 3 * width)) + 1)), Overrides())
+    program = compile_source(
+        graph.model(graph.MatMul("x", np.zeros((depth, 3 * width)) + 1)), CompileOptions()
+    )
     signs = np.sign(noise(depth, width)).astype(int)
     rows = np.vstack([signs.T[:2], -signs.T[:1]]) * LARGEST
     (x,) = program.windowed.inputs
@@ -169,7 +172,7 @@ def test_rounding_in_turn_and_the_corrected_bias_beat_the_nearest_weights():
     graph = OnnxGraph(x=(1, 80))
     weights = noise(80, 16).astype(np.float64)
     rows = 3 + np.cumsum(noise(2000, 80), axis=1) / 5
-    program = compile_source(graph.model(graph.MatMul("x", weights)), Overrides())
+    program = compile_source(graph.model(graph.MatMul("x", weights)), CompileOptions())
     quantizer = Quantizer(program.windowed, Cases([rows[:1000]]), "c")
     (layer,) = quantizer.layers(["int8"])
     exact = rows[1000:] @ weights

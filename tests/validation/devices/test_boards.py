@@ -11,9 +11,10 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, Matern
 
 import onbeat
+from onbeat.profiles import cores
 from onbeat.targets.toolchain import link_alone
 from onbeat.validation.devices.emulator import Emulator
-from onbeat.validation.devices.pipeline import PIPELINES, block_cycles
+from onbeat.validation.devices.pipeline import block_cycles
 from tests.support import (
     STRICT,
     OnnxGraph,
@@ -215,7 +216,7 @@ def test_passes_of_a_loop_overlap_unless_one_needs_the_result_of_the_last():
     def looping_cycles(*words):
         decoded = list(reader.disasm(bytes.fromhex("".join(words)), 0))
         assert [x.mnemonic for x in decoded if x.mnemonic != "fmov"] == ["ldr", *["fmla"] * 4, "str"]
-        return block_cycles(PIPELINES["cortex-a78ae"], decoded)[1]
+        return block_cycles(cores.CORES["cortex-a78ae"].pipeline, decoded)[1]
 
     assert looping_cycles(load, one, *[square_onto] * 4, store) == 2.5  # five operations on two pipes
     assert looping_cycles(load, *[square_onto] * 4, store) == 16  # a chain of four, at 4 cycles each
