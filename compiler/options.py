@@ -73,7 +73,7 @@ AllowPickle = Annotated[
 MaxError = Annotated[
     str | float | None,
     Option(
-        "A share of each output's range, or its units.",
+        "The largest error that passes: a share of each output's range, or a value in its units.",
         "1%|0.02",
         recipe_key=RecipeKey(str | float | None),
     ),
@@ -95,7 +95,7 @@ class ModelOptions:
     shape: Annotated[
         Mapping[str, Sequence[int]] | None,
         Option(
-            "Fix open axes.",
+            "The sizes of an input whose file leaves some axes open.",
             "INPUT=1,60,8",
             Syntax.SHAPES,
             RecipeKey(dict[str, tuple[Positive, ...]], under_model=True),
@@ -141,7 +141,7 @@ class ModelOptions:
     state: Annotated[
         Mapping[str, str] | None,
         Option(
-            "Feed an output to the next step.",
+            "Give this input that output of the step before.",
             "INPUT=OUTPUT",
             Syntax.PAIRS,
             RecipeKey(dict[str, str], under_model=True),
@@ -170,7 +170,7 @@ class CompileOptions(ModelOptions):
     name: Annotated[
         str | None,
         Option(
-            "Of the C files and functions. [default: the recipe's, or the file's]",
+            "Name the C files and functions. [default: the recipe's name, or the file's]",
             recipe_key=RecipeKey(str | None),
         ),
     ] = None

@@ -42,7 +42,9 @@ DataOrGolden = Annotated[
 Where = Annotated[
     str | None,
     Option(
-        "host, emulator, serial:PORT or ssh:HOST. [default: the emulator for a board, else host]", "WHERE"
+        "Where it runs: host, emulator, serial:PORT or ssh:HOST. "
+        "[default: the emulator for a board, else host]",
+        "WHERE",
     ),
 ]
 BoardResults = Annotated[PathLike | None, Option("What a TensorRT bundle's script made on the board.", "DIR")]
@@ -50,7 +52,10 @@ CCompiler = Annotated[str | None, Option("GCC or clang, in place of the compiler
 ReferencePython = Annotated[PathLike | None, Option("A Python that has the training library.", "PATH")]
 Stress = Annotated[
     bool,
-    Option("Also under noise, offset, a turned sensor, drop-outs, saturation and NaN.", syntax=Syntax.SWITCH),
+    Option(
+        "Also verify under noise, offset, a turned sensor, drop-outs, saturation and NaN.",
+        syntax=Syntax.SWITCH,
+    ),
 ]
 
 
@@ -76,7 +81,8 @@ class BuildRequest(CompileOptions):
 
     source: Source
     target: Annotated[
-        PathLike | None, Option("See `onbeat targets`. [default: the recipe's first, or host]", "PROFILE")
+        PathLike | None,
+        Option("A CPU or board from `onbeat targets`. [default: the recipe's first, or host]", "PROFILE"),
     ] = None
     out: Annotated[PathLike | None, Option("The bundle's folder. [default: build/NAME]", "DIR")] = None
     _: KW_ONLY
@@ -125,7 +131,7 @@ class VerifyRequest:
     truth: Truth = ()
     stress: Stress = False
     save_case: Annotated[
-        PathLike | None, Option("For a failing case. [default: BUNDLE/failed_case.npz]", "FILE.npz")
+        PathLike | None, Option("Where to save a failing case. [default: BUNDLE/failed_case.npz]", "FILE.npz")
     ] = None
     allow_self_reference: Annotated[
         bool, Option("Without the library, use onbeat's own evaluation.", syntax=Syntax.SWITCH)
@@ -148,15 +154,13 @@ class ProfileRequest:
         float | None, Option("The control rate. [default: the bundle's, or 200]", "HZ", Syntax.NUMBER)
     ] = None
     budget: Annotated[
-        str | None, Option("From when a tick is due until its output. [default: one period]", "5ms")
+        str | None, Option("The time from when a tick is due until its output. [default: one period]", "5ms")
     ] = None
     ticks: Annotated[
         int | None,
-        Option("To time. [default: 1000 paced ones, or 10 s if that is less]", "N", Syntax.INTEGER),
+        Option("How many ticks to time. [default: 1000, or 10 s if that is less]", "N", Syntax.INTEGER),
     ] = None
-    layers: Annotated[
-        bool, Option("Also show where the time goes, from a build with marks.", syntax=Syntax.SWITCH)
-    ] = False
+    layers: Annotated[bool, Option("Also show the time of each layer.", syntax=Syntax.SWITCH)] = False
     cc: CCompiler = None
 
 
@@ -167,37 +171,46 @@ class CheckRequest:
     recipes: Annotated[PathLike | Sequence[PathLike], Option(syntax=Syntax.ARGUMENTS)]
     _: KW_ONLY
     target: Annotated[
-        str | Sequence[str], Option("Only these of the recipes' targets.", "PROFILE", Syntax.REPEATED)
+        str | Sequence[str], Option("Check only this target. It may be repeated.", "PROFILE", Syntax.REPEATED)
     ] = ()
-    baseline: Annotated[PathLike | None, Option("An earlier --json. Growth against it fails.", "FILE")] = None
-    allow_growth: Annotated[str, Option("Against the baseline. [default: 0%]", "2%")] = "0%"
+    baseline: Annotated[
+        PathLike | None, Option("The --json report of an earlier check. Growth against it fails.", "FILE")
+    ] = None
+    allow_growth: Annotated[
+        str, Option("How much each figure may grow against the baseline. [default: 0%]", "2%")
+    ] = "0%"
     out: Annotated[
-        PathLike | None, Option("For the bundles, and so the cache. [default: build/check]", "DIR")
+        PathLike | None,
+        Option("The folder of the bundles, which is also the cache. [default: build/check]", "DIR"),
     ] = None
     cache: Annotated[
         bool, Option("Keep bundles whose inputs are unchanged. [default: yes]", syntax=Syntax.ON_OR_OFF)
     ] = True
     jobs: Annotated[
         int | None,
-        Option("Builds at a time. [default: one for each core]", "N", Syntax.INTEGER, short_flag="-j"),
+        Option(
+            "How many builds run at once. [default: one for each core]", "N", Syntax.INTEGER, short_flag="-j"
+        ),
     ] = None
-    data: Annotated[PathLike | None, Option("In place of each recipe's own.", "FILE")] = None
+    data: Annotated[PathLike | None, Option("Data to use in place of each recipe's own.", "FILE")] = None
     columns: Columns = ()
     truth: Truth = ()
     stress: Stress = False
     on: Annotated[
         str | Mapping[str, str] | None,
-        Option("A board: serial:PORT or ssh:HOST.", "TARGET=WHERE", Syntax.PLACES),
+        Option("Run a target on a board: serial:PORT or ssh:HOST.", "TARGET=WHERE", Syntax.PLACES),
     ] = None
     ticks: Annotated[
-        int | None, Option("Of each measured run. [default: as in profile]", "N", Syntax.INTEGER)
+        int | None, Option("The length of each measured run. [default: as in profile]", "N", Syntax.INTEGER)
     ] = None
     json: Annotated[PathLike | None, Option("Write the report as JSON, which can be a baseline.", "FILE")] = (
         None
     )
-    junit: Annotated[PathLike | None, Option("Write it as JUnit XML.", "FILE")] = None
-    markdown: Annotated[PathLike | None, Option("Write it as Markdown, for a job's summary.", "FILE")] = None
-    html: Annotated[PathLike | None, Option("Write it as one page with charts.", "FILE")] = None
+    junit: Annotated[PathLike | None, Option("Write the report as JUnit XML.", "FILE")] = None
+    markdown: Annotated[
+        PathLike | None, Option("Write the report as Markdown, for a job's summary.", "FILE")
+    ] = None
+    html: Annotated[PathLike | None, Option("Write the report as one page with charts.", "FILE")] = None
     allow_pickle: AllowPickle = False
     reference_python: ReferencePython = None
     progress: Progress = ignore_progress
@@ -217,7 +230,9 @@ class DemoRequest:
 
     out: Annotated[PathLike | None, Option("Keep the bundles in this folder.", "DIR")] = None
     _: KW_ONLY
-    ticks: Annotated[int | None, Option("Of each paced run. [default: 1000]", "N", Syntax.INTEGER)] = None
+    ticks: Annotated[
+        int | None, Option("The length of each timed run. [default: 1000]", "N", Syntax.INTEGER)
+    ] = None
     progress: Progress = ignore_progress
 
 
