@@ -16,6 +16,8 @@ def _softmax(value: Array, axis: int) -> Array:
 
 @dataclass(frozen=True)
 class Softmax(AlongAxis):
+    """The softmax along one axis."""
+
     def result_shape(self, *shapes: Shape) -> Shape:
         return shapes[0]
 
@@ -42,7 +44,12 @@ class Product(Op):
         return prod(result) * self.depth
 
     def reach(self, axis: int, *shapes: Shape) -> Reach | None:
-        return Reach({2: (axis, None), 1: (None, axis)}.get(len(shapes[0]) - axis, (axis, axis)))
+        rank = len(shapes[0])
+        if axis == rank - 2:
+            return Reach((axis, None))  # a row of the result reads one row on the left, and all on the right
+        if axis == rank - 1:
+            return Reach((None, axis))
+        return Reach((axis, axis))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,11 +68,17 @@ class Attention(Op):
         return (*queries[:2], values[2])
 
     def evaluate(self, *values: Array) -> Array:
-        return _softmax(self.scale * values[0] @ values[1] + self.bias, -1) @ values[2]
+        queries, keys, attended = values
+        return _softmax(self.scale * queries @ keys + self.bias, -1) @ attended
 
     def multiplies(self, result: Shape) -> int:
-        return result[0] * int(np.isfinite(self.bias).sum()) // len(self.bias) * (self.depth + result[2])
+        heads, _, width = result
+        scores = heads * int(np.isfinite(self.bias).sum()) // len(self.bias)
+        return scores * (self.depth + width)
 
     def describe(self) -> str:
-        seen, keys = np.isfinite(self.bias).sum(-1).max(), self.bias.shape[-1]
-        return f"attention, {keys} keys" if seen == keys else f"attention, a band of {seen} of {keys} keys"
+        keys = self.bias.shape[-1]
+        seen = np.isfinite(self.bias).sum(-1).max()
+        if seen == keys:
+            return f"attention, {keys} keys"
+        return f"attention, a band of {seen} of {keys} keys"

@@ -16,15 +16,18 @@ class ShapeError(ValueError):
 
 
 def format_shape(shape: tuple[int | None, ...]) -> str:
+    """Writes a shape for a message, such as 1×?×3."""
     return "×".join("?" if size is None else str(size) for size in shape) or "1"
 
 
 def nearest_float16(values: Array) -> Array:
+    """Rounds to what a float16 can hold, but keeps the result in float64."""
     largest = float(np.finfo(np.float16).max)
     return np.clip(values, -largest, largest).astype(np.float16).astype(np.float64)
 
 
 def with_axis(shape: Shape, axis: int, size: int) -> Shape:
+    """Returns the shape with another size along one axis."""
     return (*shape[:axis], size, *shape[axis + 1 :])
 
 
@@ -40,6 +43,7 @@ class Window:
 
     @property
     def span(self) -> int:
+        """The number of positions from the first tap to the last."""
         return (self.size - 1) * self.dilation + 1
 
     @property
@@ -64,19 +68,22 @@ class Reach:
 
 
 class Op:
+    """An operator. It says all that the passes need to know, so they need no rule for each one."""
+
     def result_shape(self, *shapes: Shape) -> Shape:
+        """Returns the result's shape from those of the inputs, or raises a `ShapeError`."""
         raise NotImplementedError
 
     def result_type(self, *types: NumberType) -> NumberType:
-        """From the types of the inputs. Constants are left out, as they take the type of their reader."""
+        """Returns the result's type from those of the inputs. A constant takes its reader's type."""
         return types[0] if types else "float"
 
     def evaluate(self, *values: Array) -> Array:
-        """The meaning in NumPy. Each value has one more axis in front, over consecutive steps."""
+        """Computes the result in NumPy. Each value has one more axis in front, over consecutive steps."""
         raise NotImplementedError
 
     def multiplies(self, result: Shape) -> int:
-        """Multiply-accumulates, or their like, in one step."""
+        """Counts the multiply-accumulates, or their like, in one step."""
         return 0
 
     @property
@@ -84,23 +91,26 @@ class Op:
         return 0
 
     def reach(self, axis: int, *shapes: Shape) -> Reach | None:
-        """None unless the operator does the same at each position along this axis of its result."""
+        """Says how an axis of the result reads the inputs. None means that its positions differ."""
         return None
 
     def resized(self, axis: int, window: Window, result: Shape) -> "Op":
-        """This operator with another reach along an axis of its result, which then has that shape."""
+        """Returns this operator with another reach along one axis, where its result has this shape."""
         return self
 
     def view_offset(self, *shapes: Shape) -> int | None:
-        """Where the result starts in the input, if it is an unbroken part of it and so needs no copy."""
+        """Returns where the result starts in the input, if it is an unbroken part that needs no copy."""
         return None
 
     def describe(self) -> str:
+        """Names the operator for tables, and for comments in the generated code."""
         return type(self).__name__.lower()
 
 
 @dataclass(frozen=True, eq=False)
 class Input(Op):
+    """A value that a graph is given."""
+
     shape: Shape
     number_type: NumberType = "float"
 
@@ -113,6 +123,8 @@ class Input(Op):
 
 @dataclass(frozen=True, eq=False)
 class Constant(Op):
+    """A value that is known when the model is compiled."""
+
     value: Array
 
     def result_shape(self, *shapes: Shape) -> Shape:

@@ -15,6 +15,7 @@ def _erf(x: Array) -> Array:
     return erf(x)
 
 
+# Each takes the value and the two parameters of an `Activation`.
 UNARY: dict[str, Callable[[Array, float, float], Array]] = {
     "identity": lambda x, a, b: x,
     "relu": lambda x, a, b: np.maximum(x, 0),
@@ -46,9 +47,9 @@ BINARY: dict[str, Callable[[Array, Array], Array]] = {
     "divide": np.divide,
     "minimum": np.minimum,
     "maximum": np.maximum,
-    "less": lambda a, b: (a < b) * 1.0,
-    "less_equal": lambda a, b: (a <= b) * 1.0,
-    "equal": lambda a, b: (a == b) * 1.0,
+    "less": lambda a, b: np.where(a < b, 1.0, 0.0),
+    "less_equal": lambda a, b: np.where(a <= b, 1.0, 0.0),
+    "equal": lambda a, b: np.where(a == b, 1.0, 0.0),
     # Unlike a product with the condition, this also removes a NaN.
     "keep_if": lambda a, b: np.where(b != 0, a, 0.0),
     "prelu": lambda a, b: np.where(a < 0, a * b, a),
@@ -72,6 +73,7 @@ class Activation:
 
     @property
     def suffix(self) -> str:
+        """What the description of a layer with this activation ends in."""
         return "" if self.is_identity else f", {self.name}"
 
 
@@ -79,6 +81,8 @@ IDENTITY = Activation()
 
 
 class Elementwise(Op):
+    """An operator whose result at each position depends only on its inputs at that position."""
+
     def result_shape(self, *shapes: Shape) -> Shape:
         return shapes[0]
 
@@ -89,6 +93,8 @@ class Elementwise(Op):
 
 @dataclass(frozen=True)
 class Unary(Elementwise):
+    """An activation on its own."""
+
     activation: Activation
 
     def evaluate(self, *values: Array) -> Array:
@@ -107,9 +113,8 @@ class Binary(Elementwise):
 
     def result_shape(self, *shapes: Shape) -> Shape:
         left, right = shapes
-        if len(left) != len(right) or any(
-            a != b and 1 not in (a, b) for a, b in zip(left, right, strict=True)
-        ):
+        sizes_fit = all(a == b or 1 in (a, b) for a, b in zip(left, right, strict=False))
+        if len(left) != len(right) or not sizes_fit:
             raise ShapeError(f"cannot {self.function} {format_shape(left)} and {format_shape(right)}")
         return tuple(map(max, left, right))
 

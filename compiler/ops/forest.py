@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal
+from typing import Literal, assert_never
 
 import numpy as np
 
@@ -13,12 +13,13 @@ LIGHTGBM_ZERO = np.float32(1e-35)
 
 
 def float_order(values: Array) -> Array:
-    """Integers that sort as these float32 values do. Neighbours differ by 1, and both zeros give 0."""
+    """Returns integers that sort as these float32 values do. Neighbours differ by 1; both zeros give 0."""
     bits = np.asarray(values, np.float32).view(np.int32).astype(np.int64)
     return np.where(bits < 0, -(bits & 0x7FFFFFFF), bits)
 
 
 def from_float_order(order: Array) -> Array:
+    """Undoes `float_order`."""
     return np.where(order < 0, 0x80000000 - order, order).astype(np.uint32).view(np.float32)
 
 
@@ -55,8 +56,10 @@ class Forest(Op):
 
     @cached_property
     def depths(self) -> Array:
+        """The most splits from each tree's root to a leaf."""
         depths = np.zeros(len(self.roots), int)
-        nodes, trees = self.roots, np.arange(len(self.roots))
+        nodes = self.roots
+        trees = np.arange(len(self.roots))
         visited = 0
         while len(nodes):
             visited += len(nodes)
@@ -70,19 +73,23 @@ class Forest(Op):
 
     @property
     def adds_to(self) -> Array:
-        """[tree, output]: whether the one is part of the other."""
+        """Whether each tree is part of each output, as [tree, output]."""
         return self.tree_outputs[:, None] == np.arange(len(self.base))
 
     @cached_property
     def tree_of_node(self) -> Array:
-        """-1 for a node that no root leads to."""
-        trees, level = np.full(len(self.left), -1), self.roots
-        trees[level] = np.arange(len(level))
-        while len(splits := level[~self.is_leaf[level]]):
-            trees[level := np.concatenate([self.left[splits], self.right[splits]])] = np.tile(
-                trees[splits], 2
-            )
+        """The tree of each node, or -1 for a node that no root leads to."""
+        trees = np.full(len(self.left), -1)
+        trees[self.roots] = np.arange(len(self.roots))
+        splits = self._splits_among(self.roots)
+        while len(splits):
+            children = np.concatenate([self.left[splits], self.right[splits]])
+            trees[children] = np.tile(trees[splits], 2)
+            splits = self._splits_among(children)
         return trees
+
+    def _splits_among(self, nodes: Array) -> Array:
+        return nodes[~self.is_leaf[nodes]]
 
     def result_shape(self, *shapes: Shape) -> Shape:
         if shapes[0] != (self.features,):
@@ -90,51 +97,80 @@ class Forest(Op):
         return self.base.shape
 
     def children(self, nodes: Array, values: Array) -> Array:
-        """Where each node sends the float32 value of its feature."""
-        missing, goes_left = np.isnan(values), values < self.threshold[nodes]
+        """Returns the child to which each node sends the float32 value of its feature."""
+        goes_left = values < self.threshold[nodes]
+        is_missing = np.isnan(values)
         if self.missing_marker is not None:
-            within = LIGHTGBM_ZERO * (self.dialect == "lightgbm")
-            missing |= np.abs(values - np.float32(self.missing_marker)) <= within
-        for node in self.categories.keys() & set(np.unique(nodes).tolist() if self.categories else ()):
-            here = values[nodes == node]
-            valid = {"xgboost": here >= 0, "lightgbm": here > -1, "onnx": here % 1 == 0}[self.dialect]
-            goes_left[nodes == node] = ~(valid & np.isin(np.trunc(here), list(self.categories[node])))
-            if self.dialect == "lightgbm":
-                missing[nodes == node] = np.isnan(here)
-        goes_left = np.where(missing, self.missing_goes_left[nodes], goes_left)
+            tolerance = LIGHTGBM_ZERO if self.dialect == "lightgbm" else 0
+            is_missing |= np.abs(values - np.float32(self.missing_marker)) <= tolerance
+        if self.categories:
+            for node in self.categories.keys() & set(np.unique(nodes).tolist()):
+                here = nodes == node
+                goes_left[here] = ~self._is_in(values[here], self.categories[node])
+                if self.dialect == "lightgbm":
+                    is_missing[here] = np.isnan(values[here])
+        goes_left = np.where(is_missing, self.missing_goes_left[nodes], goes_left)
         return np.where(goes_left, self.left[nodes], self.right[nodes])
 
+    def _is_in(self, values: Array, categories: frozenset[int]) -> Array:
+        match self.dialect:
+            case "xgboost":
+                is_category = values >= 0
+            case "lightgbm":
+                is_category = values > -1
+            case "onnx":
+                is_category = values % 1 == 0
+            case _:
+                assert_never(self.dialect)
+        return is_category & np.isin(np.trunc(values), list(categories))
+
     def leaves(self, rows: Array) -> Array:
-        """The leaf that each row reaches in each tree."""
-        rows, nodes = rows.astype(np.float32), np.tile(self.roots, (len(rows), 1))
+        """Returns the leaf that each row reaches in each tree."""
+        rows = rows.astype(np.float32)
+        nodes = np.tile(self.roots, (len(rows), 1))
         for _ in range(self.depths.max(initial=0)):
             nodes = self.children(nodes, np.take_along_axis(rows, self.feature[nodes], axis=1))
         return nodes
 
     def with_fixed(self, features: Sequence[int], values: Sequence[float]) -> "Forest":
-        """The forest on the other features, without the splits that these values decide."""
-        row, nodes = np.zeros(self.features, np.float32), np.arange(len(self.left))
-        row[list(features)] = values
-        decided = np.isin(self.feature, features)
-        ahead = np.where(decided, self.children(nodes, row[self.feature]), nodes)
-        while (ahead != ahead[ahead]).any():
-            ahead = ahead[ahead]
-        left, right, kept = ahead[self.left], ahead[self.right], [ahead[self.roots]]
-        while len(splits := kept[-1][~self.is_leaf[kept[-1]]]):
-            kept.append(np.concatenate([left[splits], right[splits]]))
-        order, places = np.concatenate(kept), np.full(len(nodes), -1)
-        places[order] = np.arange(len(order))
+        """Returns the forest on the other features, without the splits that these values decide."""
+        shortcut = self._past_decided_splits(features, values)
+        roots, left, right = shortcut[self.roots], shortcut[self.left], shortcut[self.right]
+
+        by_depth = [roots]
+        splits = self._splits_among(roots)
+        while len(splits):
+            by_depth.append(np.concatenate([left[splits], right[splits]]))
+            splits = self._splits_among(by_depth[-1])
+        kept = np.concatenate(by_depth)
+        places = np.full(len(self.left), -1)
+        places[kept] = np.arange(len(kept))
+
         free = np.delete(np.arange(self.features), features)
         return replace(
             self,
             features=len(free),
-            roots=places[kept[0]],
-            feature=np.searchsorted(free, self.feature[order]) * ~self.is_leaf[order],
-            left=places[left[order]],
-            right=places[right[order]],
-            categories={int(places[n]): members for n, members in self.categories.items() if places[n] >= 0},
-            **{name: getattr(self, name)[order] for name in ("threshold", "missing_goes_left", "leaf_value")},
+            roots=places[roots],
+            feature=np.where(self.is_leaf[kept], 0, np.searchsorted(free, self.feature[kept])),
+            threshold=self.threshold[kept],
+            left=places[left[kept]],
+            right=places[right[kept]],
+            missing_goes_left=self.missing_goes_left[kept],
+            leaf_value=self.leaf_value[kept],
+            categories={
+                int(places[node]): members for node, members in self.categories.items() if places[node] >= 0
+            },
         )
+
+    def _past_decided_splits(self, features: Sequence[int], values: Sequence[float]) -> Array:
+        """Returns, for each node, the first node from there on that these values do not decide."""
+        row = np.zeros(self.features, np.float32)
+        row[list(features)] = values
+        nodes = np.arange(len(self.left))
+        shortcut = np.where(np.isin(self.feature, features), self.children(nodes, row[self.feature]), nodes)
+        while (shortcut != shortcut[shortcut]).any():
+            shortcut = shortcut[shortcut]
+        return shortcut
 
     def evaluate(self, *values: Array) -> Array:
         leaves = self.leaf_value[self.leaves(values[0])].astype(np.float32)
@@ -144,7 +180,7 @@ class Forest(Op):
         return total.astype(np.float64)
 
     def behind(self, scale: Callable[[Array, Array], Array]) -> "Forest":
-        """The forest that takes the same leaves on raw features as this one does on scaled ones.
+        """Returns the forest that takes the same leaves on raw features as this one does on scaled ones.
 
         `scale(values, features)` must not fall as a value rises. Inverting it by algebra would round
         differently and flip rows that lie on a threshold, so each threshold is found by bisection.

@@ -17,10 +17,14 @@ from .sliding import Linear, Pool
 LARGEST = 32767  # a value of this size has saturated, and raises the flag
 SCORE_BITS = 10  # after the point, in a softmax's exponent of 2
 LARGEST_SCORE = 2**28
+MULTIPLIER_BITS = 14  # after the point, in a multiplier of `Requantization`
+SOFTMAX_BITS = 14  # after the point, in the result of a softmax
+_ATTENTION_BITS = 15  # after the point, in the weights of an attention
+_LARGEST_COARSE_SUM = 2**19  # so that its product with a multiplier fits 32 bits
 
 
 def shifted(value: Array, bits: int | Array) -> Array:
-    """Divided by 2^bits, with halves rounded up."""
+    """Divides by 2^bits, and rounds halves up."""
     return np.floor(value * 0.5**bits + 0.5)
 
 
@@ -30,7 +34,7 @@ def _saturated(value: Array) -> Array:
 
 @dataclass(frozen=True)
 class ByChannel(Elementwise):
-    """Has one scale and centre for all values, or one for each along the last axis."""
+    """A conversion with one scale and centre for all values, or with one for each along the last axis."""
 
     scale: tuple[float, ...]
     centre: tuple[float, ...]
@@ -49,6 +53,7 @@ class Quantize(ByChannel):
     def evaluate(self, *values: Array) -> Array:
         x, scale, centre = (np.asarray(v, np.float32) for v in (values[0], self.scale, self.centre))
         scaled = _saturated(np.nan_to_num((x - centre) * scale, nan=-LARGEST))
+        # The kernels round by cutting off a positive sum, and that sum is itself rounded to float32.
         return np.floor(scaled + np.float32(32768.5)).astype(np.float64).reshape(x.shape) - 32768
 
 
@@ -96,10 +101,13 @@ class Table(Elementwise):
 
     @cached_property
     def _of_each_value(self) -> Array:
+        """The result for each input from -LARGEST to LARGEST."""
         table = np.array(self.values, np.float64)
-        x = np.clip(np.arange(-LARGEST, LARGEST + 1) - self.first, 0, ((len(table) - 1) << self.shift) - 1)
-        place = x >> self.shift
-        return table[place] + shifted(np.diff(table)[place] * (x - (place << self.shift)), self.shift)
+        end = (len(table) - 1) << self.shift
+        x = np.clip(np.arange(-LARGEST, LARGEST + 1) - self.first, 0, end - 1)
+        segment = x >> self.shift
+        into_segment = x - (segment << self.shift)
+        return table[segment] + shifted(np.diff(table)[segment] * into_segment, self.shift)
 
     def describe(self) -> str:
         return f"{self.name}, a table of {len(self.values)}"
@@ -132,15 +140,17 @@ class IntegerBinary(Elementwise):
         return Binary(self.function).result_shape(*shapes)
 
     def evaluate(self, *values: Array) -> Array:
-        x, y = values[0] * 2**self.left_shift, values[1] * 2**self.right_shift
+        x = values[0] * 2**self.left_shift
+        y = values[1] * 2**self.right_shift
         if self.function == "divide":
-            result = np.where(y == 0, 2.0**30, np.trunc(x / np.where(y == 0, 1, y)))
-        elif self.function == "prelu":
-            result = np.where(x < 0, values[0] * y, x)
-        else:
-            result = BINARY[self.function](x, y)
-        result = np.clip(shifted(result, self.shift), self.low, LARGEST)
-        return np.where(y == 0, LARGEST, result) if self.function == "divide" else result
+            quotient = np.trunc(x / np.where(y == 0, 1, y))
+            return np.where(y == 0, LARGEST, self._narrowed(quotient))
+        if self.function == "prelu":
+            return self._narrowed(np.where(x < 0, values[0] * y, x))
+        return self._narrowed(BINARY[self.function](x, y))
+
+    def _narrowed(self, exact: Array) -> Array:
+        return np.clip(shifted(exact, self.shift), self.low, LARGEST)
 
     def describe(self) -> str:
         return self.function
@@ -148,6 +158,8 @@ class IntegerBinary(Elementwise):
 
 @dataclass(frozen=True, eq=False)
 class IntegerPool(Pool):
+    """The exact pooling, over 2^shift."""
+
     shift: int = 0
 
     def evaluate(self, *values: Array) -> Array:
@@ -156,6 +168,8 @@ class IntegerPool(Pool):
 
 @dataclass(frozen=True)
 class IntegerReduce(Reduce):
+    """The exact reduction, over 2^shift."""
+
     shift: int = 0
 
     def evaluate(self, *values: Array) -> Array:
@@ -172,8 +186,9 @@ class Requantization:
     low: int = -LARGEST
 
     def __call__(self, sums: Array) -> Array:
-        coarse = np.clip(np.floor(sums * 0.5**self.shift) + self.offset, -(2**19), 2**19 - 1)
-        return np.clip(shifted(coarse * self.multiplier, 14), self.low, LARGEST)
+        coarse = np.floor(sums * 0.5**self.shift) + self.offset
+        coarse = np.clip(coarse, -_LARGEST_COARSE_SUM, _LARGEST_COARSE_SUM - 1)
+        return np.clip(shifted(coarse * self.multiplier, MULTIPLIER_BITS), self.low, LARGEST)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -195,6 +210,8 @@ class IntegerLinear(Linear):
 
 @dataclass(frozen=True)
 class IntegerProduct(Product):
+    """The exact product, over 2^shift."""
+
     shift: int = 0
 
     def evaluate(self, *values: Array) -> Array:
@@ -206,13 +223,16 @@ def _scores(values: Array, multiplier: int, shift: int) -> Array:
 
 
 def _shares(scores: Array, bits: int) -> Array:
-    """The softmax of exponents of 2, with `bits` after the point."""
-    below = np.minimum(scores.max(-1, keepdims=True) - scores, (17 << SCORE_BITS) - 1)
-    rest = below & (2**SCORE_BITS - 1)
-    cubic = 2**15 - (
-        rest * (22669 - (rest * (7582 - (rest * 1297 >> SCORE_BITS)) >> SCORE_BITS)) >> SCORE_BITS
-    )
-    powers = cubic >> (below >> SCORE_BITS)
+    """Returns the softmax of exponents of 2, with `bits` after the point."""
+    # Nothing is left of a power that lies 17 octaves below the highest.
+    below_highest = np.minimum(scores.max(-1, keepdims=True) - scores, (17 << SCORE_BITS) - 1)
+    octaves = below_highest >> SCORE_BITS
+    fraction = below_highest & (2**SCORE_BITS - 1)
+    # A cubic by Horner's rule gives 2^-fraction, with 15 bits after the point.
+    cubic = 1297
+    for coefficient in (7582, 22669, 2**15):
+        cubic = coefficient - (fraction * cubic >> SCORE_BITS)
+    powers = cubic >> octaves
     total = powers.sum(-1, keepdims=True)
     return (((powers << bits) + total // 2) // total).astype(np.float64)
 
@@ -226,7 +246,7 @@ class IntegerSoftmax(Softmax):
 
     def evaluate(self, *values: Array) -> Array:
         scores = _scores(np.moveaxis(values[0], self.axis + 1, -1), self.multiplier, self.shift)
-        return np.moveaxis(_shares(scores, 14), -1, self.axis + 1)
+        return np.moveaxis(_shares(scores, SOFTMAX_BITS), -1, self.axis + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,4 +258,4 @@ class IntegerAttention(Attention):
     def evaluate(self, *values: Array) -> Array:
         scores = _scores(values[0] @ values[1], int(self.scale), self.shift)
         biased = np.where(np.isfinite(self.bias), scores + self.bias, -4 * LARGEST_SCORE).astype(np.int64)
-        return _saturated(shifted(_shares(biased, 15) @ values[2], 15))
+        return _saturated(shifted(_shares(biased, _ATTENTION_BITS) @ values[2], _ATTENTION_BITS))

@@ -41,6 +41,8 @@ class Permute(Op):
 
 @dataclass(frozen=True)
 class Reshape(Op):
+    """The same values in the same order, with another shape."""
+
     shape: Shape
 
     def result_shape(self, *shapes: Shape) -> Shape:
@@ -127,6 +129,8 @@ class Gather(AlongAxis):
 
 @dataclass(frozen=True)
 class Pad(AlongAxis):
+    """Adds `value` at both ends of an axis."""
+
     before: int
     after: int
     value: float = 0.0
@@ -149,6 +153,8 @@ class Pad(AlongAxis):
 
 @dataclass(frozen=True)
 class Concat(AlongAxis):
+    """Joins its inputs along an axis."""
+
     def result_shape(self, *shapes: Shape) -> Shape:
         if len({with_axis(shape, self.axis, 1) for shape in shapes}) != 1:
             raise ShapeError(f"cannot join {' and '.join(map(format_shape, shapes))}")
@@ -171,9 +177,8 @@ class Insert(AlongAxis):
 
     def evaluate(self, *values: Array) -> Array:
         before = np.array(self.places) - np.arange(len(self.places))
-        return np.insert(values[0].swapaxes(self.axis + 1, -1), before, self.values, -1).swapaxes(
-            self.axis + 1, -1
-        )
+        axis_last = values[0].swapaxes(self.axis + 1, -1)
+        return np.insert(axis_last, before, self.values, -1).swapaxes(self.axis + 1, -1)
 
 
 @dataclass(frozen=True)

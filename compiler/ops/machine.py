@@ -2,14 +2,17 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import product
 from math import log, prod, sqrt
-from typing import Any, Literal
+from typing import Any, Literal, assert_never
 
 import numpy as np
 
 from .base import Array, Op, Shape, ShapeError, format_shape, nearest_float16
 
 Kind = Literal["gaussian", "exponential", "rational", "dot", "tanh"]
+
+_KERNEL_VALUES_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,26 +36,39 @@ class Factor:
 
     @property
     def is_stationary(self) -> bool:
+        """Whether it depends only on the distance between the input and a point."""
         return self.kind not in ("dot", "tanh")
 
     @property
     def columns(self) -> Array:
+        """The inputs that it reads."""
         return np.flatnonzero(np.atleast_2d(self.scale).any(axis=0))
 
     @property
     def centre(self) -> Array:
-        """Distances lose fewer digits when measured from the middle of the points."""
+        """What is subtracted from inputs and points. Distances lose fewer digits from the points' middle."""
         if self.origin is not None:
             return self.origin
-        return self.points.mean(axis=0).astype(np.float32) * np.float64(self.is_stationary)
+        middle = self.points.mean(axis=0).astype(np.float32).astype(np.float64)
+        if self.is_stationary:
+            return middle
+        return np.copysign(0.0, middle)  # a dot product has no centre; the zeros' signs reach the bundle
 
     @property
     def stored_scale(self) -> Array:
-        """With it, the kernels' exponentials have the base 2."""
-        return self.scale * {"gaussian": 1 / sqrt(log(2)), "exponential": 1 / log(2)}.get(self.kind, 1)
+        """The scale that the kernels use. With it, their exponentials have the base 2."""
+        match self.kind:
+            case "gaussian":
+                return self.scale * (1 / sqrt(log(2)))
+            case "exponential":
+                return self.scale * (1 / log(2))
+            case "rational" | "dot" | "tanh":
+                return self.scale
+            case _:
+                assert_never(self.kind)
 
     def in_float16(self) -> "Factor":
-        """With each point moved to where the kernels can store it in 16 bits."""
+        """Moves each point to where the kernels can store it in 16 bits."""
         stored = nearest_float16(self.stored_scale) if self.scale.ndim > 1 else self.stored_scale
         divisor = np.where(stored == 0, 1, stored)
         points = self.centre + nearest_float16((self.points - self.centre) * divisor) / divisor
@@ -60,42 +76,56 @@ class Factor:
         return replace(self, points=points, scale=scale, origin=self.centre)
 
     def __call__(self, x: Array) -> Array:
-        """[case, point], in the precision of x."""
+        """Returns its values as [case, point], in the precision of x."""
+        centre, columns = self.centre, self.columns
         if x.dtype == np.float64 and self.is_stationary and self.scale.ndim == 1:
             from scipy.spatial.distance import cdist
 
-            own, theirs = (
-                (rows - self.centre)[:, self.columns] * self.scale[self.columns] for rows in (x, self.points)
-            )
-            return self._profile(cdist(own, theirs, "sqeuclidean"))
-        total, centre = np.zeros((len(x), len(self.points)), x.dtype), self.centre
-        for column in self.columns:
+            cases = (x - centre)[:, columns] * self.scale[columns]
+            points = (self.points - centre)[:, columns] * self.scale[columns]
+            return self._profile(cdist(cases, points, "sqeuclidean"))
+        total = np.zeros((len(x), len(self.points)), x.dtype)
+        for column in columns:
             scale = self.scale[..., column]
-            own = (x[:, column, None] - x.dtype.type(centre[column])) * scale.astype(x.dtype)
-            theirs = ((self.points[:, column] - centre[column]) * scale).astype(x.dtype)
-            total += (own - theirs) ** 2 if self.is_stationary else own * theirs
+            cases = (x[:, column, None] - x.dtype.type(centre[column])) * scale.astype(x.dtype)
+            points = ((self.points[:, column] - centre[column]) * scale).astype(x.dtype)
+            total += (cases - points) ** 2 if self.is_stationary else cases * points
         return self._profile(total)
 
     def on_points(self, chosen: Array) -> "Factor":
+        """Keeps only the points with these indices, in this order."""
         scale = self.scale[chosen] if self.scale.ndim > 1 else self.scale
         return replace(self, points=self.points[chosen], scale=scale)
 
     def diagonal(self, x: Array) -> Array:
-        """With each case as its own point."""
-        return self._profile(np.sum((x * self.scale.astype(x.dtype)) ** 2, axis=1) * (not self.is_stationary))
+        """Returns its value between each case and itself."""
+        squares = np.sum((x * self.scale.astype(x.dtype)) ** 2, axis=1)
+        # The distance is zero, or NaN for a case that is not finite.
+        return self._profile(squares - squares if self.is_stationary else squares)
 
     def _profile(self, total: Array) -> Array:
+        """Returns the factor's value from a squared distance or a dot product."""
         numbers = np.array(self.numbers, total.dtype)
-        if self.kind in ("gaussian", "exponential"):
-            argument = total if self.kind == "gaussian" else np.sqrt(total)
-            return np.polyval(numbers[::-1], argument) * np.exp(-argument)
-        if self.kind == "rational":
-            return np.exp(-numbers[0] * np.log1p(total))
-        return np.tanh(total + numbers[0]) if self.kind == "tanh" else (total + numbers[0]) ** int(numbers[1])
+        match self.kind:
+            case "gaussian":
+                return np.polyval(numbers[::-1], total) * np.exp(-total)
+            case "exponential":
+                distance = np.sqrt(total)
+                return np.polyval(numbers[::-1], distance) * np.exp(-distance)
+            case "rational":
+                return np.exp(-numbers[0] * np.log1p(total))
+            case "dot":
+                return (total + numbers[0]) ** int(numbers[1])
+            case "tanh":
+                return np.tanh(total + numbers[0])
+            case _:
+                assert_never(self.kind)
 
 
 @dataclass(frozen=True)
 class Term:
+    """A coefficient times a product of factors. A kernel is a sum of these."""
+
     coefficient: float
     factors: tuple[Factor, ...] = ()
 
@@ -104,20 +134,31 @@ Kernel = tuple[Term, ...]
 
 
 def kernel_product(a: Kernel, b: Kernel) -> Kernel:
-    return tuple(Term(s.coefficient * t.coefficient, s.factors + t.factors) for s in a for t in b)
+    """Multiplies two sums of terms out."""
+    return tuple(
+        Term(left.coefficient * right.coefficient, left.factors + right.factors)
+        for left, right in product(a, b)
+    )
 
 
 def kernel_matrix(kernel: Kernel, x: Array, points: int) -> Array:
-    terms = (prod((factor(x) for factor in term.factors), start=term.coefficient) for term in kernel)
-    return sum(map(np.asarray, terms), np.zeros((len(x), points), x.dtype)).astype(x.dtype)
+    """Returns the kernel between each case and each of its `points` points, in the precision of x."""
+    total = np.zeros((len(x), points), x.dtype)
+    for term in kernel:
+        total = total + np.asarray(prod((factor(x) for factor in term.factors), start=term.coefficient))
+    return total.astype(x.dtype)
 
 
 def balanced_order(weights: Array, block: int) -> Array:
-    """An order that keeps each lane's sum small: blocks of either sign in turn, the largest weights last."""
+    """Orders weights so that each lane's sum stays small: blocks of either sign in turn, the largest last."""
     blocks = np.argsort(weights, kind="stable").reshape(-1, block)
-    turns = np.arange(len(blocks))
-    both_ends = [blocks[i // 2] if i % 2 else blocks[-1 - i // 2][::-1] for i in turns]
-    return np.concatenate(both_ends[::-1])
+    from_outside = []
+    for turn in range(len(blocks)):
+        if turn % 2:
+            from_outside.append(blocks[turn // 2])
+        else:
+            from_outside.append(blocks[-1 - turn // 2][::-1])
+    return np.concatenate(from_outside[::-1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,24 +185,30 @@ class KernelMachine(Op):
 
     @property
     def factors(self) -> list[Factor]:
-        return [factor for term in self.kernel for factor in term.factors]
+        """The factors of all terms, one term after another."""
+        factors: list[Factor] = []
+        for term in self.kernel:
+            factors += term.factors
+        return factors
 
     @property
     def points(self) -> Array:
         return self.factors[0].points
 
     def on_points(self, chosen: Array) -> "KernelMachine":
-        """Its mean from these points alone, in this order."""
+        """Returns a machine for the mean from these points alone, in this order."""
         machine = self.with_factors(factor.on_points(chosen) for factor in self.factors)
         return replace(machine, weights=self.weights[chosen], variance=None)
 
     def with_factors(self, factors: Iterable[Factor]) -> "KernelMachine":
+        """Puts these in the place of `factors`, one for one."""
         given = iter(factors)
         kernel = (Term(term.coefficient, tuple(next(given) for _ in term.factors)) for term in self.kernel)
         return replace(self, kernel=tuple(kernel))
 
     @property
     def has_half_points(self) -> bool:
+        """Whether its points are stored as float16."""
         return self.factors[0].origin is not None
 
     def result_shape(self, *shapes: Shape) -> Shape:
@@ -169,23 +216,27 @@ class KernelMachine(Op):
             raise ShapeError(
                 f"its points have {self.points.shape[1]} features, not {format_shape(shapes[0])}"
             )
-        return (self.trend.shape[1] + (self.variance is not None),)
+        means = self.trend.shape[1]
+        return (means,) if self.variance is None else (means + 1,)
 
     def evaluate(self, *values: Array) -> Array:
-        chunks = -(-len(values[0]) * len(self.points) // 2**20)
+        chunks = -(-len(values[0]) * len(self.points) // _KERNEL_VALUES_AT_ONCE)
         # The search for fewer points must see what float32 costs.
         precision = np.float32 if self.has_half_points and not self.wide else np.float64
         return np.concatenate([self.predict(x, precision) for x in np.array_split(values[0], chunks)])
 
     def predict(self, rows: Array, precision: Any) -> Array:
+        """Returns the results as [row, output], computed in this NumPy type."""
         x = rows.astype(precision)
-        k, trend = kernel_matrix(self.kernel, x, len(self.points)), self.trend.astype(precision)
+        k = kernel_matrix(self.kernel, x, len(self.points))
+        trend = self.trend.astype(precision)
         # The kernel orders its sum so that adding costs less than the terms' own rounding.
         mean = k.astype(np.float64) @ self.weights.astype(precision) + trend[0] + x @ trend[1:]
         if self.variance is None:
             return mean
         prior = sum(
-            prod((f.diagonal(x) for f in term.factors), start=term.coefficient) for term in self.kernel
+            prod((factor.diagonal(x) for factor in term.factors), start=term.coefficient)
+            for term in self.kernel
         )
         explained, restored = (
             np.sum((k @ matrix.T.astype(precision)) ** 2, axis=1)
@@ -203,6 +254,12 @@ class KernelMachine(Op):
         return self.weight_count
 
     def describe(self) -> str:
-        kernel = " + ".join(" * ".join(f.kind for f in term.factors) or "constant" for term in self.kernel)
-        extras = ", variance" * bool(self.variance) + ", float64" * self.wide + ", f16" * self.has_half_points
-        return f"kernel machine, {len(self.points)} points, {kernel}{extras}"
+        terms = [" * ".join(factor.kind for factor in term.factors) or "constant" for term in self.kernel]
+        facts = ["kernel machine", f"{len(self.points)} points", " + ".join(terms)]
+        if self.variance:
+            facts.append("variance")
+        if self.wide:
+            facts.append("float64")
+        if self.has_half_points:
+            facts.append("f16")
+        return ", ".join(facts)

@@ -18,6 +18,7 @@ class ByteRange:
 
     @classmethod
     def covering(cls, low: float, high: float, symmetric: bool = False) -> "ByteRange":
+        """Returns a range that holds zero and both ends, with a step or two to spare on each side."""
         if symmetric:
             return cls(float(np.float32(max(-low, high) / 126 or 1)))
         low, high = min(low, 0), max(high, 0)
@@ -25,6 +26,7 @@ class ByteRange:
         return cls(step, round(-low / step) - 126)
 
     def __call__(self, value: Array) -> Array:
+        """Rounds to the nearest value of the range."""
         return (np.clip(np.rint(value / self.step) + self.zero, -128, 127) - self.zero) * self.step
 
 
@@ -41,20 +43,23 @@ class NarrowLinear(Linear):
 
     @property
     def whole_weights(self) -> Array:
+        """The weights as whole numbers of their output's step."""
         assert self.steps is not None
         return np.rint(self.weights / self.steps)
 
     @property
     def whole_bias(self) -> tuple[Array, Array]:
-        """In the steps of the integer sums, and those steps."""
+        """The bias as a whole number of the integer sums' steps, and those steps."""
         assert self.ranges and self.steps is not None
         steps = self.steps * self.ranges[0].step
         return np.clip(np.rint(self.bias / steps), -(2**30), 2**30), steps
 
     def evaluate(self, *values: Array) -> Array:
-        before, after = self.ranges or (None, None)
-        sums = self.sums(before(values[0]) if before else values[0])
-        return self.activation(after(sums) if after else sums)
+        if self.ranges is None:
+            return super().evaluate(*values)
+        input_range, result_range = self.ranges
+        sums = self.sums(input_range(values[0]))
+        return self.activation(result_range(sums) if result_range else sums)
 
     def describe(self) -> str:
         return f"{super().describe()}, {'f' if self.steps is None else 'int'}{self.bits}"

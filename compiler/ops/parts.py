@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 class Spread(Clocked):
     """Starts `body` on its inputs, to run over the next `steps` steps.
 
-    Gives the results of the run before, flat.
+    Its result is that of the run before, with all outputs flat and one after another.
     """
 
     body: "Graph"

@@ -19,13 +19,17 @@ REDUCTIONS: dict[str, Callable[..., Array]] = {
 
 @dataclass(frozen=True)
 class Reduce(AlongAxis):
+    """A function of `REDUCTIONS` along one axis."""
+
     function: str
 
     def result_shape(self, *shapes: Shape) -> Shape:
         return with_axis(shapes[0], self.axis, 1)
 
     def evaluate(self, *values: Array) -> Array:
-        return REDUCTIONS[self.function](values[0], axis=self.axis + 1, keepdims=True) * 1.0
+        return (
+            REDUCTIONS[self.function](values[0], axis=self.axis + 1, keepdims=True) * 1.0
+        )  # argmax gives integers
 
     def describe(self) -> str:
         return f"reduce ({self.function})"

@@ -29,13 +29,20 @@ class Scan(Op):
 
     @property
     def part_shapes(self) -> list[Shape]:
-        return [(self.length,) * (i >= self.carried) + y.shape for i, y in enumerate(self.body.outputs)]
+        """The shapes of the parts of the flat result."""
+        shapes = [y.shape for y in self.body.outputs]
+        stacks = [(self.length, *shape) for shape in shapes[self.carried :]]
+        return shapes[: self.carried] + stacks
 
     def is_sequence(self, place: int) -> bool:
+        """Whether the input at this place has one row for each step."""
         return 0 <= place - self.carried < self.sequences
 
     def result_shape(self, *shapes: Shape) -> Shape:
-        wanted = [(self.length,) * self.is_sequence(i) + x.shape for i, x in enumerate(self.body.inputs)]
+        wanted = [
+            (self.length, *x.shape) if self.is_sequence(place) else x.shape
+            for place, x in enumerate(self.body.inputs)
+        ]
         if list(shapes) != wanted or self.part_shapes[: self.carried] != wanted[: self.carried]:
             raise ShapeError("a loop's values change their shape")
         return (sum(int(np.prod(shape)) for shape in self.part_shapes),)
@@ -47,10 +54,12 @@ class Scan(Op):
         return self.run(self.body.evaluate, *values)
 
     def run(self, body: Callable[[list[Array]], list[Array]], *values: Array) -> Array:
+        """Evaluates the loop with this function as its body, so that a caller can watch each step."""
         cases = max(map(len, values))
         given = [np.broadcast_to(value, (cases, *value.shape[1:])) for value in values]
         stacks = [np.zeros((cases, *shape)) for shape in self.part_shapes[self.carried :]]
-        for step in range(self.length)[:: -1 if self.reverse else 1]:
+        steps = range(self.length)
+        for step in reversed(steps) if self.reverse else steps:
             results = body([x[:, step] if self.is_sequence(i) else x for i, x in enumerate(given)])
             given[: self.carried] = results[: self.carried]
             for stack, result in zip(stacks, results[self.carried :], strict=True):
@@ -65,4 +74,5 @@ class Scan(Op):
         return sum(node.op.weight_count for node in self.body.nodes)
 
     def describe(self) -> str:
-        return f"{self.label}, {self.length} steps" + ", backwards" * self.reverse
+        text = f"{self.label}, {self.length} steps"
+        return f"{text}, backwards" if self.reverse else text

@@ -24,6 +24,7 @@ class Sections(Op):
 
     @classmethod
     def of(cls, sos: Array) -> "Sections":
+        """Converts SciPy's sections, whose a0 must be 1."""
         b0, b1, b2, _, a1, a2 = sos.T
         sign = np.where(a1 > 0, -1.0, 1.0)
         numerators = np.stack([b0, 2 * sign * b0 + b1, b0 + sign * b1 + b2], axis=1)
@@ -47,13 +48,14 @@ class Sections(Op):
         return (1 + state[0], *sample)
 
     def evaluate(self, *values: Array) -> Array:
-        x, states = values[0], []
+        x, state = values
+        next_state = []
         for i, (b0, b1, b2, a1, a2, sign) in enumerate(self.numbers):
-            first, second = values[1][:, 2 * i], values[1][:, 2 * i + 1]
+            first, second = state[:, 2 * i], state[:, 2 * i + 1]
             y = b0 * x + first
-            states += [sign * first + b1 * x - a1 * y + second, sign * second + b2 * x - a2 * y]
+            next_state += [sign * first + b1 * x - a1 * y + second, sign * second + b2 * x - a2 * y]
             x = y
-        return np.stack([x, *states], axis=1)
+        return np.stack([x, *next_state], axis=1)
 
     def multiplies(self, result: Shape) -> int:
         return 5 * len(self.numbers) * result[-1]
@@ -77,16 +79,17 @@ class Taps:
         return self.values.shape[1] // 2
 
     def within(self, reach: int) -> Array:
-        """The values for the lags up to another reach."""
+        """Returns the values for the lags up to another reach, cut or padded with zeros."""
         padded = np.pad(self.values, ((0, 0), (reach, reach)))
         return padded[:, self.reach : self.reach + 2 * reach + 1]
 
     def matrix(self, length: int) -> Array:
-        """As [part, time, sample]."""
+        """Returns the filter on a window as a matrix for each part: [part, time, sample]."""
         times = np.arange(length)
         return self.within(length - 1)[:, length - 1 + times[:, None] - times]
 
     def direct_multiplies(self, length: int) -> int:
+        """Counts the products for one channel of a window, without an FFT."""
         return len(self.values) * (length * (2 * self.reach + 1) - self.reach * (self.reach + 1))
 
 
@@ -106,9 +109,7 @@ class Table:
 
 @dataclass(frozen=True)
 class Fft:
-    """The transform for a window and a reach: `blocks` of a power of 4, of which `outputs` hold
-    the window.
-    """
+    """The size of an FFT: `blocks` blocks of 4^digits points, of which `outputs` blocks hold the window."""
 
     digits: int
     blocks: int
@@ -116,6 +117,7 @@ class Fft:
 
     @classmethod
     def of(cls, length: int, reach: int) -> "Fft":
+        """Returns a size in which taps of this reach do not wrap around into a window of this length."""
         digits = next(n for n in range(1, 16) if length <= MOST_FFT_OUTPUTS * 4**n)
         return cls(digits, -(-(length + reach) // 4**digits), -(-length // 4**digits))
 
@@ -137,21 +139,22 @@ class WaveletBank(Op):
 
     @property
     def parts(self) -> int:
+        """1 for real taps, and 2 for complex ones."""
         return len(self.scales[0].values)
 
     @property
     def columns(self) -> int:
-        """Of each channel."""
+        """The number of result columns for each channel."""
         return len(self.scales) * (2 if self.output == "complex" else 1)
 
     @property
     def fft(self) -> Fft:
-        """The scales that go by FFT share one size."""
+        """The one size that all scales which go by FFT share."""
         return Fft.of(self.length, max((x.reach for x in self.scales if isinstance(x, Taps)), default=0))
 
     @property
     def fft_multiplies(self) -> int:
-        """Of one scale and channel."""
+        """What the FFT costs for one scale of one channel."""
         return FFT_COST * self.parts * self.fft.size
 
     def takes_fft(self, scale: Taps | Table) -> bool:
@@ -159,7 +162,7 @@ class WaveletBank(Op):
 
     @property
     def taps(self) -> Array:
-        """Of a bank without tables, as [lag, part, scale] from the lag 1 - length on."""
+        """The taps of a bank without tables, as [lag, part, scale] from the lag 1 - length on."""
         each = [scale.within(self.length - 1) for scale in self.scales if isinstance(scale, Taps)]
         return np.transpose(each, (2, 1, 0))
 
@@ -171,23 +174,29 @@ class WaveletBank(Op):
 
     def evaluate(self, *values: Array) -> Array:
         cases, rows, channels = values[0].shape
-        x, row, results = values[0].swapaxes(0, 1).reshape(rows, -1), self.length, []
+        x = values[0].swapaxes(0, 1).reshape(rows, -1)
+        next_projection = self.length
+        results = []
         for scale in self.scales:
             if isinstance(scale, Taps):
                 results.append(scale.matrix(self.length) @ x[: self.length])
             else:
-                results.append(scale.values @ x[row : (row := row + scale.rank)])
+                results.append(scale.values @ x[next_projection : next_projection + scale.rank])
+                next_projection += scale.rank
         y = np.reshape(results, (len(results), self.parts, self.length, cases, channels))
         if self.output in ("magnitude", "power"):
-            y = np.sum(y * y, axis=1, keepdims=True) ** (0.5 if self.output == "magnitude" else 1)
+            y = np.sum(y * y, axis=1, keepdims=True)
+        if self.output == "magnitude":
+            y = y**0.5
         return y.transpose(3, 2, 4, 0, 1).reshape(cases, self.length, -1)
 
     def multiplies(self, result: Shape) -> int:
-        each = (
-            self.fft_multiplies if self.takes_fft(x) else x.direct_multiplies(self.length)
-            for x in self.scales
-        )
-        return result[1] // self.columns * sum(each)
+        channels = result[1] // self.columns
+        by_scale = [
+            self.fft_multiplies if self.takes_fft(scale) else scale.direct_multiplies(self.length)
+            for scale in self.scales
+        ]
+        return channels * sum(by_scale)
 
     @property
     def weight_count(self) -> int:
@@ -195,7 +204,7 @@ class WaveletBank(Op):
 
     def describe(self) -> str:
         tables = sum(isinstance(scale, Table) for scale in self.scales)
-        rebuilt = f", {tables} from tables" * bool(tables)
+        rebuilt = f", {tables} from tables" if tables else ""
         return f"wavelet bank, {len(self.scales)} scales{rebuilt}, {self.output}"
 
 

@@ -12,11 +12,17 @@ from .elementwise import IDENTITY, Activation
 
 @dataclass(frozen=True, eq=False)
 class Sliding(Op):
+    """An operator that slides one window along each of the axes just ahead of the channels."""
+
     windows: tuple[Window, ...]
 
     @property
     def padding_value(self) -> float:
         return 0.0
+
+    @property
+    def pads(self) -> bool:
+        return any(window.pads for window in self.windows)
 
     def first_windowed_axis(self, shape: Shape) -> int:
         return len(shape) - 1 - len(self.windows)
@@ -36,18 +42,18 @@ class Sliding(Op):
         return Reach((axis,), self.windows[index] if index >= 0 else Window())
 
     def taps(self, value: Array) -> Iterator[tuple[Shape, Array]]:
-        """Each position in the window, with what it reads for all results."""
+        """Yields each position in the window, with what it reads for all results."""
         first = self.first_windowed_axis(value.shape)
         lengths = Sliding.result_shape(self, value.shape)[first:-1]
-        widths = [(0, 0)] * first + [(w.before, w.after) for w in self.windows] + [(0, 0)]
-        pads = any(window.pads for window in self.windows)
-        padded = np.pad(value, widths, constant_values=self.padding_value) if pads else value
+        if self.pads:
+            widths = [(0, 0)] * first + [(window.before, window.after) for window in self.windows] + [(0, 0)]
+            value = np.pad(value, widths, constant_values=self.padding_value)
         for tap in np.ndindex(*(window.size for window in self.windows)):
-            read = [
-                slice(k * w.dilation, k * w.dilation + (length - 1) * w.stride + 1, w.stride)
-                for k, w, length in zip(tap, self.windows, lengths, strict=True)
-            ]
-            yield tap, padded[(slice(None),) * first + tuple(read)]
+            read = [slice(None)] * first
+            for position, window, length in zip(tap, self.windows, lengths, strict=True):
+                start = position * window.dilation
+                read.append(slice(start, start + (length - 1) * window.stride + 1, window.stride))
+            yield tap, value[tuple(read)]
 
     def resized(self, axis: int, window: Window, result: Shape) -> Op:
         index = axis - self.first_windowed_axis(result)
@@ -56,12 +62,19 @@ class Sliding(Op):
         return replace(self, windows=(*self.windows[:index], window, *self.windows[index + 1 :]))
 
     def describe_windows(self) -> str:
-        text = ""
-        for field in ("size", "stride", "dilation"):
-            values = tuple(getattr(window, field) for window in self.windows)
-            if values and (field == "size" or max(values) > 1):
-                text += f", {field} {format_shape(values)}"
-        return text + (", padded" if any(window.pads for window in self.windows) else "")
+        """Returns what the operator's description says about its windows, with a comma ahead of each fact."""
+        if not self.windows:
+            return ""
+        strides = tuple(window.stride for window in self.windows)
+        dilations = tuple(window.dilation for window in self.windows)
+        text = f", size {format_shape(tuple(window.size for window in self.windows))}"
+        if max(strides) > 1:
+            text += f", stride {format_shape(strides)}"
+        if max(dilations) > 1:
+            text += f", dilation {format_shape(dilations)}"
+        if self.pads:
+            text += ", padded"
+        return text
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,18 +88,20 @@ class Linear(Sliding):
 
     @property
     def depth(self) -> int:
+        """The number of input channels that each output reads."""
         return self.weights.shape[-2]
 
     @property
     def width(self) -> int:
+        """The number of outputs."""
         return self.weights.shape[-1]
 
     @property
     def is_depthwise(self) -> bool:
-        return self.depth == 1 < self.groups
+        return self.depth == 1 and self.groups > 1
 
     def behind(self, scale: Array, offset: Array) -> "Linear":
-        """The layer that gives on x what this one gives on `x * scale + offset`, both by input channel."""
+        """Returns the layer that gives on x what this one gives on `x * scale + offset`, by input channel."""
 
         def by_weight(values: Array) -> Array:
             return np.repeat(values.reshape(self.groups, -1).T, self.width // self.groups, axis=1)
@@ -96,7 +111,7 @@ class Linear(Sliding):
 
     def result_shape(self, *shapes: Shape) -> Shape:
         *positions, channels = super().result_shape(*shapes)
-        if self.weights.ndim < 2 or self.weights.shape[:-2] != tuple(w.size for w in self.windows):
+        if self.weights.ndim < 2 or self.weights.shape[:-2] != tuple(window.size for window in self.windows):
             raise ShapeError(f"weights of {format_shape(self.weights.shape)} do not fit the kernel size")
         if channels != self.depth * self.groups:
             raise ShapeError(f"its weights take {self.depth * self.groups} channels, but it gets {channels}")
@@ -108,6 +123,7 @@ class Linear(Sliding):
         return self.activation(self.sums(values[0]))
 
     def sums(self, value: Array) -> Array:
+        """Returns the results ahead of the activation."""
         total = self.bias
         for tap, read in self.taps(value):
             grouped = read.reshape(-1, self.groups, self.depth).swapaxes(0, 1)

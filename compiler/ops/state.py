@@ -34,9 +34,9 @@ class Effect(Clocked):
 
 @dataclass(frozen=True)
 class Tick(Effect):
-    """Opens the next clock unless its input is zero.
+    """Starts the next clock, which runs in the steps where this one's input is not zero.
 
-    A step that does not reach the last has no new result.
+    A step that does not reach the slowest clock has no new result.
     """
 
     clock: int
@@ -104,7 +104,7 @@ class Stored(Op):
 class Carry(Effect):
     """What `target` holds at the next step.
 
-    After an overflow that is zero, unless the state clears itself.
+    After an overflow that is zero, unless the state `clears_itself` as the window moves on.
     """
 
     target: Stored

@@ -1,4 +1,8 @@
-"""Graph transformations, in the order that they run."""
+"""The passes: functions from one graph to another that gives the same results.
+
+A pass that is made of rules gives them to `graph.rewrite`. A rule gets a node and the nodes that have several
+readers, and returns a replacement or None.
+"""
 
 from collections.abc import Callable
 
@@ -12,6 +16,7 @@ from .simplify import simplify
 
 
 def checked(transform: Callable[[Graph], Graph], graph: Graph, name: str = "") -> Graph:
+    """Runs a pass, and names it if the graph that it returns cannot stand in for the one that it got."""
     try:
         result = transform(graph)
         result.check(graph)
@@ -24,7 +29,7 @@ def checked(transform: Callable[[Graph], Graph], graph: Graph, name: str = "") -
 
 
 def optimize(graph: Graph) -> Graph:
-    """Pruning removes padding, which lets more be simplified and so pruned again."""
+    """Simplifies and prunes in turn, since each makes way for the other, and then fuses."""
     graph = checked(simplify, graph)
     while True:
         before = graph

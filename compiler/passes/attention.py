@@ -13,38 +13,53 @@ MASKED = -1e8
 
 
 def recognize_attention(node: Node, shared: set[Node]) -> Node | None:
+    """Joins `softmax(queries @ keys * scale + bias) @ values` into one operator."""
     if not isinstance(node.op, Product):
         return None
     left, values = node.inputs
-    weights, plane = left.behind_views, left.shape[-2:]
+    weights = left.behind_views
+    plane = left.shape[-2:]  # the queries and the keys of one head
     if not isinstance(weights.op, Softmax) or weights in shared:
         return None
-    if weights.shape[weights.op.axis] != plane[1] or np.prod(weights.shape[weights.op.axis :]) != plane[1]:
+    from_softmax_axis = weights.shape[weights.op.axis :]
+    is_along_keys = from_softmax_axis[0] == plane[1] == np.prod(from_softmax_axis)
+    if not is_along_keys:
         return None
     scores, scale, offset = _undo_constants(weights.inputs[0])
     if not isinstance(scores.op, Product) or scores.shape[-2:] != plane or scores in shared:
         return None
-    scale, bias = scale.reshape(-1, *plane), np.where(offset <= MASKED, -np.inf, offset).reshape(-1, *plane)
-    seen = np.isfinite(bias)
-    if not seen.any(axis=2).all() or np.ptp(scale[seen]) or (~seen & (bias != -np.inf)).any():
+
+    scale = scale.reshape(-1, *plane)
+    bias = np.where(offset <= MASKED, -np.inf, offset).reshape(-1, *plane)
+    is_seen = np.isfinite(bias)
+    each_query_sees_a_key = is_seen.any(axis=2).all()
+    if not each_query_sees_a_key or np.ptp(scale[is_seen]) or (bias[~is_seen] != -np.inf).any():
         return None
-    op = Attention(float(scale[seen][0]), bias[:1] if (bias == bias[0]).all() else bias, scores.op.depth)
-    heads = (t.reshape(x, (-1, *x.shape[-2:])) for x in (*scores.inputs, values))
-    return t.reshape(Node(op, *heads), node.shape)
+    if (bias == bias[0]).all():
+        bias = bias[:1]
+    op = Attention(float(scale[is_seen][0]), bias, scores.op.depth)
+    by_head = [t.reshape(x, (-1, *x.shape[-2:])) for x in (*scores.inputs, values)]
+    return t.reshape(Node(op, *by_head), node.shape)
 
 
 def _undo_constants(node: Node) -> tuple[Node, Array, Array]:
-    """A source, and a flat scale and offset that make the node from it."""
+    """Returns a source, and a flat scale and offset that make the node from it."""
     scale, offset = np.ones(node.size), np.zeros(node.size)
-    while step := with_constant(node := node.behind_views):
-        x, function, constant = step
-        value = np.broadcast_to(constant, node.shape).ravel()
+    node = node.behind_views
+    while step := with_constant(node):
+        value = np.broadcast_to(step.constant, node.shape).ravel()
         with np.errstate(all="ignore"):
-            if function in ("add", "subtract"):
-                offset = offset + np.where(scale == 0, 0, scale * (value if function == "add" else -value))
-            elif function in ("multiply", "divide", "keep_if"):
-                scale = scale * {"multiply": value, "divide": 1 / value, "keep_if": value != 0}[function]
+            if step.function == "add":
+                offset = offset + np.where(scale == 0, 0, scale * value)
+            elif step.function == "subtract":
+                offset = offset + np.where(scale == 0, 0, scale * -value)
+            elif step.function == "multiply":
+                scale = scale * value
+            elif step.function == "divide":
+                scale = scale * (1 / value)
+            elif step.function == "keep_if":
+                scale = scale * np.where(value != 0, 1.0, 0.0)
             else:
                 break
-        node = x
+        node = step.source.behind_views
     return node, scale, offset

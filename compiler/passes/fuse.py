@@ -16,6 +16,7 @@ MAX_FOLDED_OFFSET = 16
 
 
 def fuse(graph: Graph) -> Graph:
+    """Unlike `simplify`, this may change how a result is rounded."""
     graph = rewrite(graph, [recognize_attention, recognize_silu, fold_scaling_after_layer])
     return rewrite(
         graph, [fold_scaling_before_layer, fold_transpose_into_dense, merge_dense_layers, attach_activation]
@@ -24,7 +25,7 @@ def fuse(graph: Graph) -> Graph:
 
 @dataclass(frozen=True)
 class Affine:
-    """`source * scale + offset`."""
+    """A value that equals `source * scale + offset`."""
 
     source: Node
     scale: Array
@@ -32,11 +33,13 @@ class Affine:
 
 
 def affine_step(node: Node) -> Affine | None:
+    """Describes a node that adds, subtracts, multiplies or divides by a finite constant."""
     if not isinstance(node.op, Binary) or not node.op.activation.is_identity:
         return None
     constant_first = node.inputs[0].constant is not None
     source, other = reversed(node.inputs) if constant_first else node.inputs
-    if (value := other.constant) is None or source.shape != node.shape or not np.isfinite(value).all():
+    value = other.constant
+    if value is None or source.shape != node.shape or not np.isfinite(value).all():
         return None
     one, zero = np.ones_like(value), np.zeros_like(value)
     match node.op.function:
@@ -52,24 +55,31 @@ def affine_step(node: Node) -> Affine | None:
 
 
 def affine_chain(node: Node) -> Affine | None:
-    """All scaling that leads up to a node, seen through changes of layout."""
-    steps: list[tuple[Node, Affine | None]] = []
-    while (step := affine_step(node)) or isinstance(node.op, Permute | Reshape | Slice):
-        steps.append((node, step))
-        node = step.source if step else node.inputs[0]
-    if not any(step for _, step in steps):
+    """Joins all scaling that leads up to a node. Its changes of layout are made again on the source."""
+    path: list[Affine | Node] = []
+    while True:
+        if step := affine_step(node):
+            path.append(step)
+            node = step.source
+        elif isinstance(node.op, Permute | Reshape | Slice):
+            path.append(node)
+            node = node.inputs[0]
+        else:
+            break
+    if not any(isinstance(entry, Affine) for entry in path):
         return None
     scale, offset = np.ones(node.shape), np.zeros(node.shape)
-    for original, step in reversed(steps):
-        if step:
-            scale, offset = scale * step.scale, offset * step.scale + step.offset
+    for entry in reversed(path):
+        if isinstance(entry, Affine):
+            scale, offset = scale * entry.scale, offset * entry.scale + entry.offset
         else:
-            node = original.reading([node])
-            scale, offset = original.op.evaluate(np.stack([scale, offset]))
+            node = entry.reading([node])
+            scale, offset = entry.op.evaluate(np.stack([scale, offset]))
     return Affine(node, scale, offset)
 
 
 def by_channel(value: Array, channels: int) -> Array | None:
+    """Returns one number for each channel, unless the value also varies along another axis."""
     rows = np.broadcast_to(value, (*value.shape[:-1], channels)).reshape(-1, channels)
     return rows[0] if (rows == rows[0]).all() else None
 
@@ -89,23 +99,31 @@ def fold_scaling_after_layer(node: Node, shared: set[Node]) -> Node | None:
 
 
 def fold_scaling_before_layer(node: Node, shared: set[Node]) -> Node | None:
-    if not isinstance(layer := node.op, Linear) or (chain := affine_chain(node.inputs[0])) is None:
+    layer = node.op
+    if not isinstance(layer, Linear):
+        return None
+    chain = affine_chain(node.inputs[0])
+    if chain is None:
         return None
     channels = layer.depth * layer.groups
     scale, offset = by_channel(chain.scale, channels), by_channel(chain.offset, channels)
     if scale is None or offset is None or np.abs(offset).max() > MAX_FOLDED_OFFSET:
         return None
-    if offset.any() and any(window.pads for window in layer.windows):
+    if offset.any() and layer.pads:
         return None  # the padding is zero after the offset, not before it
     return Node(layer.behind(scale, offset), chain.source)
 
 
 def fold_transpose_into_dense(node: Node, shared: set[Node]) -> Node | None:
     """PyTorch flattens channels first; reorder the weights once, not the values at each step."""
-    if not isinstance(layer := node.op, Linear) or node.ndim != 1 or layer.groups > 1:
+    layer = node.op
+    if not isinstance(layer, Linear) or node.ndim != 1 or layer.groups > 1:
         return None
     (flat,) = node.inputs
-    if not isinstance(flat.op, Reshape) or not isinstance((moved := flat.inputs[0]).op, Permute):
+    if not isinstance(flat.op, Reshape):
+        return None
+    (moved,) = flat.inputs
+    if not isinstance(moved.op, Permute):
         return None
     (source,) = moved.inputs
     order = moved.op.evaluate(np.arange(source.size).reshape(1, *source.shape)).ravel()
@@ -114,18 +132,23 @@ def fold_transpose_into_dense(node: Node, shared: set[Node]) -> Node | None:
 
 def merge_dense_layers(node: Node, shared: set[Node]) -> Node | None:
     """With nothing between them, one product may be cheaper than two, and its terms cancel in float64."""
-    if not isinstance(second := node.op, Linear) or (x := node.inputs[0]) in shared:
+    second = node.op
+    if not isinstance(second, Linear) or second.windows or second.groups > 1:
         return None
-    if not isinstance(first := x.op, Linear) or second.windows or first.groups * second.groups > 1:
+    (x,) = node.inputs
+    first = x.op
+    if x in shared or not isinstance(first, Linear) or first.groups > 1 or not first.activation.is_identity:
         return None
-    merged = first.weights.size // first.width * second.width
-    if not first.activation.is_identity or merged > first.weights.size + second.weights.size:
+    merged_size = first.weights.size // first.width * second.width
+    if merged_size > first.weights.size + second.weights.size:
         return None
-    weights, bias = first.weights @ second.weights, first.bias @ second.weights + second.bias
+    weights = first.weights @ second.weights
+    bias = first.bias @ second.weights + second.bias
     return Node(replace(first, weights=weights, bias=bias, activation=second.activation), *x.inputs)
 
 
 def recognize_silu(node: Node, shared: set[Node]) -> Node | None:
+    """Exporters write it as `x * sigmoid(x)`."""
     if node.op == Binary("multiply"):
         for x, gate in (node.inputs, node.inputs[::-1]):
             if gate.op == Unary(Activation("sigmoid")) and gate.inputs == (x,):
@@ -134,6 +157,7 @@ def recognize_silu(node: Node, shared: set[Node]) -> Node | None:
 
 
 def attach_activation(node: Node, shared: set[Node]) -> Node | None:
+    """Lets the operator ahead of an activation apply it, and drops a ReLU that follows another."""
     if not isinstance(node.op, Unary):
         return None
     (x,) = node.inputs

@@ -1,6 +1,7 @@
 """Places the values of one type in a scratch array. Values that are never alive together share room."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from onbeat.compiler.graph import Graph, Node
 from onbeat.compiler.ops import Binary, Carry, Limit, NumberType, Softmax, Unary
@@ -18,60 +19,94 @@ class MemoryPlan:
 
 @dataclass(eq=False)
 class _Buffer:
+    """Room that one value, its views and its overwriters share. Times are places in the order of nodes."""
+
     size: int
     born: int
     last_read: int
     offset: int = 0
 
 
+class _Home(NamedTuple):
+    """Where a value lies: in which buffer, and how far into it."""
+
+    buffer: _Buffer
+    start: int
+
+
 def plan_memory(
     graph: Graph, alignment: int, holds_inputs: bool = True, number_type: NumberType | None = "float"
 ) -> MemoryPlan:
-    """Without a type it places all values, and counts in bytes."""
-    elsewhere = {node for node in graph.nodes if not node.inputs} - set(graph.inputs if holds_inputs else ())
+    """Places the values of one type. Without a type it places all values, and counts in bytes."""
+    homes = _find_homes(graph, _values_in_scratch(graph, holds_inputs), alignment, number_type)
+    buffers = list(dict.fromkeys(home.buffer for home in homes.values()))
+    _place(buffers)
+    offsets = {node: home.buffer.offset + home.start for node, home in homes.items()}
+    return MemoryPlan(offsets, max((buffer.offset + buffer.size for buffer in buffers), default=alignment))
+
+
+def _values_in_scratch(graph: Graph, holds_inputs: bool) -> list[Node]:
+    """Leaves out constants, the state, any inputs that the caller holds, and all views of these."""
+    elsewhere = {node for node in graph.nodes if not node.inputs}
+    if holds_inputs:
+        elsewhere -= set(graph.inputs)
     for node in graph.nodes:
         if node.view_offset is not None and node.inputs[0] in elsewhere:
             elsewhere.add(node)
-    nodes = [node for node in graph.nodes if node not in elsewhere]
-    last_read = {node: step for step, node in enumerate(nodes)}
-    last_read |= {source: step for step, node in enumerate(nodes) for source in node.inputs}
+    return [node for node in graph.nodes if node not in elsewhere]
+
+
+def _find_homes(
+    graph: Graph, nodes: list[Node], alignment: int, number_type: NumberType | None
+) -> dict[Node, _Home]:
+    """Gives each value a buffer of its own, unless it is a view or can overwrite an input."""
+    last_read = {}
+    for time, node in enumerate(nodes):
+        for value in (node, *node.inputs):
+            last_read[value] = time
     last_read |= dict.fromkeys(graph.outputs, len(nodes))
 
-    homes: dict[Node, tuple[_Buffer, int]] = {}
-    for step, node in enumerate(nodes):
+    homes: dict[Node, _Home] = {}
+    for time, node in enumerate(nodes):
         if number_type not in (None, node.number_type):
             continue
-        each = 1 if number_type else BYTES[node.number_type]
-        if (start := node.view_offset) is not None:
-            buffer, offset = homes[node.inputs[0]]
-            homes[node] = buffer, offset + start * each
-        elif donor := _overwritable_input(node, step, homes):
-            homes[node] = homes[donor]
+        unit = 1 if number_type else BYTES[node.number_type]
+        view_offset = node.view_offset
+        if view_offset is not None:
+            viewed = homes[node.inputs[0]]
+            home = _Home(viewed.buffer, viewed.start + view_offset * unit)
+        elif overwritten := _overwritable_input(node, time, homes):
+            home = homes[overwritten]
         else:
-            homes[node] = _Buffer(-(-node.size * each // alignment) * alignment, step, step), 0
-        buffer = homes[node][0]
-        buffer.last_read = max(buffer.last_read, last_read[node])
+            size = -(-node.size * unit // alignment) * alignment
+            home = _Home(_Buffer(size, born=time, last_read=time), start=0)
+        home.buffer.last_read = max(home.buffer.last_read, last_read[node])
+        homes[node] = home
+    return homes
 
+
+def _place(buffers: list[_Buffer]) -> None:
+    """Gives each buffer, the largest first, the lowest offset that is free for all of its life."""
     placed: list[_Buffer] = []
-    for buffer in sorted(dict.fromkeys(home for home, _ in homes.values()), key=lambda b: -b.size):
-        alive = [b for b in placed if b.born <= buffer.last_read and buffer.born <= b.last_read]
-        for other in sorted(alive, key=lambda b: b.offset):
+    for buffer in sorted(buffers, key=lambda buffer: -buffer.size):
+        alive = [
+            other for other in placed if other.born <= buffer.last_read and buffer.born <= other.last_read
+        ]
+        for other in sorted(alive, key=lambda other: other.offset):
             if other.offset >= buffer.offset + buffer.size:
                 break
             buffer.offset = max(buffer.offset, other.offset + other.size)
         placed.append(buffer)
-    offsets = {node: buffer.offset + offset for node, (buffer, offset) in homes.items()}
-    return MemoryPlan(offsets, max((buffer.offset + buffer.size for buffer in placed), default=alignment))
 
 
-def _overwritable_input(node: Node, step: int, homes: dict[Node, tuple[_Buffer, int]]) -> Node | None:
+def _overwritable_input(node: Node, time: int, homes: dict[Node, _Home]) -> Node | None:
     """An element-wise result may replace an input that nothing reads again."""
     if not isinstance(node.op, Unary | Binary | Limit | Softmax | Carry):
         return None
     sources = [x for x in node.inputs if x in homes]
     for x in sources:
-        buffer = homes[x][0]
-        overlaps = any(other is not x and homes[other][0] is buffer for other in sources)
-        if x.shape == node.shape and buffer.last_read == step and not overlaps:
+        buffer = homes[x].buffer
+        overlaps = any(other is not x and homes[other].buffer is buffer for other in sources)
+        if x.shape == node.shape and buffer.last_read == time and not overlaps:
             return x
     return None

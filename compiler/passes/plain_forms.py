@@ -11,7 +11,8 @@ from onbeat.compiler.ops import Insert, Linear, Sliding, Softmax
 
 def split_padding(node: Node, shared: set[Node]) -> Node | None:
     """The kernels read a padded copy, so that their loops have no edge cases."""
-    if not isinstance(op := node.op, Sliding) or not any(window.pads for window in op.windows):
+    op = node.op
+    if not isinstance(op, Sliding) or not op.pads:
         return None
     (x,) = node.inputs
     for axis, window in enumerate(op.windows, op.first_windowed_axis(x.shape)):
@@ -21,21 +22,25 @@ def split_padding(node: Node, shared: set[Node]) -> Node | None:
 
 def repeat_depthwise_channels(node: Node, shared: set[Node]) -> Node | None:
     """With each channel repeated for each of its outputs, the depthwise kernel fills its vectors."""
-    if not isinstance(op := node.op, Linear) or op.depth > 1 or op.groups in (1, op.width):
+    op = node.op
+    if not isinstance(op, Linear) or op.depth > 1 or op.groups in (1, op.width):
         return None
     return Node(replace(op, groups=op.width), t.repeat(node.inputs[0], -1, op.width // op.groups))
 
 
 def softmax_along_rows(node: Node, shared: set[Node]) -> Node | None:
-    if not isinstance(op := node.op, Softmax) or op.axis == node.ndim - 1:
+    """Moves the axis of a softmax to the end."""
+    op = node.op
+    if not isinstance(op, Softmax) or op.axis == node.ndim - 1:
         return None
-    return t.move_axis(
-        Node(replace(op, axis=node.ndim - 1), t.move_axis(node.inputs[0], op.axis, -1)), -1, op.axis
-    )
+    rows = t.move_axis(node.inputs[0], op.axis, -1)
+    return t.move_axis(Node(replace(op, axis=node.ndim - 1), rows), -1, op.axis)
 
 
 def spell_out_insert(node: Node, shared: set[Node]) -> Node | None:
-    if not isinstance(op := node.op, Insert):
+    """Appends the fixed inputs as constants, and then puts all channels in their order."""
+    op = node.op
+    if not isinstance(op, Insert):
         return None
     (x,) = node.inputs
     constants = op.evaluate(np.zeros((1, *x.shape)))[0].take(op.places, op.axis)

@@ -1,6 +1,7 @@
 """Folds constants and removes exporters' clutter. No rule here changes a rounding."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,7 +27,7 @@ from onbeat.compiler.ops.layout import AlongAxis
 
 from .fixed_inputs import absorb_fixed_inputs, sink_fixed_inputs
 
-NEUTRAL = {"add": 0, "subtract": 0, "multiply": 1, "divide": 1}
+NEUTRAL = {"add": 0, "subtract": 0, "multiply": 1, "divide": 1}  # the operand that changes nothing
 
 
 def simplify(graph: Graph) -> Graph:
@@ -56,6 +57,7 @@ def fold_constants(node: Node, shared: set[Node]) -> Node | None:
 
 
 def merge_layout_steps(node: Node, shared: set[Node]) -> Node | None:
+    """Joins two changes of layout of one kind, and drops one that changes nothing."""
     match node.op:
         case Permute(axes):
             (x,) = node.inputs
@@ -74,21 +76,32 @@ def merge_layout_steps(node: Node, shared: set[Node]) -> Node | None:
     return None
 
 
-def with_constant(node: Node) -> tuple[Node, str, Array] | None:
-    """As `function(x, constant)`, where x has the node's shape."""
-    if not isinstance(op := node.op, Binary) or not op.activation.is_identity:
+class WithConstant(NamedTuple):
+    """A node as `function(source, constant)`, where the source has the node's shape."""
+
+    source: Node
+    function: str
+    constant: Array
+
+
+def with_constant(node: Node) -> WithConstant | None:
+    """Describes a node that combines one value with a constant."""
+    op = node.op
+    if not isinstance(op, Binary) or not op.activation.is_identity:
         return None
-    x, other = node.inputs
-    if x.constant is not None and op.function in ("add", "multiply"):
-        x, other = other, x
-    return None if other.constant is None or x.shape != node.shape else (x, op.function, other.constant)
+    source, other = node.inputs
+    if source.constant is not None and op.function in ("add", "multiply"):
+        source, other = other, source
+    if other.constant is None or source.shape != node.shape:
+        return None
+    return WithConstant(source, op.function, other.constant)
 
 
 def drop_neutral_arithmetic(node: Node, shared: set[Node]) -> Node | None:
-    if not (step := with_constant(node)):
-        return None
-    x, function, constant = step
-    return x if function in NEUTRAL and (constant == NEUTRAL[function]).all() else None
+    step = with_constant(node)
+    if step and step.function in NEUTRAL and (step.constant == NEUTRAL[step.function]).all():
+        return step.source
+    return None
 
 
 def shrink_repeated_constant(node: Node, shared: set[Node]) -> Node | None:
@@ -96,7 +109,8 @@ def shrink_repeated_constant(node: Node, shared: set[Node]) -> Node | None:
     if not isinstance(node.op, Binary):
         return None
     for side, other in ((0, 1), (1, 0)):
-        if (value := node.inputs[side].constant) is None:
+        value = node.inputs[side].constant
+        if value is None:
             continue
         for axis in range(node.ndim):
             first = value.take([0], axis)
@@ -108,19 +122,23 @@ def shrink_repeated_constant(node: Node, shared: set[Node]) -> Node | None:
 
 
 def sink_permute(node: Node, shared: set[Node]) -> Node | None:
-    """Move transposes towards the outputs, where they meet their inverse and cancel."""
+    """Moves transposes towards the outputs, where they meet their inverse and cancel."""
     if not isinstance(node.op, Unary | Binary | AlongAxis):
         return None
     if not all(isinstance(x.op, Permute) or x.constant is not None for x in node.inputs):
         return None
-    candidates = [(x, x.op.axes) for x in node.inputs if isinstance(x.op, Permute)]
-    # A computed value keeps its layout; a model's input is transposed for its first layer anyway.
-    for lead, axes in sorted(candidates, key=lambda candidate: not candidate[0].inputs[0].inputs):
-        op = node.op
+    # A computed value keeps its layout if it can; a model's input is transposed for its first layer anyway.
+    transposed = [x for x in node.inputs if isinstance(x.op, Permute)]
+    of_computed = [x for x in transposed if x.inputs[0].inputs]
+    of_inputs = [x for x in transposed if not x.inputs[0].inputs]
+    for lead in of_computed + of_inputs:
+        assert isinstance(lead.op, Permute)
+        op, axes = node.op, lead.op.axes
         if isinstance(op, AlongAxis):
-            if (axis := axes[op.axis]) is None:
+            source_axis = axes[op.axis]
+            if source_axis is None:
                 continue
-            op = replace(op, axis=axis)
+            op = replace(op, axis=source_axis)
         elif lead.shape != node.shape:
             continue
         inverse = [axes.index(axis) if axis in axes else None for axis in range(lead.inputs[0].ndim)]
@@ -129,35 +147,44 @@ def sink_permute(node: Node, shared: set[Node]) -> Node | None:
 
 
 def constant_ends_to_pad(node: Node, shared: set[Node]) -> Node | None:
+    """Turns the joining of a value and one repeated number into padding."""
     if not isinstance(node.op, Concat) or len(node.inputs) != 2:
         return None
-    for place, end in enumerate(node.inputs):
-        if end.constant is not None and (end.constant == end.constant.flat[0]).all():
-            width = end.shape[node.op.axis]
-            before, after = (0, width) if place else (width, 0)
-            return t.pad(
-                node.inputs[1 - place], node.op.axis, before, after, value=float(end.constant.flat[0])
-            )
+    axis = node.op.axis
+    first, second = node.inputs
+    value = _repeated_number(first)
+    if value is not None:
+        return t.pad(second, axis, before=first.shape[axis], after=0, value=value)
+    value = _repeated_number(second)
+    if value is not None:
+        return t.pad(first, axis, before=0, after=second.shape[axis], value=value)
     return None
 
 
+def _repeated_number(x: Node) -> float | None:
+    if x.constant is None or not (x.constant == x.constant.flat[0]).all():
+        return None
+    return float(x.constant.flat[0])
+
+
 def fold_pad_into_window(node: Node, shared: set[Node]) -> Node | None:
+    """Lets a convolution or a pooling do the padding ahead of it, also from behind a transpose."""
     if not isinstance(node.op, Sliding):
         return None
     (x,) = node.inputs
-    view = x.op if isinstance(x.op, Permute) else Permute(tuple(range(x.ndim)))
-    padded = x.inputs[0] if view is x.op else x
+    axes = x.op.axes if isinstance(x.op, Permute) else tuple(range(x.ndim))
+    padded = x.inputs[0] if isinstance(x.op, Permute) else x
     pad = padded.op
     if not isinstance(pad, Pad) or pad.value != node.op.padding_value:
         return None
-    axis = view.axes.index(pad.axis)
+    axis = axes.index(pad.axis)
     reach = node.op.reach(axis, x.shape)
     if reach is None or axis < node.op.first_windowed_axis(x.shape):
         return None
     window = replace(
         reach.window, before=reach.window.before + pad.before, after=reach.window.after + pad.after
     )
-    return Node(node.op.resized(axis, window, node.shape), t.permute(padded.inputs[0], view.axes))
+    return Node(node.op.resized(axis, window, node.shape), t.permute(padded.inputs[0], axes))
 
 
 def drop_taps_on_padding(node: Node, shared: set[Node]) -> Node | None:
@@ -171,7 +198,9 @@ def drop_taps_on_padding(node: Node, shared: set[Node]) -> Node | None:
         ends = starts + (node.shape[axis] - 1) * window.stride
         live = np.flatnonzero((ends >= 0) & (starts < x.shape[axis]))
         if 0 < len(live) < window.size:
-            before, after = -int(starts[live[0]]), int(ends[live[-1]]) + 1 - x.shape[axis]
+            # Where one of these is negative, the input is cropped instead.
+            before = -int(starts[live[0]])
+            after = int(ends[live[-1]]) + 1 - x.shape[axis]
             smaller = Window(len(live), window.stride, window.dilation, max(0, before), max(0, after))
             op = replace(node.op, weights=node.op.weights.take(live, index))
             return Node(op.resized(axis, smaller, node.shape), t.pad(x, axis, min(0, before), min(0, after)))
@@ -179,16 +208,19 @@ def drop_taps_on_padding(node: Node, shared: set[Node]) -> Node | None:
 
 
 def drop_unit_axes(node: Node, shared: set[Node]) -> Node | None:
-    """Remove the batch axis, and the height of 1 that exporters give to a 1-D convolution."""
-    if not isinstance(op := node.op, Sliding):
+    """Removes the batch axis, and the height of 1 that exporters give to a 1-D convolution."""
+    op = node.op
+    if not isinstance(op, Sliding):
         return None
     (x,) = node.inputs
     first = op.first_windowed_axis(x.shape)
-    idle = [i for i, w in enumerate(op.windows) if x.shape[first + i] == w.size == 1 and not w.pads]
+    idle = [
+        i for i, window in enumerate(op.windows) if x.shape[first + i] == window.size == 1 and not window.pads
+    ]
     axes = [axis for axis in range(first) if x.shape[axis] == 1] + [first + i for i in idle]
     if not axes:
         return None
-    op = replace(op, windows=tuple(w for i, w in enumerate(op.windows) if i not in idle))
+    op = replace(op, windows=tuple(window for i, window in enumerate(op.windows) if i not in idle))
     if isinstance(op, Linear):
         op = replace(op, weights=op.weights.squeeze(tuple(idle)))
     return t.expand_dims(Node(op, t.squeeze(x, axes)), axes)
@@ -196,14 +228,19 @@ def drop_unit_axes(node: Node, shared: set[Node]) -> Node | None:
 
 def fold_scaling_into_forest(node: Node, shared: set[Node]) -> Node | None:
     """Each threshold moves to where the float32 arithmetic ahead of it flips, so no leaf changes."""
-    if not isinstance(forest := node.op, Forest) or forest.categories or forest.missing_marker is not None:
+    forest = node.op
+    if not isinstance(forest, Forest) or forest.categories or forest.missing_marker is not None:
         return None
     (x,) = node.inputs
     scaled = x.inputs[0] if isinstance(x.op, Permute) else x
-    if not (step := with_constant(scaled)) or step[1] not in NEUTRAL or not np.isfinite(step[2]).all():
+    step = with_constant(scaled)
+    if step is None or step.function not in NEUTRAL or not np.isfinite(step.constant).all():
         return None
-    source, function, constant = step
-    values = np.broadcast_to(constant, scaled.shape).ravel().astype(np.float32)
-    if NEUTRAL[function] and values.min() <= 0:
-        return None
-    return Node(forest.behind(lambda raw, i: scaled.op.evaluate(raw, values[i])), t.reshape(source, x.shape))
+    operands = np.broadcast_to(step.constant, scaled.shape).ravel().astype(np.float32)
+    if step.function in ("multiply", "divide") and operands.min() <= 0:
+        return None  # that would mirror the splits
+
+    def scale(values: Array, features: Array) -> Array:
+        return scaled.op.evaluate(values, operands[features])
+
+    return Node(forest.behind(scale), t.reshape(step.source, x.shape))

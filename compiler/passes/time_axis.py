@@ -5,41 +5,56 @@ from onbeat.compiler.ops import Scan, Slice, Sliding
 
 
 def follow_axis(graph: Graph, start: Node, axis: int) -> dict[Node, int]:
-    """Each value that keeps this axis of `start`, and where."""
+    """Returns each value that keeps this axis of `start`, with the place that the axis has there."""
     axes = {start: axis}
-    stacks: dict[Node, int] = {}  # what a loop along that axis stacked, still flat, and its length
+    flat_stacks: dict[Node, int] = {}  # what a loop along that axis has stacked, and the loop's length
     for node in graph.nodes:
-        followed = [(i, axes[x]) for i, x in enumerate(node.inputs) if x in axes]
-        if node.inputs and isinstance(loop := node.inputs[0].op, Scan) and isinstance(node.op, Slice):
-            stacked = node.op.positions[0] >= sum(y.size for y in loop.body.outputs[: loop.carried])
-            if stacked and any(axes.get(x) == 0 for x in node.inputs[0].inputs):
-                stacks[node] = loop.length
-        elif node.inputs and node.shape[:1] == (stacks.get(node.inputs[0]),):
+        if not node.inputs:
+            continue
+        source = node.inputs[0]
+        if isinstance(source.op, Scan) and isinstance(node.op, Slice):
+            carried_size = sum(y.size for y in source.op.body.outputs[: source.op.carried])
+            is_stack = node.op.positions[0] >= carried_size
+            if is_stack and any(axes.get(x) == 0 for x in source.inputs):
+                flat_stacks[node] = source.op.length
+        elif source in flat_stacks and node.shape[:1] == (flat_stacks[source],):
             axes[node] = 0
-        for candidate in range(node.ndim if followed else 0):
+        followed = {place: axes[x] for place, x in enumerate(node.inputs) if x in axes}
+        if not followed:
+            continue
+        for candidate in range(node.ndim):
             reach = node.op.reach(candidate, *node.input_shapes)
-            if reach and any(reach.axes[i] == source_axis for i, source_axis in followed):
+            if reach and any(reach.axes[place] == source_axis for place, source_axis in followed.items()):
                 axes[node] = candidate
     return axes
 
 
 def infer_time_axis(graph: Graph, start: Node) -> int | None:
-    """The one axis of an input along which the model convolves, pools or recurs, if there is just one."""
-    slid: set[int] = set()
-    mixed: set[int] = set()
-    loops = [(node, node.op) for node in graph.nodes if isinstance(node.op, Scan)]
-    scanned = [x for node, op in loops for i, x in enumerate(node.inputs) if op.is_sequence(i)]
+    """Returns the axis of an input along which the model recurs, or the only one along which it slides."""
+    sequences = _sequences_of_loops(graph)
+    windowed: set[int] = set()
+    mixed: set[int] = set()  # those where a window holds more than one position
     for axis in range(start.ndim):
+        if start.shape[axis] == 1:
+            continue
         followed = follow_axis(graph, start, axis)
-        if start.shape[axis] > 1 and any(followed.get(x) == 0 for x in scanned):
+        if any(followed.get(x) == 0 for x in sequences):
             return axis
         for node, place in followed.items():
-            op = node.op
-            if start.shape[axis] == 1 or not isinstance(op, Sliding):
+            if not isinstance(node.op, Sliding):
                 continue
-            if (index := place - op.first_windowed_axis(node.shape)) >= 0:
-                slid.add(axis)
-                if op.windows[index].size > 1:
+            index = place - node.op.first_windowed_axis(node.shape)
+            if index >= 0:
+                windowed.add(axis)
+                if node.op.windows[index].size > 1:
                     mixed.add(axis)
-    candidates = mixed or slid
+    candidates = mixed or windowed
     return candidates.pop() if len(candidates) == 1 else None
+
+
+def _sequences_of_loops(graph: Graph) -> list[Node]:
+    sequences = []
+    for node in graph.nodes:
+        if isinstance(node.op, Scan):
+            sequences += [x for place, x in enumerate(node.inputs) if node.op.is_sequence(place)]
+    return sequences

@@ -11,13 +11,18 @@ from onbeat.compiler.ops import Array, KernelMachine, Op
 
 PROBES = 256
 MARGIN = 3  # for inputs that round worse than any probe, and for another order of adding
-FLOAT64_GAIN = 2**29
+FLOAT64_GAIN = 2**29  # float64 has 29 more bits
 
 
 def widen(graph: Graph, model: Graph, share: float) -> tuple[Graph, list[str]]:
-    """`graph` is built around `model`. `share` is the part of the range that rounding may cost; 0 widens."""
+    """Returns the graph, in float64 if need be, and any note for the user.
+
+    `graph` is built around `model`. `share` is the part of the range that rounding may cost; 0 always widens.
+    """
     count = sum(isinstance(node.op, KernelMachine) and not node.op.wide for node in graph.nodes)
-    worst = max(map(_rounding, _parts(model))) if count else -1
+    if count == 0:
+        return graph, []
+    worst = max(_rounding(part) for part in _parts(model))
     if worst * MARGIN < share:
         return graph, []
     if share and worst * MARGIN > share * FLOAT64_GAIN:
@@ -27,48 +32,54 @@ def widen(graph: Graph, model: Graph, share: float) -> tuple[Graph, list[str]]:
             "Train it with more noise or jitter, or allow more with --max-error.",
         )
 
-    def rule(node: Node, shared: set[Node]) -> Node | None:
+    def to_float64(node: Node, shared: set[Node]) -> Node | None:
         if isinstance(node.op, KernelMachine) and not node.op.wide:
             return Node(replace(node.op, wide=True), *node.inputs)
         return None
 
     which = "The kernel machine runs" if count == 1 else "The kernel machines run"
     note = f"{which} in float64: in float32, cancellation would cost up to {100 * worst:.2g} % of the range."
-    return rewrite(graph, [rule]), [note]
+    return rewrite(graph, [to_float64]), [note]
 
 
 def near_points(machine: KernelMachine, count: int, random: np.random.Generator) -> Array:
-    """Inputs on the machine's points, close beside them, and between them."""
+    """Draws inputs on the machine's points, close beside them, and between them."""
     first, second = machine.points[random.integers(len(machine.points), size=(2, count))]
     return first + (second - first) * random.choice([0, 0.01, 0.1, 0.5], (count, 1))
 
 
 def _parts(model: Graph) -> list[Graph]:
-    """The model from its machines' one input on, since an ensemble's errors average out; else each alone."""
+    """Returns the graphs whose error counts.
+
+    An ensemble's errors average out, so that is the whole model from its machines' input on, if they share
+    one and nothing else enters. Else it is each machine alone.
+    """
     machines = [node for node in model.nodes if isinstance(node.op, KernelMachine)]
     whole = Graph(machines[0].inputs, tuple(model.results))
-    if all(node.inputs == whole.inputs for node in machines) and not set(model.inputs) & set(whole.nodes[1:]):
+    share_input = all(node.inputs == whole.inputs for node in machines)
+    if share_input and set(model.inputs).isdisjoint(whole.nodes[1:]):
         return [whole]
     return [Graph(node.inputs, (node, *_deviation(node))) for node in machines]
 
 
 def _deviation(machine: Node) -> list[Node]:
-    """Near zero, the root magnifies the variance's error."""
+    """Returns the standard deviation, if there is one. Near zero, its root magnifies the error."""
     assert isinstance(machine.op, KernelMachine)
     return [t.unary("sqrt", t.index(machine, [-1]))] if machine.op.variance else []
 
 
 def _rounding(part: Graph) -> float:
-    """The largest error that float32 machines cause in a result, as a share of its range."""
+    """Returns the largest error that float32 machines cause in a result, as a share of its range."""
     machines = [node.op for node in part.nodes[1:] if isinstance(node.op, KernelMachine)]
     random = np.random.default_rng(0)
-    probes = np.concatenate([near_points(op, -(-PROBES // len(machines)), random) for op in machines]).astype(
-        np.float32
-    )
+    probes_of_each = -(-PROBES // len(machines))
+    probes = np.concatenate([near_points(op, probes_of_each, random) for op in machines]).astype(np.float32)
+
+    def results(given: dict[Op, Array]) -> Array:
+        return np.hstack([y.reshape(len(y), -1) for y in part.evaluate([probes], given)])
+
     with np.errstate(all="ignore"):
-        narrow: dict[Op, Array] = {op: op.predict(probes, np.float32) for op in machines}
-    exact, rounded = (
-        np.hstack([y.reshape(len(y), -1) for y in part.evaluate([probes], given)]) for given in ({}, narrow)
-    )
-    spread = np.maximum(np.ptp(exact, axis=0), 1e-3 * np.abs(exact).max(axis=0) + 1e-30)
-    return float(np.nan_to_num(np.abs(rounded - exact).max(axis=0) / spread, nan=1).max())
+        in_float32: dict[Op, Array] = {op: op.predict(probes, np.float32) for op in machines}
+    exact, rounded = results({}), results(in_float32)
+    ranges = np.maximum(np.ptp(exact, axis=0), 1e-3 * np.abs(exact).max(axis=0) + 1e-30)
+    return float(np.nan_to_num(np.abs(rounded - exact).max(axis=0) / ranges, nan=1).max())

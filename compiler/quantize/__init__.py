@@ -10,124 +10,175 @@ from onbeat.compiler.passes.plain_forms import softmax_along_rows, spell_out_ins
 
 from .calibration import Calibration
 from .cases import Cases
-from .convert import Conversion
+from .convert import Conversion, Replacement, Settings
 from .forests import narrow_forest
-from .linear import weight_bits
+from .formats import RuntimeFacts, weight_bits
 from .machines import Ensemble, find_ensembles
 from .scaled import HEADROOM
 
 
 @dataclass(frozen=True)
 class Choice:
+    """One way to store a layer."""
+
     format: str
     bytes: int  # of the weights, points or leaves
-    points: int = 0  # where a kernel machine keeps fewer
+    points: int = 0  # how many a kernel machine keeps, or 0 for all
 
 
 @dataclass(frozen=True)
 class Layer:
+    """A node that has weights, with the ways to store them."""
+
     node: Node
     description: str
-    full: Choice
+    full: Choice  # as it is
     choices: list[Choice]  # the cheapest first
 
 
 class Quantizer:
-    def __init__(self, graph: Graph, cases: Cases, runtime: str) -> None:
-        self._graph, self._runtime = checked(_prepared, graph), runtime
+    """Watches a float graph on some data once, and then gives it in any choice of formats."""
+
+    def __init__(self, graph: Graph, cases: Cases, runtime: RuntimeFacts | str) -> None:
+        if isinstance(runtime, str):  # TEMPORARY
+            from importlib import import_module  # TEMPORARY
+
+            runtime = import_module("onbeat.profiles.runtimes").RUNTIMES[runtime]  # TEMPORARY
+        assert not isinstance(runtime, str)  # TEMPORARY
+        self._runtime = runtime
+        self._graph = checked(_prepared, graph)
         self._calibration = Calibration(self._graph, cases)
         self._first_use = _first_uses(self._graph)
         for first in dict.fromkeys(self._first_use.values()):
-            self._calibration.pool([first, *(node for node, own in self._first_use.items() if own is first)])
+            later = [node for node, its_first in self._first_use.items() if its_first is first]
+            self._calibration.pool([first, *later])
         parts = find_ensembles(self._graph)
         self._ensembles = {part.outputs[0]: self._ensemble(part) for part in parts}
-        self._sources = {part.outputs[0]: part.inputs[0] for part in parts}
+        self._ensemble_inputs = {part.outputs[0]: part.inputs[0] for part in parts}
 
     def layers(self, formats: Sequence[str], tolerance: float = 0) -> list[Layer]:
-        """Each with those of `formats` that suit it, or with its nearest to them.
+        """Returns each layer with those of `formats` that suit it, or with its nearest to them.
 
-        With a `tolerance`, a share of the range, kernel machines may keep fewer points.
+        With a `tolerance`, which is a share of the range, kernel machines may keep fewer points.
         """
         layers = []
         for node in self._graph.nodes:
-            op, description = node.op, node.op.describe()
-            if ensemble := self._ensembles.get(node):
-                members = ensemble.members
-                description = f"{len(members)} × " * (len(members) > 1) + members[0].describe()
-                full, choices = self._machine_choices(ensemble, tolerance)
-            elif isinstance(op, Forest) and self._runtime == "c":
-                count, sizes = int(op.is_leaf.sum()), sorted({weight_bits(name) for name in formats} - {32})
-                full, choices = Choice("f32", 4 * count), [Choice(f"int{n}", count * n // 8) for n in sizes]
+            op = node.op
+            if node in self._ensembles:
+                layer = self._machine_layer(node, self._ensembles[node], tolerance)
+            elif isinstance(op, Forest) and self._runtime.is_c:
+                layer = _forest_layer(node, op, formats)
             elif isinstance(op, Linear | Scan) and node not in self._first_use:
-                full = Choice("f32", 4 * op.weight_count)
-                names = [name for name in formats if name != "f32"]
-                if isinstance(op, Scan) and self._runtime != "c":  # their recurrent operators take no bytes
-                    names = [name.removesuffix("x8") for name in names] * (self._runtime != "tensorrt")
-                choices = [Choice(n, op.weight_count * weight_bits(n) // 8) for n in dict.fromkeys(names)]
+                layer = self._network_layer(node, formats)
             else:
                 continue
-            layers.append(
-                Layer(node, description, full, choices + [full] * ("f32" in formats or not choices))
-            )
+            if "f32" in formats or not layer.choices:
+                layer = replace(layer, choices=[*layer.choices, layer.full])
+            layers.append(layer)
         return layers
 
     def graph(self, choices: Mapping[Node, Choice], headroom: float = HEADROOM) -> Graph:
-        """Layers without a choice stay as they are."""
-        ready = {}
-        for node, choice in choices.items():
-            if choice.format != "f32" and isinstance(op := node.op, Forest):
-                x = Node(Input(node.inputs[0].shape))
-                narrow = Node(narrow_forest(op, weight_bits(choice.format)), x, name=node.name)
-                ready[node] = node.inputs[0], Graph((x,), (narrow,))
-            elif (choice.points or choice.format == "f16") and (ensemble := self._ensembles.get(node)):
-                part = ensemble.on_points(choice.points) if choice.points else ensemble.rounded()
-                ready[node] = self._sources[node], part
+        """Returns the graph in these formats. Layers without a choice stay as they are."""
         formats = {node: "f32" for node in self._graph.nodes if isinstance(node.op, Linear | Scan | Forest)}
-        formats |= dict.fromkeys(self._ensembles, "f32") | {n: c.format for n, c in choices.items()}
+        formats |= dict.fromkeys(self._ensembles, "f32")
+        formats |= {node: choice.format for node, choice in choices.items()}
         formats |= {node: formats[first] for node, first in self._first_use.items()}
+        replacements = {}
+        for node, choice in choices.items():
+            replacement = self._replacement(node, choice)
+            if replacement is not None:
+                replacements[node] = replacement
+        settings = Settings(self._calibration, self._runtime, headroom)
 
         def quantize(graph: Graph) -> Graph:
-            return Conversion(graph, formats, self._calibration, self._runtime, ready, headroom).graph()
+            return Conversion(graph, formats, settings, replacements=replacements).graph()
 
         return checked(quantize, self._graph)
+
+    def _replacement(self, node: Node, choice: Choice) -> Replacement | None:
+        """Forests and kernel machines take and give floats in any format, so they are swapped whole."""
+        if isinstance(node.op, Forest) and choice.format != "f32":
+            x = Node(Input(node.inputs[0].shape))
+            narrow = Node(narrow_forest(node.op, weight_bits(choice.format)), x, name=node.name)
+            return Replacement(node.inputs[0], Graph((x,), (narrow,)))
+        if node not in self._ensembles:
+            return None
+        if choice.points:
+            return Replacement(self._ensemble_inputs[node], self._ensembles[node].on_points(choice.points))
+        if choice.format == "f16":
+            return Replacement(self._ensemble_inputs[node], self._ensembles[node].rounded())
+        return None
 
     def _ensemble(self, part: Graph) -> Ensemble:
         x = Node(Input(part.inputs[0].shape))
         member = next(node for node in part.nodes[1:] if isinstance(node.op, KernelMachine))
         return Ensemble(Graph((x,), tuple(part.apply([x]))), self._calibration.samples(member))
 
-    def _machine_choices(self, ensemble: Ensemble, tolerance: float) -> tuple[Choice, list[Choice]]:
-        members, is_c = ensemble.members, self._runtime == "c"
-        values, points = sum(m.weight_count for m in members), sum(len(m.points) for m in members)
-        coordinates = sum(len(factor.columns) for factor in members[0].factors)
-        width = 8 if members[0].wide else 4
-        each = coordinates * (2 if is_c else 4) + 4 * members[0].weights.shape[1]
-        counts = ensemble.point_counts(tolerance) if tolerance else []
-        fewer = [Choice("f16" if is_c else "f32", n * each, n) for n in counts]
-        rounded = [Choice("f16", width * values - (width - 2) * points * coordinates)] * is_c
-        choices = sorted(rounded + fewer, key=lambda choice: choice.bytes)
-        return Choice(f"f{8 * width}", width * values), [c for c in choices if c.bytes < width * values]
+    def _network_layer(self, node: Node, formats: Sequence[str]) -> Layer:
+        names = [name for name in formats if name != "f32"]
+        if isinstance(node.op, Scan) and self._runtime.builds_engine:
+            names = []
+        elif isinstance(node.op, Scan) and not self._runtime.is_c:
+            # The runtimes' recurrent operators take no 8-bit values.
+            names = ["int8" if name == "int8x8" else name for name in names]
+        count = node.op.weight_count
+        choices = [Choice(name, count * weight_bits(name) // 8) for name in dict.fromkeys(names)]
+        return Layer(node, node.op.describe(), Choice("f32", 4 * count), choices)
+
+    def _machine_layer(self, node: Node, ensemble: Ensemble, tolerance: float) -> Layer:
+        members = ensemble.members
+        first = members[0]
+        description = first.describe() if len(members) == 1 else f"{len(members)} × {first.describe()}"
+        value_bytes = 8 if first.wide else 4
+        full = Choice(f"f{8 * value_bytes}", value_bytes * sum(member.weight_count for member in members))
+        coordinates = sum(len(factor.columns) for factor in first.factors)  # of each point
+
+        choices = []
+        if self._runtime.is_c:
+            all_coordinates = coordinates * sum(len(member.points) for member in members)
+            choices.append(Choice("f16", full.bytes - (value_bytes - 2) * all_coordinates))
+        if tolerance:
+            point_format = "f16" if self._runtime.is_c else "f32"
+            point_bytes = coordinates * weight_bits(point_format) // 8 + 4 * first.weights.shape[1]
+            for count in ensemble.point_counts(tolerance):
+                choices.append(Choice(point_format, count * point_bytes, points=count))
+        smaller = [choice for choice in choices if choice.bytes < full.bytes]
+        return Layer(node, description, full, sorted(smaller, key=lambda choice: choice.bytes))
+
+
+def _forest_layer(node: Node, op: Forest, formats: Sequence[str]) -> Layer:
+    """Leaves are whole numbers in each reduced format, also in f16."""
+    leaves = int(op.is_leaf.sum())
+    sizes = sorted({weight_bits(name) for name in formats if name != "f32"})
+    choices = [Choice(f"int{bits}", leaves * bits // 8) for bits in sizes]
+    return Layer(node, op.describe(), Choice("f32", 4 * leaves), choices)
 
 
 def _first_uses(graph: Graph) -> dict[Node, Node]:
-    """For each layer whose weights an earlier one has, as in an unrolled loop."""
-    seen, firsts = dict[object, Node](), {}
+    """Maps each layer whose weights an earlier one has, as in an unrolled loop, to the first of them."""
+    by_weights: dict[object, Node] = {}
+    first_uses = {}
     for node in graph.nodes:
-        if isinstance(op := node.op, Linear):
-            firsts[node] = seen.setdefault((op.weights.shape, op.groups, op.weights.tobytes()), node)
-    return {node: first for node, first in firsts.items() if node is not first}
+        op = node.op
+        if isinstance(op, Linear):
+            first = by_weights.setdefault((op.weights.shape, op.groups, op.weights.tobytes()), node)
+            if first is not node:
+                first_uses[node] = first
+    return first_uses
 
 
 def _prepared(graph: Graph) -> Graph:
-    """With a node of its own for each value whose range an integer operator needs."""
-    done: set[Scan] = set()
+    """Gives a node of its own to each value whose range an integer operator needs."""
+    prepared_loops: set[Scan] = set()
 
-    def rule(node: Node, shared: set[Node]) -> Node | None:
-        if isinstance(op := node.op, Scan) and op not in done:
-            done.add(inner := replace(op, body=_prepared(op.body)))
-            return Node(inner, *node.inputs)
+    def split_activation(node: Node, shared: set[Node]) -> Node | None:
+        op = node.op
+        if isinstance(op, Scan) and op not in prepared_loops:
+            loop = replace(op, body=_prepared(op.body))
+            prepared_loops.add(loop)
+            return Node(loop, *node.inputs)
         if isinstance(op, Linear | Binary) and op.activation.name not in ("identity", "relu"):
             return Node(Unary(op.activation), Node(replace(op, activation=Activation()), *node.inputs))
         return None
 
-    return rewrite(graph, [rule, split_padding, softmax_along_rows, spell_out_insert])
+    return rewrite(graph, [split_activation, split_padding, softmax_along_rows, spell_out_insert])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,9 +12,20 @@ from onbeat.compiler.ops import Array, Op, Scan
 VALUES_AT_ONCE = 2**22
 
 
+class _Batch(NamedTuple):
+    """Some rows that were evaluated together."""
+
+    rows: Array
+    state: dict[Op, Array]  # before these rows
+    results: list[Array]
+
+
 @dataclass(frozen=True)
 class Cases:
-    """One row in each of `inputs` for each step. With `runs`, the steps of each follow from a reset."""
+    """A graph's inputs, with one row for each step.
+
+    For a graph with state, `runs` are the rows that follow each other from a reset.
+    """
 
     inputs: list[Array]
     runs: tuple[range, ...] = ()
@@ -22,38 +34,47 @@ class Cases:
         return len(self.inputs[0])
 
     def in_pieces(self, length: int) -> "Cases":
-        """Short runs go side by side, and so take less time."""
-        pieces = (run[start : start + length] for run in self.runs for start in range(0, len(run), length))
+        """Cuts the runs to this length. Runs go side by side, so short ones take less time."""
+        pieces = []
+        for run in self.runs:
+            pieces += [run[start : start + length] for start in range(0, len(run), length)]
         return replace(self, runs=tuple(pieces))
 
     def results(self, graph: Graph) -> list[Array]:
+        """Returns each result of the graph, with one row for each step."""
         results = [np.zeros((len(self), *node.shape)) for node in graph.results]
-        for rows, _, values in self._steps(graph):
-            for result, value in zip(results, values, strict=True):
-                result[rows] = value
+        for batch in self._step_by_step(graph) if self.runs else self._without_state(graph):
+            for result, value in zip(results, batch.results, strict=True):
+                result[batch.rows] = value
         return results
 
     def states(self, graph: Graph) -> dict[Op, Array]:
-        """What the graph carries into each step."""
+        """Returns what the graph carries into each step."""
+        if not self.runs:
+            return {}
         states: dict[Op, Array] = {}
-        for rows, state, _ in self._steps(graph) if self.runs else ():
-            for op, value in state.items():
-                states.setdefault(op, np.zeros((len(self), *value.shape[1:])))[rows] = value
+        for batch in self._step_by_step(graph):
+            for op, value in batch.state.items():
+                if op not in states:
+                    states[op] = np.zeros((len(self), *value.shape[1:]))
+                states[op][batch.rows] = value
         return states
 
     def batches(self, graph: Graph) -> list[Array]:
-        """The rows, in parts whose values fit in memory."""
-        # Python's own time for each step of a loop outweighs the cache.
-        most = VALUES_AT_ONCE * (8 if any(isinstance(node.op, Scan) for node in graph.nodes) else 1)
-        count = -(-len(self) * sum(node.size for node in graph.nodes if node.inputs) // most)
+        """Returns the rows, in parts whose values fit in memory."""
+        most_values = VALUES_AT_ONCE
+        if any(isinstance(node.op, Scan) for node in graph.nodes):
+            most_values *= 8  # Python's own time for each step of a loop outweighs the cache
+        all_values = len(self) * sum(node.size for node in graph.nodes if node.inputs)
+        count = -(-all_values // most_values)
         return np.array_split(np.arange(len(self)), min(len(self), max(1, count)))
 
-    def _steps(self, graph: Graph) -> Iterator[tuple[Array, dict[Op, Array], list[Array]]]:
-        if not self.runs:
-            yield from (
-                (rows, {}, graph.evaluate([x[rows] for x in self.inputs])) for rows in self.batches(graph)
-            )
-            return
+    def _without_state(self, graph: Graph) -> Iterator[_Batch]:
+        for rows in self.batches(graph):
+            yield _Batch(rows, {}, graph.evaluate([x[rows] for x in self.inputs]))
+
+    def _step_by_step(self, graph: Graph) -> Iterator[_Batch]:
+        """Takes one step of all runs at once. The longest come first, so the state only loses its end."""
         runs = sorted(self.runs, key=len, reverse=True)
         starts, lengths = np.array([(run.start, len(run)) for run in runs]).T
         state: dict[Op, Array] = {}
@@ -61,4 +82,4 @@ class Cases:
             rows = starts[lengths > step] + step
             before = {op: value[: len(rows)] for op, value in state.items()}
             state = dict(before)
-            yield rows, before, graph.evaluate([x[rows] for x in self.inputs], state)
+            yield _Batch(rows, before, graph.evaluate([x[rows] for x in self.inputs], state))

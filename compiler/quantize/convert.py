@@ -4,8 +4,9 @@ A value without weights is an integer if any of its inputs is. So floats remain 
 layer, and in the scaling, limits and gate after the last.
 """
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from math import prod
 
 import numpy as np
 
@@ -32,56 +33,86 @@ from onbeat.compiler.passes.simplify import simplify
 from . import linear
 from .arithmetic import has_integer_form, in_integers
 from .calibration import Calibration
+from .formats import INTEGER_FORMATS, RuntimeFacts, weight_bits
 from .rounding import SampledLayer
 from .scaled import HEADROOM, Scaled, step_for
 
 _Layout = Permute | Reshape | Slice | Gather | Concat
+_INPUT_STEPS = 2**13  # from the middle of an input's range to its ends, at the default headroom
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What holds for a whole graph and for each loop in it."""
+
+    calibration: Calibration
+    runtime: RuntimeFacts
+    headroom: float  # how many times its largest on the data a value may be before it saturates
+
+
+@dataclass(frozen=True)
+class Replacement:
+    """A graph that takes the place of all between `source` and some later node."""
+
+    source: Node
+    graph: Graph
 
 
 class Conversion:
-    """`formats` is by layer, and a loop's holds for all inside it. `ready` replaces whole layers."""
+    """The nodes of a float graph, each in floats or in integers, converted in either direction on demand.
+
+    `formats` is by layer, and a loop's format holds for all inside it. The body of a loop is converted on its
+    own, with `is_body`. If it runs in integers, `integer_inputs` are what it gets.
+    """
 
     def __init__(
         self,
         graph: Graph,
         formats: Mapping[Node, str],
-        calibration: Calibration,
-        runtime: str,
-        ready: Mapping[Node, tuple[Node, Graph]],
-        headroom: float,
-        given: list[Scaled] | None = None,
+        settings: Settings,
+        *,
+        replacements: Mapping[Node, Replacement],
+        is_body: bool = False,
+        integer_inputs: Sequence[Scaled] = (),
     ) -> None:
-        self._headroom = headroom
-        self._graph, self._formats, self._calibration, self._runtime = graph, formats, calibration, runtime
-        self._floats = {} if given else {node: node for node in graph.inputs}
-        self._scaled = dict(zip(graph.inputs, given or (), strict=False))
-        self._stored: dict[Stored, Scaled] = {}
-        self._is_body = given is not None
-        self._last = set() if self._is_body else _after_last_layer(graph)
-        self._integers = self._find_integers()
-        self._raw = set() if self._is_body else set(graph.inputs)
+        self._graph = graph
+        self._formats = formats
+        self._settings = settings
+        self._calibration = settings.calibration
+        self._is_body = is_body
+        self._floats = {} if integer_inputs else {node: node for node in graph.inputs}
+        self._scaled = dict(zip(graph.inputs, integer_inputs, strict=False))
+        self._integer_states: dict[Stored, Scaled] = {}
+        self._after_last_layer = set() if is_body else _after_last_layer(graph)
+        # Ahead of the first layer each channel is in its user's unit, and so needs a step of its own.
+        self._before_first_layer = set() if is_body else set(graph.inputs)
+        integers = self._find_integers()
         for node in graph.nodes[len(graph.inputs) :]:
-            if node in ready:
-                source, replacement = ready[node]
-                self._floats[node] = replacement.apply([self.floats(source)])[0]
-            elif node in self._integers:
-                self._scaled[node] = result = self._in_integers(node)
-                name_new_nodes(result.node, node.name)
+            if node in replacements:
+                replacement = replacements[node]
+                (self._floats[node],) = replacement.graph.apply([self.floats(replacement.source)])
+            elif node in integers:
+                self._scaled[node] = self._in_integers(node)
+                name_new_nodes(self._scaled[node].node, node.name)
             else:
                 self._floats[node] = name_new_nodes(self._in_floats(node), node.name)
-            if node not in formats and node not in self._integers and self._raw.issuperset(node.inputs):
-                self._raw.add(node)
+            is_layer = node in formats
+            if not is_layer and node not in integers and self._before_first_layer.issuperset(node.inputs):
+                self._before_first_layer.add(node)
 
     def graph(self) -> Graph:
+        """Returns the converted graph, which takes and gives floats."""
         outputs = (self.floats(node) for node in self._graph.outputs)
-        return tidied(Graph(self._graph.inputs, tuple(outputs)))
+        return _tidied(Graph(self._graph.inputs, tuple(outputs)))
 
     def floats(self, node: Node) -> Node:
+        """Returns what stands for a node of the float graph, as floats."""
         if node not in self._floats:
             self._floats[node] = name_new_nodes(self._scaled[node].as_floats(), node.name)
         return self._floats[node]
 
     def scaled(self, node: Node) -> Scaled:
+        """Returns what stands for a node of the float graph, as integers."""
         if node.constant is not None:
             return Scaled.of_constant(node.constant)
         if node not in self._scaled:
@@ -89,53 +120,76 @@ class Conversion:
         return self._scaled[node]
 
     def _step(self, node: Node) -> float:
-        return float(step_for(self._headroom * (self._calibration.magnitude(node) or 1)))
+        """Returns the finest step that holds a node's values, with their headroom."""
+        return float(step_for(self._settings.headroom * (self._calibration.magnitude(node) or 1)))
 
     def _find_integers(self) -> set[Node]:
-        """A state is an integer if its next value is, which may in turn depend on it."""
-        graph, found, before = self._graph, set(self._scaled), -1
-        successors = graph.next_states
-        while len(found) > before and self._runtime == "c":
-            before = len(found)
-            for node in graph.nodes:
+        """A state is an integer if its next value is, which may in turn depend on it. So this repeats."""
+        found = set(self._scaled)
+        if not self._settings.runtime.is_c:
+            return found
+        next_states = self._graph.next_states
+        while True:
+            count_before = len(found)
+            for node in self._graph.nodes:
                 if isinstance(node.op, Linear | Scan):
-                    is_integer = self._formats.get(node, "").startswith("int")
+                    is_integer = self._formats.get(node) in INTEGER_FORMATS
                 elif isinstance(node.op, Stored):
-                    is_integer = successors.get(node.op) in found
+                    is_integer = next_states.get(node.op) in found
+                elif node in self._after_last_layer or found.isdisjoint(node.inputs):
+                    is_integer = False
                 else:
-                    can_be = node not in self._last and (
-                        isinstance(node.op, _Layout) or has_integer_form(node)
-                    )
-                    is_integer = can_be and not found.isdisjoint(node.inputs)
-                found |= {node} if is_integer else set()
-        return found
+                    is_integer = isinstance(node.op, _Layout) or has_integer_form(node)
+                if is_integer:
+                    found.add(node)
+            if len(found) == count_before:
+                return found
 
     def _in_floats(self, node: Node) -> Node:
-        op, number_format = node.op, self._formats.get(node, "f32")
-        if isinstance(op, Carry) and (state := self._stored.get(op.target)):
+        op = node.op
+        if isinstance(op, Carry) and op.target in self._integer_states:
+            state = self._integer_states[op.target]
             assert isinstance(state.node.op, Stored)
             return Node(Carry(state.node.op), self.scaled(node.inputs[0]).uniform().at(state.step).node)
-        inputs = list(map(self.floats, node.inputs))
+        number_format = self._formats.get(node, "f32")
+        inputs = [self.floats(source) for source in node.inputs]
         if isinstance(op, Scan):
-            return Node(replace(op, body=self._body(op, number_format, []).graph()), *inputs)
+            return Node(replace(op, body=self._body(op, number_format).graph()), *inputs)
         if not isinstance(op, Linear) or number_format == "f32":
             return node.reading(inputs)
         if number_format == "f16":
             return linear.half_layer(op, inputs[0])
-        given, result = map(self._calibration.extremes, (*node.inputs, node))
-        layer, is_raw = SampledLayer(op, self._calibration.samples(node)), node.inputs[0] in self._raw
-        if number_format != "int8x8" or not self._gives_users_units(node, op):
-            return linear.runtime_layer(
-                layer, inputs[0], number_format, self._runtime, (given, result), is_raw
-            )
-        layer, scale, offset = linear.evened_out(layer, result)
-        y = linear.runtime_layer(layer, inputs[0], number_format, self._runtime, (given, linear.UNIT), is_raw)
-        return t.add(t.multiply(y, scale), offset)
+        return self._runtime_layer(node, op, inputs[0])
+
+    def _runtime_layer(self, node: Node, op: Linear, x: Node) -> Node:
+        """Returns a layer with whole weights between float values, as the runtimes other than C take it."""
+        (source,) = node.inputs
+        number_format = self._formats[node]
+        layer = SampledLayer(op, self._calibration.samples(node))
+        input_extremes = self._calibration.extremes(source)
+        result_extremes = self._calibration.extremes(node)
+
+        # All channels share one 8-bit range, so those in the user's units are brought to one size.
+        evens_result = number_format == "int8x8" and self._gives_users_units(node, op)
+        if evens_result:
+            layer, result_reach, result_centre = linear.evened_out(layer, result_extremes)
+            result_extremes = linear.UNIT
+        if source in self._before_first_layer:
+            centre, reach = linear.middle_and_reach(layer.op, input_extremes, number_format)
+            layer = layer.reading(reach, centre)
+            x = t.multiply(t.subtract(x, centre), 1 / reach)
+            input_extremes = linear.UNIT
+
+        narrow = linear.runtime_layer(
+            layer, number_format, self._settings.runtime, input_extremes, result_extremes
+        )
+        y = Node(narrow, x)
+        return t.add(t.multiply(y, result_reach), result_centre) if evens_result else y
 
     def _gives_users_units(self, node: Node, op: Linear) -> bool:
-        """Then its outputs may differ widely in size."""
+        """Whether this is a last layer, whose outputs may differ widely in size."""
         readers = {reader for reader in self._graph.nodes if node in reader.inputs}
-        return not self._is_body and op.activation.is_identity and readers <= self._last
+        return not self._is_body and op.activation.is_identity and readers <= self._after_last_layer
 
     def _in_integers(self, node: Node) -> Scaled:
         op = node.op
@@ -147,16 +201,19 @@ class Conversion:
             start = Scaled.of_constant(op.initial, self._step(node))
             assert start.node.constant is not None
             state = Scaled(Node(Stored(start.node.constant, number_type="int16_t")), start.steps)
-            return self._stored.setdefault(op, state)
+            return self._integer_states.setdefault(op, state)
         if isinstance(op, Binary):
             return in_integers(node, [self._operand(x, node, op) for x in node.inputs], self._step(node))
         inputs = list(map(self.scaled, node.inputs))
         if not isinstance(op, _Layout):
             return in_integers(node, [x.uniform() for x in inputs], self._step(node))
+        # A change of layout moves each value's step along with the value.
         moved = Node(op, *(x.node for x in inputs))
-        if len(steps := np.unique(np.concatenate([x.steps for x in inputs], axis=None))) == 1:
-            return Scaled(moved, np.array(steps[0]))
-        return Scaled(moved, op.evaluate(*(np.broadcast_to(x.steps, x.node.shape)[None] for x in inputs))[0])
+        distinct_steps = np.unique(np.concatenate([x.steps for x in inputs], axis=None))
+        if len(distinct_steps) == 1:
+            return Scaled(moved, np.array(distinct_steps[0]))
+        all_steps = [np.broadcast_to(x.steps, x.node.shape)[None] for x in inputs]
+        return Scaled(moved, op.evaluate(*all_steps)[0])
 
     def _operand(self, x: Node, node: Node, op: Binary) -> Scaled:
         """A limit that lies far outside the other operand's range must not coarsen it."""
@@ -167,48 +224,61 @@ class Conversion:
         return Scaled.of_constant(np.clip(x.constant, -reach, reach))
 
     def _layer(self, node: Node, op: Linear) -> Scaled:
-        (source,), number_format = node.inputs, self._formats[node]
+        (source,) = node.inputs
+        number_format = self._formats[node]
+        headroom = self._settings.headroom
         extremes = self._calibration.extremes(source)
-        if source in self._raw:  # each channel is in its own unit
+        if source in self._before_first_layer:
             centre, reach = linear.middle_and_reach(op, extremes, number_format)
-            x = Scaled.of_floats(self.floats(source), reach / 2**13 * (self._headroom / HEADROOM), centre)
+            x = Scaled.of_floats(self.floats(source), reach / _INPUT_STEPS * (headroom / HEADROOM), centre)
         else:
             x = self.scaled(source).by_channel()
-        x = linear.in_bytes(x, extremes) if number_format == "int8x8" else x
-        wanted, centre = np.array(self._step(node)), np.zeros(())
+        if number_format == "int8x8":
+            x = linear.in_bytes(x, extremes)
+
         if self._gives_users_units(node, op):
             low, high = self._calibration.extremes(node)
-            wanted, centre = step_for(self._headroom * (high - low)), ((low + high) / 2).astype(np.float32)
+            wanted = step_for(headroom * (high - low))
+            result_centre = ((low + high) / 2).astype(np.float32)
+        else:
+            wanted = np.array(self._step(node))
+            result_centre = np.zeros(())
         layer = SampledLayer(op, self._calibration.samples(node))
-        return linear.integer_layer(layer, x, linear.weight_bits(number_format), wanted, centre)
+        return linear.integer_layer(layer, x, weight_bits(number_format), wanted, result_centre)
 
     def _loop(self, node: Node, op: Scan) -> Scaled:
+        """A carried value has one step where it enters the loop, in the body, and where it comes back."""
         inputs = [self.scaled(x).uniform() for x in node.inputs]
-        inputs[: op.carried] = map(Scaled.at, inputs[: op.carried], map(self._step, op.body.inputs))
-        inner = [
-            Scaled(Node(Input(own.shape, "int16_t"), name=own.name), x.steps)
-            for own, x in zip(op.body.inputs, inputs, strict=True)
+        for place in range(op.carried):
+            inputs[place] = inputs[place].at(self._step(op.body.inputs[place]))
+        body_inputs = [
+            Scaled(Node(Input(inside.shape, "int16_t"), name=inside.name), outside.steps)
+            for inside, outside in zip(op.body.inputs, inputs, strict=True)
         ]
-        body = self._body(op, self._formats[node], inner)
+        body = self._body(op, self._formats[node], body_inputs)
         results = [body.scaled(y).uniform() for y in op.body.outputs]
-        results[: op.carried] = (y.at(x.step) for x, y in zip(inputs[: op.carried], results, strict=False))
+        for place in range(op.carried):
+            results[place] = results[place].at(inputs[place].step)
         outputs = tuple(name_new_nodes(y.node, node.name) for y in results)
-        loop = replace(op, body=tidied(Graph(tuple(x.node for x in inner), outputs)))
-        steps = np.repeat([y.step for y in results], [int(np.prod(shape)) for shape in op.part_shapes])
+        loop = replace(op, body=_tidied(Graph(tuple(x.node for x in body_inputs), outputs)))
+        steps = np.repeat([y.step for y in results], [prod(shape) for shape in op.part_shapes])
         return Scaled(Node(loop, *(x.node for x in inputs)), steps)
 
-    def _body(self, op: Scan, number_format: str, given: list[Scaled]) -> "Conversion":
+    def _body(self, op: Scan, number_format: str, integer_inputs: Sequence[Scaled] = ()) -> "Conversion":
         formats = {node: number_format for node in op.body.nodes if isinstance(node.op, Linear | Scan)}
-        return Conversion(op.body, formats, self._calibration, self._runtime, {}, self._headroom, given)
+        return Conversion(
+            op.body, formats, self._settings, replacements={}, is_body=True, integer_inputs=integer_inputs
+        )
 
 
-def tidied(graph: Graph) -> Graph:
+def _tidied(graph: Graph) -> Graph:
     return rewrite(simplify(graph), [attach_activation])
 
 
 def _after_last_layer(graph: Graph) -> set[Node]:
-    """The nodes that lead to the results through nothing but scaling, limits, a gate and layout."""
-    found, feeds_more = set[Node](), set[Node]()
+    """Returns the nodes that lead to the results through nothing but scaling, limits, a gate and layout."""
+    found: set[Node] = set()
+    feeds_more: set[Node] = set()
     for node in reversed(graph.nodes):
         if node not in feeds_more and isinstance(node.op, _Layout | Binary | Limit):
             found.add(node)

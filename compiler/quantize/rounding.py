@@ -8,9 +8,15 @@ from onbeat.compiler.ops import Array, Linear
 
 BLOCK = 256  # inputs whose errors may cancel each other
 DAMPING = 0.01
-SHORT, TRIED_STEPS = 64, 48  # the inputs of a layer for which several steps are tried, and how many
+SHORT = 64  # the most inputs of a layer for which several steps are tried
+TRIED_STEPS = 48
 # Between two additions into 64 bits, a kernel sums this many products of 16-bit weights in 32 bits.
-CHUNK, CHUNK_WEIGHT = 64, 64_000
+CHUNK = 64
+CHUNK_WEIGHT = 64_000  # the most that the sizes of those weights may add up to
+
+_LARGEST_8_BIT_WEIGHT = 127
+_LARGEST_16_BIT_WEIGHT = 16383
+_AIMED_16_BIT_WEIGHT = 16000  # leaves room to make up for other weights' errors
 
 
 @dataclass(frozen=True)
@@ -21,38 +27,38 @@ class SampledLayer:
     samples: Array
 
     def reading(self, step: Array, centre: Array) -> "SampledLayer":
-        """The same layer on `(x - centre) / step`."""
+        """Returns the same layer on `(x - centre) / step`."""
         return SampledLayer(self.op.behind(step, centre), (self.samples - centre) / step)
 
     def best_steps(self, bits: int) -> Array:
-        """For each output."""
+        """Returns the step for each output's weights."""
         sizes = np.abs(self.op.weights.reshape(-1, self.op.width))
         if bits == 8:
-            finest = np.maximum(sizes.max(axis=0) / 127, 1e-100)
-            is_short = len(sizes) <= SHORT and self.op.groups == 1 and len(self.samples)
-            return self._luckiest(finest) if is_short else finest
+            finest = np.maximum(sizes.max(axis=0) / _LARGEST_8_BIT_WEIGHT, 1e-100)
+            if len(sizes) <= SHORT and self.op.groups == 1 and len(self.samples):
+                return self._luckiest(finest)
+            return finest
         totals = np.cumsum(np.pad(sizes, ((CHUNK, 0), (0, 0))), axis=0)
-        return np.maximum(
-            sizes.max(axis=0) / 16000, (totals[CHUNK:] - totals[:-CHUNK]).max(axis=0) / CHUNK_WEIGHT
-        )
+        heaviest_chunks = (totals[CHUNK:] - totals[:-CHUNK]).max(axis=0)
+        return np.maximum(sizes.max(axis=0) / _AIMED_16_BIT_WEIGHT, heaviest_chunks / CHUNK_WEIGHT)
 
     def _luckiest(self, finest: Array) -> Array:
         """Few weights cannot cancel each other's errors, but may all lie near a slightly coarser grid."""
-        x, weights = (
-            self.samples.reshape(len(self.samples), -1),
-            self.op.weights.reshape(-1, 1, self.op.width),
-        )
+        x = self.samples.reshape(len(self.samples), -1)
+        weights = self.op.weights.reshape(-1, 1, self.op.width)
         steps = finest * np.linspace(1, 1.4, TRIED_STEPS)[:, None]
         exact = (weights / steps).reshape(len(weights), -1)
-        errors = (exact - _round_in_turn(exact, x, 127)) * steps.ravel()
+        errors = (exact - _round_in_turn(exact, x, _LARGEST_8_BIT_WEIGHT)) * steps.ravel()
         variances = np.sum(errors * (_damped_covariance(x) @ errors), axis=0).reshape(steps.shape)
         return steps[variances.argmin(axis=0), np.arange(len(finest))]
 
     def rounded(self, steps: Array, bits: int) -> tuple[Array, Array]:
-        """The weights in whole steps, and the bias that takes up their mean error."""
-        op, largest = self.op, 127 if bits == 8 else 16383
+        """Returns the weights in whole steps, and the bias that takes up their mean error."""
+        op = self.op
+        largest = _LARGEST_8_BIT_WEIGHT if bits == 8 else _LARGEST_16_BIT_WEIGHT
         exact = op.weights.reshape(-1, op.width) / steps
-        whole, bias = np.zeros_like(exact), op.bias.copy()
+        whole = np.zeros_like(exact)
+        bias = op.bias.copy()
         groups = zip(
             np.split(self.samples, op.groups, 2), np.split(np.arange(op.width), op.groups), strict=True
         )
@@ -78,10 +84,11 @@ def _round_in_turn(weights: Array, x: Array, largest: int) -> Array:
     covariance = _damped_covariance(x)
     order = np.argsort(-np.diag(covariance), kind="stable")
     damped = covariance[np.ix_(order, order)]
-    spread, free = np.linalg.cholesky(np.linalg.inv(damped)), weights[order]
+    influence = np.linalg.cholesky(np.linalg.inv(damped))
+    free = weights[order]
     errors = np.zeros_like(free)
     for i in range(len(free)):
-        wanted = free[i] - spread[i, :i] @ errors[:i]
+        wanted = free[i] - influence[i, :i] @ errors[:i]
         free[i] = np.clip(np.rint(wanted), -largest, largest)
-        errors[i] = (wanted - free[i]) / spread[i, i]
+        errors[i] = (wanted - free[i]) / influence[i, i]
     return free[np.argsort(order)]

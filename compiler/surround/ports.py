@@ -24,7 +24,7 @@ def find_interface(model: Model, recipe: Recipe, time_first: bool) -> Interface:
         inputs = [_with_time_first(port) for port in inputs]
     _check_time_is_known(inputs, recipe)
     outputs = [
-        _output_port(model, node, name, inputs, recipe.model.last_step)
+        _output_port(model, node, name, inputs, bool(recipe.options.last_step))
         for node, name in zip(model.graph.results, model.output_names, strict=True)
     ]
     _check_feature_order(model.feature_names, recipe.inputs)
@@ -39,7 +39,7 @@ def find_interface(model: Model, recipe: Recipe, time_first: bool) -> Interface:
     return Interface(
         inputs=_without_fixed(named_inputs, recipe, model),
         outputs=_with_channels(model, outputs, recipe.channels("outputs"), "outputs"),
-        stream=bool(recipe.stream),
+        stream=bool(recipe.options.stream),
         gate=recipe.gate,
         hold_limit=recipe.hold_limit,
         nan_is_missing=model.takes_missing,
@@ -70,8 +70,8 @@ def _check_time_is_known(inputs: Sequence[Port], recipe: Recipe) -> None:
         return
     if all(len(long_axes(port.shape)) <= 1 for port in inputs):
         return
-    if recipe.stream or recipe.model.last_step:
-        flag = "--stream" if recipe.stream else "--last-step"
+    if recipe.options.stream or recipe.options.last_step:
+        flag = "--stream" if recipe.options.stream else "--last-step"
         shapes = ", ".join(format_shape(port.source_shape) for port in inputs)
         raise InputError(
             f"{flag} cannot tell which axis of the input ({shapes}) is time.",
@@ -176,14 +176,14 @@ def _input_time_axis(model: Model, node: Node, recipe: Recipe) -> int | None:
         return model.stream_axis if node.shape[model.stream_axis] > 1 else None
     if _is_stateful(model):
         # Windows that overlap would feed each sample to the state several times.
-        if recipe.stream and len(candidates) > 1:
+        if recipe.options.stream and len(candidates) > 1:
             raise InputError(
                 f"a model with state that takes {format_shape(node.shape)} at once cannot stream.",
                 "Leave out --stream, or save the model with one time step.",
             )
         return None
 
-    given = recipe.model.time_axis
+    given = recipe.options.time_axis
     if given is not None:
         if not is_only_input and node.ndim <= 2:
             return None  # a plain vector beside the sequence

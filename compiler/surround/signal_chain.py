@@ -39,7 +39,7 @@ class Surround:
         if self._has_steps_ahead and not recipe.inputs:
             raise InputError("signal steps work on named channels.", "List them as `inputs`.")
         gate_input = recipe.gate.input if recipe.gate and self._has_steps_ahead else None
-        self._planner = Planner(recipe.inputs, recipe.rate_hz, recipe.units, gate_input)
+        self._planner = Planner(recipe.inputs, recipe.options.rate, recipe.units, gate_input)
         self._plan_steps(after_model=False)
         if self.rows is None:
             end_steps_on_samples(self._planner)
@@ -127,7 +127,7 @@ class Surround:
         returned = planner.channels.present
         past = planner.channels.joined(returned)
         return Chain(
-            rate_hz=recipe.rate_hz,
+            rate_hz=recipe.options.rate,
             constants={name: value for name, value in recipe.fixed_values.items() if name in recipe.inputs},
             before=_storable(window.before),
             windowed=fed if window.rows is None else window.channels,
@@ -175,14 +175,14 @@ class Surround:
         """Returns the interface of the model alone, on the channels that the steps give it."""
         recipe = structs.replace(self._recipe, gate=None, limits={})
         if not self._has_steps_ahead:
-            recipe = structs.replace(recipe, stream=self._streams(model, window=None))
+            recipe = recipe.with_options(stream=self._streams(model, window=None))
             return find_interface(model, recipe, time_first=True)
 
         channels = self._planner.channels
         if self.rows is not None:
             time_axis = self._time_axis(model, self.rows)
-            section = structs.replace(recipe.model, window=self.rows, time_axis=time_axis)
-            recipe = structs.replace(recipe, model=section)
+            section = structs.replace(recipe.model, window=self.rows)
+            recipe = structs.replace(recipe, model=section).with_options(time_axis=time_axis)
         if not recipe.outputs and model.library == "none":
             recipe = structs.replace(recipe, outputs=channels.present)
         # A fixed input that reaches the model as it is can move into the model's weights.
@@ -193,7 +193,7 @@ class Surround:
             if name in untouched or name not in recipe.inputs
         }
         streams = self.rows is None and self._streams(model, window=None)
-        recipe = structs.replace(recipe, inputs=channels.present, fix=fix, stream=streams)
+        recipe = structs.replace(recipe, inputs=channels.present).with_options(fix=fix, stream=streams)
         with within(f"after the signal steps, which give {channels.listed}"):
             return find_interface(replace(model, takes_missing=False), recipe, time_first=True)
 
@@ -202,7 +202,7 @@ class Surround:
         window = self._planner.window
         width = len(self._planner.channels.present)
         shape = model.graph.inputs[0].shape
-        time_axis = self._recipe.model.time_axis
+        time_axis = self._recipe.options.time_axis
         if time_axis is None:
             time_axis = next((axis for axis in long_axes(shape) if shape[axis] == rows), None)
 
@@ -228,7 +228,7 @@ class Surround:
         with_memory = [label for label, step in self._steps.items() if step.has_memory]
         if self._recipe.hop > 1:
             with_memory.append("`hop`")
-        asked = self._recipe.stream
+        asked = self._recipe.options.stream
         if asked is None:
             return bool(with_memory) or window == 1 or model.stream_axis is not None
         has_long_window = (window is not None and window > 1) or self._planner.window.cycles is not None
