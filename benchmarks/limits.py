@@ -13,7 +13,7 @@ from onbeat.targets.manifest import Manifest
 from onbeat.targets.toolchain import Compiler, load_library
 from onbeat.validation.devices.host import pointer
 
-_SUMS_IN_A_ROUND = 12  # as in limits.c
+_CHAINS = 12  # of multiply-adds in each round, as in limits.c
 
 
 def limit_of(manifest: Manifest) -> tuple[float, str]:
@@ -35,7 +35,7 @@ def peak(target: Profile) -> float:
     rounds = 200_000
     kernels = _kernels(target)
     run = _least_time(lambda: kernels.multiply_add(ctypes.c_int64(rounds), ctypes.c_float(0.5)))
-    return rounds * _SUMS_IN_A_ROUND * target.instruction_set.lanes / run
+    return rounds * _CHAINS * target.instruction_set.lanes / run
 
 
 def bandwidth(target: Profile, size: int) -> float:

@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 import onbeat
 
@@ -24,7 +24,7 @@ def raw_columns(recipe: Path, table: Array | Mapping[str, Array], side: str) -> 
     """The recipe's `inputs` or `outputs` in the user's units, as float32 like a sensor's values."""
     settings = tomllib.loads(recipe.read_text())
     labels = settings.get("data", {}).get("labels", {})
-    columns = []
+    columns: list[ArrayLike] = []
     for name in settings[side]:
         if name in labels:
             columns.append([labels[name][cell] for cell in table[name]])

@@ -6,6 +6,7 @@ import subprocess
 from itertools import count
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -58,6 +59,18 @@ def build(tmp_path):
 
     def build_bundle(source, target="host", **options):
         return onbeat.build(source, target, tmp_path / f"bundle{next(numbers)}", **options)
+
+    return build_bundle
+
+
+@pytest.fixture
+def build_on_cases(build, tmp_path):
+    """Builds with these cases as its data, which spares it a first run over hundreds of synthetic ones."""
+
+    def build_bundle(source, target, inputs, **options):
+        data = tmp_path / "build_cases.npz"
+        np.savez(data, **{f"input_{i}": x for i, x in enumerate(inputs)})
+        return build(source, target, data=data, **options)
 
     return build_bundle
 

@@ -9,8 +9,6 @@ from onnx import TensorProto, helper, numpy_helper
 
 from tests.support.arrays import flat, noise
 
-_NUMBERS = count()  # names must differ between a graph and those inside it
-
 
 class OnnxGraph:
     """Builds an ONNX model: `graph.Relu(x)` adds a node, and arrays among its inputs become weights."""
@@ -20,10 +18,15 @@ class OnnxGraph:
         self.shapes = shapes
         self.nodes = []
         self.weights = []
+        self._numbers = count()
+
+    def _new_name(self, stem):
+        """Equal graphs get equal names, and so share a build. The inputs set a loop's body apart."""
+        return "_".join([f"{stem}{next(self._numbers)}", *self.shapes])
 
     def __getattr__(self, kind):
         def add(*inputs, outputs=1, **attributes):
-            names = [f"{kind.lower()}{next(_NUMBERS)}" for _ in range(outputs)]
+            names = [self._new_name(kind.lower()) for _ in range(outputs)]
             self.nodes.append(helper.make_node(kind, list(map(self._name, inputs)), names, **attributes))
             return names[0] if outputs == 1 else names
 
@@ -34,7 +37,7 @@ class OnnxGraph:
             return value
         array = np.asarray(value)
         array = array.astype(np.float32) if array.dtype == np.float64 else array
-        self.weights.append(numpy_helper.from_array(array, f"weight{next(_NUMBERS)}"))
+        self.weights.append(numpy_helper.from_array(array, self._new_name("weight")))
         return self.weights[-1].name
 
     def model(self, *outputs):

@@ -150,14 +150,14 @@ def test_an_embedding_masks_its_zeros_in_a_sequential_model(build, version):
 
 @both_versions
 @pytest.mark.parametrize("steps", [1, 3])
-def test_a_stateful_model_carries_its_state_from_step_to_step(build, version, steps):
+def test_a_stateful_model_carries_its_state_from_step_to_step(build_on_cases, version, steps):
     library = VERSIONS[version]
     x = library.Input((steps, 3), batch_size=2)
     y = library.layers.LSTM(5, stateful=True, return_sequences=True)(x)
     model = randomized(library.Model(x, library.layers.GRU(2, stateful=True)(y)))
     recording = noise(30, steps, 3)
     expected = [model(np.stack([chunk, chunk]))[0] for chunk in recording]
-    bundle = build(model, stream=steps == 1)
+    bundle = build_on_cases(model, "host", [recording], stream=steps == 1)
     runner = bundle.load()
     for _ in range(2):
         assert_close(runner.steps(flat([recording]))[0], expected)

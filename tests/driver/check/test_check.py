@@ -13,6 +13,7 @@ from onbeat.compiler.recipe import Demands
 from onbeat.driver.check.demands import on_latency
 from onbeat.validation.timing import pacing
 from tests.support import RECIPES, command, refusal
+from tests.support.files import first_rows
 from tests.support.projects import (
     ROOMY,
     change_a_weight_in,
@@ -80,7 +81,7 @@ def test_swapped_columns_fail_the_accuracy_and_are_named(tmp_path):
 
 
 def test_swapped_columns_show_against_the_scaler_without_any_limit(shared, tmp_path):
-    text = (shared / "data/test/emg_angles_moments.csv").read_text()
+    text = first_rows(shared / "data/test/emg_angles_moments.csv", 700, tmp_path).read_text()
     swapped = (
         text.replace("ankle_velocity", "?")
         .replace("emg_med_gas", "ankle_velocity")
