@@ -1,39 +1,18 @@
-"""Which tools and extras are present."""
+"""Finds out which tools and extras are present, for `onbeat doctor`."""
 
 import shutil
+from dataclasses import dataclass
 from importlib.metadata import PackageNotFoundError, version
 
 from msgspec import Struct
 
 from onbeat.compiler.errors import OnbeatError
+from onbeat.compiler.importers.libraries import LIBRARIES, Requirement
 from onbeat.targets.toolchain import host_helper
-
-# Each has the distributions that provide it, its use, and the extra that installs it.
-_PACKAGES = {
-    "PyWavelets": ("pywavelets", "the CWT and the DWT", ""),
-    "ONNX Runtime": ("onnxruntime", "ONNX models, --runtime onnx and tensorrt", ""),
-    "unicorn": ("unicorn", "--on emulator", ""),
-    "capstone": ("capstone", "the stack and cycles of Arm code", ""),
-    "pyserial": ("pyserial", "--on serial:PORT", ""),
-    "PyArrow": ("pyarrow", "Parquet files", "parquet"),
-    "TensorFlow": ("tensorflow tensorflow-cpu", "verify of Keras models", "keras"),
-    "tf2onnx": ("tf2onnx", "SavedModel and custom Keras layers", "tensorflow"),
-    "XGBoost": ("xgboost xgboost-cpu", "verify of its models", "xgboost"),
-    "LightGBM": ("lightgbm", "verify of its models", "lightgbm"),
-    "scikit-learn": ("scikit-learn", "its models", "sklearn"),
-    "GPflow": ("gpflow", "its models, in an environment of its own", "gpflow"),
-    "LiteRT": ("ai-edge-litert tflite-runtime", "verify of TFLite models, --runtime tflite", "tflite"),
-}
-_PROGRAMS = {
-    "ssh": ("--on ssh:HOST", "openssh-client"),
-    "qemu-system-arm": ("the test firmware without a board", "qemu-system-arm"),
-    "arm-none-eabi-gcc": ("your own firmware, or --cc", "gcc-arm-none-eabi"),
-    "cmake": ("a bundle's CMakeLists.txt", "cmake"),
-}
 
 
 class Finding(Struct, frozen=True):
-    """`found` is a version or a path, and None for what is missing."""
+    """One tool or package. `found` is a version or a path, and None for what is missing."""
 
     name: str
     found: str | None
@@ -42,29 +21,69 @@ class Finding(Struct, frozen=True):
     required: bool = False
 
 
+@dataclass(frozen=True)
+class _Program:
+    """A program that some commands start."""
+
+    name: str
+    needed_for: str
+    debian_package: str
+
+
+_IN_EACH_INSTALL = (
+    Requirement("PyWavelets", ("pywavelets",), "the CWT and the DWT"),
+    Requirement("ONNX Runtime", ("onnxruntime",), "ONNX models, --runtime onnx and tensorrt"),
+    Requirement("unicorn", ("unicorn",), "--on emulator"),
+    Requirement("capstone", ("capstone",), "the stack and cycles of Arm code"),
+    Requirement("pyserial", ("pyserial",), "--on serial:PORT"),
+)
+_PARQUET = Requirement("PyArrow", ("pyarrow",), "Parquet files")
+_PROGRAMS = (
+    _Program("ssh", "--on ssh:HOST", "openssh-client"),
+    _Program("qemu-system-arm", "the test firmware without a board", "qemu-system-arm"),
+    _Program("arm-none-eabi-gcc", "your own firmware, or --cc", "gcc-arm-none-eabi"),
+    _Program("cmake", "a bundle's CMakeLists.txt", "cmake"),
+)
+
+
 def examine() -> list[Finding]:
-    findings = [_compiler()]
-    for name, (distributions, use, extra) in _PACKAGES.items():
-        found = next(filter(None, map(_version, distributions.split())), None)
-        findings.append(
-            Finding(name, found, use, f"pip install '.[{extra}]'" if extra else "pip install .", not extra)
-        )
-    for name, (use, debian) in _PROGRAMS.items():
-        findings.append(Finding(name, shutil.which(name), use, f"apt install {debian}"))
+    """The C compiler, then the Python packages, then the other programs."""
+    findings = [_find_compiler()]
+    findings += [_find_package(requirement, extra=None) for requirement in _IN_EACH_INSTALL]
+    findings.append(_find_package(_PARQUET, extra="parquet"))
+    for library in LIBRARIES.values():
+        if library.requirement:
+            findings.append(_find_package(library.requirement, library.extra))
+    for program in _PROGRAMS:
+        remedy = f"apt install {program.debian_package}"
+        findings.append(Finding(program.name, shutil.which(program.name), program.needed_for, remedy))
     return findings
 
 
-def _compiler() -> Finding:
+def _find_compiler() -> Finding:
     """It is tried, since one that is installed can still lack a cache or a folder where code may run."""
     try:
         host_helper("onbeat.validation.parity", "warping.c")
     except OnbeatError as error:
-        return Finding("C compiler", None, "each build", " ".join(str(error).split()), True)
-    return Finding("C compiler", f"ziglang {_version('ziglang')}", "each build", "pip install ziglang", True)
+        on_one_line = " ".join(str(error).split())
+        return Finding("C compiler", None, "each build", on_one_line, required=True)
+    found = f"ziglang {_installed_version(('ziglang',))}"
+    return Finding("C compiler", found, "each build", "pip install ziglang", required=True)
 
 
-def _version(distribution: str) -> str | None:
-    try:
-        return version(distribution)
-    except PackageNotFoundError:
-        return None
+def _find_package(requirement: Requirement, extra: str | None) -> Finding:
+    """A package without an extra comes with onbeat itself, so it must be there."""
+    found = _installed_version(requirement.distributions)
+    if extra is None:
+        return Finding(requirement.title, found, requirement.needed_for, "pip install .", required=True)
+    return Finding(requirement.title, found, requirement.needed_for, f"pip install '.[{extra}]'")
+
+
+def _installed_version(distributions: tuple[str, ...]) -> str | None:
+    """The version of the first of these that is installed."""
+    for distribution in distributions:
+        try:
+            return version(distribution)
+        except PackageNotFoundError:
+            continue
+    return None

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 from hashlib import sha256
 from pathlib import Path
 from threading import RLock
@@ -12,9 +13,11 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from onbeat.compiler.errors import InputError, read_file
+from onbeat.compiler.errors import InputError
+from onbeat.compiler.files.reading import read_file
 from onbeat.compiler.graph import Graph, Node
-from onbeat.compiler.importers import ImportOptions, Library, import_model, model_file, refusal_to_run
+from onbeat.compiler.importers import LIBRARIES, ImportOptions, LibraryName, import_model
+from onbeat.compiler.importers.from_file import model_file, refusal_to_run
 from onbeat.compiler.interface import Interface
 from onbeat.compiler.ops import Array, Input
 from onbeat.compiler.passes.simplify import simplify
@@ -26,46 +29,58 @@ from onbeat.validation.data.dataset import SELF_REFERENCE, Data
 from onbeat.validation.reference.expected import MOST_VALUES, with_expected
 from onbeat.validation.reference.models import NoReferenceError, OwnEvaluation, Reference, training_library
 
-Expect = Callable[[Data, int], Data]  # as `with_expected`
+# Adds the expected outputs to the data, for at most so many values, as `with_expected` does.
+Expect = Callable[[Data, int], Data]
+
+_SELF_REFERENCE_HINT = "--allow-self-reference accepts onbeat's own evaluation"
 
 
 class Libraries:
     """Keeps the training library of one model running, for each build and check that asks it."""
 
     def __init__(self) -> None:
-        self._lock, self._running = RLock(), ExitStack()
+        self._lock = RLock()
+        self._running = ExitStack()
         self._reference: Reference | None = None
-        self._known: dict[bytes, Data] = {}
+        self._answers: dict[bytes, Data] = {}  # by the digest of what was asked
 
     def start(
         self,
-        library: Library,
+        library: LibraryName,
         model: Path | object,
         settings: Mapping[str, Any],
         interface: Interface,
         python: Path | None,
         companions: Sequence[Path],
     ) -> Expect:
+        """Start the library unless it runs already, and return what asks it."""
         with self._lock:
-            opened = training_library(library, model, settings, interface, python, companions)
-            self._reference = reference = self._reference or self._running.enter_context(opened)
-
-        def expect(data: Data, most: int) -> Data:
-            digest = sha256(msgspec.json.encode([data.trial_starts, most, interface]))
-            for x in data.inputs:
-                digest.update(np.ascontiguousarray(x).data)
-            with self._lock:
-                if not (known := self._known.get(digest.digest())):
-                    self._known[digest.digest()] = known = with_expected(data, interface, reference, most)
-            return replace(
-                data, expected=known.expected, kept=known.kept, computed_by=known.computed_by, layers={}
-            )
-
-        return expect
+            if self._reference is None:
+                self._reference = self._running.enter_context(
+                    training_library(
+                        library, model, settings, interface, python=python, companions=companions
+                    )
+                )
+            return partial(self._expect, self._reference, interface)
 
     def close(self) -> None:
+        """Stop the library, and forget its answers."""
         self._running.close()
-        self._reference, self._known = None, {}
+        self._reference = None
+        self._answers = {}
+
+    def _expect(self, reference: Reference, interface: Interface, data: Data, most_values: int) -> Data:
+        digest = sha256(msgspec.json.encode([data.trial_starts, most_values, interface]))
+        for x in data.inputs:
+            digest.update(np.ascontiguousarray(x).data)
+        question = digest.digest()
+        with self._lock:
+            if question not in self._answers:
+                self._answers[question] = with_expected(data, interface, reference, most_values)
+            answer = self._answers[question]
+        return replace(
+            data, expected=answer.expected, kept=answer.kept, computed_by=answer.computed_by, layers={}
+        )
 
 
 @dataclass(frozen=True)
@@ -74,30 +89,21 @@ class Origin:
 
     bundle: Bundle
     libraries: Libraries
-    source: Path | object | None
+    source: Path | object | None  # as the user named it; else the manifest says where it lies
     allow_self_reference: bool
     allow_pickle: bool
     python: Path | None
 
     def expected(self, data: Data) -> Data:
-        """Keep the outputs that the data bring, unless they are onbeat's own or a source is named."""
-        stored = data.expected is not None
-        if stored and data.computed_by != SELF_REFERENCE and self.source is None:
+        """The data with expected outputs.
+
+        Those that they bring are kept, unless they are onbeat's own or the user named a source.
+        """
+        if data.expected is not None and self.source is None and self._keeps_stored_outputs(data):
             return data
-        record, interface = self.bundle.manifest.source, self.bundle.manifest.interface
-        try:
-            _find_model(self.bundle, self.source)
-        except InputError as error:
-            if not stored or self.source is not None:
-                raise
-            if self.allow_self_reference:
-                return data
-            raise NoReferenceError(
-                f"the bundle was built without its training library, and {error.cause}",
-                f"Build it again with onbeat's `{record.library}` extra installed, or give --source. "
-                "--allow-self-reference accepts onbeat's own evaluation.",
-            ) from None
-        model, companions = self._files()
+        record = self.bundle.manifest.source
+        interface = self.bundle.manifest.interface
+        model, companions = self._model_and_companions()
         try:
             expect = self.libraries.start(
                 record.library, model, record.settings, interface, self.python, companions
@@ -105,20 +111,22 @@ class Origin:
             return expect(data, MOST_VALUES)
         except NoReferenceError as error:
             if not self.allow_self_reference:
-                fallback = (
-                    "--allow-self-reference accepts onbeat's own evaluation, which hides an import's faults."
-                )
-                raise NoReferenceError(error.cause, f"{error.remedy}\n{fallback}") from None
+                remedy = f"{error.remedy}\n{_SELF_REFERENCE_HINT}, which hides an import's faults."
+                raise NoReferenceError(error.cause, remedy) from None
         return with_expected(data, interface, OwnEvaluation(self.model_graph()))
 
     def model_graph(self, simplified: bool = True) -> Graph:
-        record, inputs = self.bundle.manifest.source, self.bundle.manifest.interface.core.inputs
-        if record.library == "none":
-            return Graph(signals := (Node(Input(inputs[0].source_shape), name="signal"),), signals)
-        (model, companions), settings = self._files(), record.settings
+        """The source's graph, imported again as it was for the build."""
+        record = self.bundle.manifest.source
+        ports = self.bundle.manifest.interface.core.inputs
+        if LIBRARIES[record.library].is_signal_only:
+            signal = Node(Input(ports[0].source_shape), name="signal")
+            return Graph((signal,), (signal,))
+        model, companions = self._model_and_companions()
+        settings = record.settings
         wiring = settings.get("wiring", {})
         options = ImportOptions(
-            shapes=wiring.get("inputs") or {port.name: port.source_shape for port in inputs},
+            shapes=wiring.get("inputs") or {port.name: port.source_shape for port in ports},
             all_trees="rounds" not in settings,
             missing=settings.get("missing"),
             std=settings.get("std", False),
@@ -132,71 +140,105 @@ class Origin:
         return simplify(graph) if simplified else graph
 
     def layer_values(self, names: Sequence[str], inputs: Sequence[Array]) -> dict[str, Array]:
-        """What Keras or ONNX Runtime computes in those of these layers that it knows."""
-        record, interface = self.bundle.manifest.source, self.bundle.manifest.interface
-        if record.library not in ("keras", "onnx") or "wiring" in record.settings:
+        """What the training library computes in those of these layers that it can show."""
+        record = self.bundle.manifest.source
+        if not LIBRARIES[record.library].gives_layer_values or "wiring" in record.settings:
             return {}
-        (model, companions), settings = self._files(), record.settings | {"layers": list(names)}
+        interface = self.bundle.manifest.interface
+        model, companions = self._model_and_companions()
+        settings = record.settings | {"layers": list(names)}
         try:
             with training_library(
-                record.library, model, settings, interface, self.python, companions
+                record.library, model, settings, interface, python=self.python, companions=companions
             ) as library:
                 values = library.predict(inputs)
         except NoReferenceError:
             return {}
-        return {name: y for name, y in zip(names, values, strict=True) if y.size}
+        return {name: y for name, y in zip(names, values, strict=True) if y.size > 0}
 
-    def _files(self) -> tuple[Path | object, list[Path]]:
-        model, record = _find_model(self.bundle, self.source), self.bundle.manifest.source
+    def _keeps_stored_outputs(self, data: Data) -> bool:
+        """onbeat's own outputs are kept only where the model is gone, and the user allows it."""
+        if data.computed_by != SELF_REFERENCE:
+            return True
+        try:
+            _find_model(self.bundle, None)
+        except InputError as error:
+            if self.allow_self_reference:
+                return True
+            library = self.bundle.manifest.source.library
+            raise NoReferenceError(
+                f"the bundle was built without its training library, and {error.cause}",
+                f"Build it again with onbeat's `{library}` extra installed, or give --source. "
+                f"{_SELF_REFERENCE_HINT}.",
+            ) from None
+        return False
+
+    def _model_and_companions(self) -> tuple[Path | object, list[Path]]:
+        record = self.bundle.manifest.source
+        model = _find_model(self.bundle, self.source)
         if not isinstance(model, Path):
             return model, []
-        if not self.allow_pickle and (record.settings.get("pickled") or record.settings.get("runs_code")):
+        runs_code = record.settings.get("pickled") or record.settings.get("runs_code")
+        if runs_code and not self.allow_pickle:
             raise refusal_to_run(f"{model} holds a pickle or custom layers")
-        return model, [_beside(model, record, other) for other in record.companions]
+        return model, [_beside(model, record, companion) for companion in record.companions]
 
 
 def _find_model(bundle: Bundle, given: Path | object | None) -> Path | object:
+    """The live model, or the model's file once its hash is checked. Signal steps alone have none."""
     record = bundle.manifest.source
-    if record.library == "none":  # the manifest holds all of the chain
+    if LIBRARIES[record.library].is_signal_only:  # the manifest holds all of the steps
         if isinstance(given, Path) and record.recipe:
             _check_hash(given, record.recipe)
         return None
     if given is None:
-        if (stored := record.recipe or record.model) is None:
-            raise InputError(
-                "its source was a live model, not a file.", "Name that model, or its file, as the source."
-            )
-        given = Path(os.path.normpath(bundle.path.resolve() / stored.path))
-        if not given.exists():
-            raise InputError(
-                f"the bundle's source is no longer at {given}.",
-                "Name it with --source, or give an .npz that holds output_0.",
-            )
+        given = _recorded_path(bundle)
     if not isinstance(given, Path):
         return given
     if is_recipe(given):
         if record.recipe:
             _check_hash(given, record.recipe)
         given = given.parent / load_recipe(given).model.path
-    given = model_file(given)
-    read_file(given)
-    if not record.model and record.library in ("sklearn", "gpflow", "ensemble"):
+    path = model_file(given)
+    _check_model_file(path, record)
+    return path
+
+
+def _recorded_path(bundle: Bundle) -> Path:
+    """Where the recipe or the model lay when the bundle was built."""
+    record = bundle.manifest.source
+    stored = record.recipe or record.model
+    if stored is None:
+        raise InputError(
+            "its source was a live model, not a file.", "Name that model, or its file, as the source."
+        )
+    path = Path(os.path.normpath(bundle.path.resolve() / stored.path))
+    if not path.exists():
+        raise InputError(
+            f"the bundle's source is no longer at {path}.",
+            "Name it with --source, or give an .npz that holds output_0.",
+        )
+    return path
+
+
+def _check_model_file(path: Path, record: Source) -> None:
+    """A bundle of a live model has no hash, so any readable file of its library will do."""
+    read_file(path)
+    if record.model:
+        _check_hash(path, record.model)
+        for companion in record.companions:
+            _check_hash(_beside(path, record, companion), companion)
+    elif not LIBRARIES[record.library].has_model_file:
         raise InputError(
             "the bundle was built from a live model.", "Pass that object as the source, from Python."
         )
-    if record.model:
-        _check_hash(given, record.model)
-        for companion in record.companions:
-            _check_hash(_beside(given, record, companion), companion)
-    return given
 
 
 def _beside(model: Path, source: Source, companion: FileRecord) -> Path:
     """Where a file lies that went with the model, given where the model lies now."""
     assert source.model
-    return Path(
-        os.path.normpath(model.parent / os.path.relpath(companion.path, Path(source.model.path).parent))
-    )
+    from_model = os.path.relpath(companion.path, Path(source.model.path).parent)
+    return Path(os.path.normpath(model.parent / from_model))
 
 
 def _check_hash(path: Path, record: FileRecord) -> None:

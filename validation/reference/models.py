@@ -8,42 +8,33 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, assert_never
 
 from onbeat.compiler.errors import CannotRunError, first_line
 from onbeat.compiler.graph import Graph
-from onbeat.compiler.importers import Library
+from onbeat.compiler.importers.libraries import LIBRARIES, Adapter, LibraryName, TrainingLibrary
 from onbeat.compiler.interface import Interface
 from onbeat.compiler.ops import Array, Op
 from onbeat.validation.data.dataset import SELF_REFERENCE
-from onbeat.validation.reference.libraries.common import Predict, in_steps
 
 from . import libraries
 from .formulas import Formulas
+from .libraries import worker
+from .libraries.common import Job, Opened, in_steps
+from .libraries.opening import open_model
 
-# Each library's name, and the extra that installs it.
-LIBRARIES = {
-    "keras": ("Keras", "keras"),
-    "onnx": ("ONNX Runtime", ""),
-    "xgboost": ("XGBoost", "xgboost"),
-    "lightgbm": ("LightGBM", "lightgbm"),
-    "sklearn": ("scikit-learn", "sklearn"),
-    "gpflow": ("GPflow", "gpflow"),
-    "tflite": ("LiteRT", "tflite"),
-    "tensorflow": ("TensorFlow", "tensorflow"),
-    "ensemble": ("the members' library", "all"),
-}
 # Loads the package by its path, since that Python may lack onbeat. The working folder must shadow no library.
 _START_WORKER = """
 import sys
 sys.path[:] = filter(None, sys.path)
-from importlib import util
+from importlib import import_module, util
 spec = util.spec_from_file_location("onbeat_libraries", sys.argv[1])
 package = sys.modules[spec.name] = util.module_from_spec(spec)
 spec.loader.exec_module(package)
-package.serve(*sys.argv[2:])
+import_module("onbeat_libraries.worker").serve(*sys.argv[2:])
 """
 _OTHER_WAYS = "point --reference-python at the Python that trained it, or give an .npz that holds output_0"
+_MOST_DETAIL = 300  # characters of a library's own message
 
 
 class NoReferenceError(CannotRunError):
@@ -51,8 +42,11 @@ class NoReferenceError(CannotRunError):
 
 
 class Reference(Protocol):
+    """Something that says what a model should return."""
+
     @property
-    def name(self) -> str: ...
+    def name(self) -> str:
+        """How a report names it, with its version."""
 
     def predict(self, inputs: Sequence[Array]) -> Sequence[Array]:
         """One array for each of the source's inputs and outputs, with one case along the first axis.
@@ -63,122 +57,165 @@ class Reference(Protocol):
 
 @dataclass(frozen=True)
 class OwnEvaluation:
+    """The imported graph, evaluated in NumPy. It cannot show a fault of the importer."""
+
     graph: Graph
     name: str = SELF_REFERENCE
     state: dict[Op, Array] = field(default_factory=dict)
-    given: list[Sequence[Array]] = field(default_factory=list)  # the last inputs
+    given: list[Sequence[Array]] = field(default_factory=list)  # holds the inputs of the last call
 
     def predict(self, inputs: Sequence[Array]) -> Sequence[Array]:
         self.given[:] = [inputs]
         if len(inputs) == len(self.graph.inputs):
             return self.graph.evaluate(inputs)
-        return in_steps(inputs, lambda case: self.graph.evaluate(case, self.state), self.state.clear)
+        return in_steps(inputs, self._step, self.state.clear)
 
-
-class _NoModel:
-    name = ""
-
-    def predict(self, inputs: Sequence[Array]) -> Sequence[Array]:
-        return inputs
+    def _step(self, case: Sequence[Array]) -> Sequence[Array]:
+        return self.graph.evaluate(case, self.state)
 
 
 @contextmanager
 def training_library(
-    library: Library,
+    library: LibraryName,
     model: Path | object,
     settings: Mapping[str, Any],
     interface: Interface,
+    *,
     python: Path | None,
-    companions: Sequence[Path] = (),
+    companions: Sequence[Path],
 ) -> Iterator[Reference]:
-    """Starts the library at once, so that its slow import runs beside other work."""
-    job = dict(settings) | {
-        side: [port.name for port in getattr(interface.core, side)] for side in ("inputs", "outputs")
+    """The reference of a model. A file's library starts at once, so that it loads beside other work."""
+    record = LIBRARIES[library]
+    job = _job(settings, interface, companions)
+    match record.reference:
+        case "identity":
+            yield _Identity()
+        case "formulas":
+            assert isinstance(model, Path)
+            yield Formulas(model, job)
+        case Adapter():
+            if isinstance(model, Path):
+                with _worker_process(library, model, job, python) as process:
+                    yield _Worker(record, process)
+            else:
+                yield _LiveModel(record, model, job)
+        case _:
+            assert_never(record.reference)
+
+
+def _job(settings: Mapping[str, Any], interface: Interface, companions: Sequence[Path]) -> Job:
+    adapters = {}
+    for library in LIBRARIES.values():
+        if isinstance(library.reference, Adapter):
+            adapters[library.name] = library.reference.place
+    return {
+        **settings,
+        "inputs": [port.name for port in interface.core.inputs],
+        "outputs": [port.name for port in interface.core.outputs],
+        "stateful": interface.stateful,
+        "companions": [str(path.absolute()) for path in companions],
+        "adapters": adapters,
     }
-    job |= {"stateful": interface.stateful, "companions": [str(path.absolute()) for path in companions]}
-    if library == "none":
-        yield _NoModel()
-        return
-    if library == "plain":
-        assert isinstance(model, Path)
-        yield Formulas(model, job)
-        return
-    if not isinstance(model, Path):
-        yield _LiveModel(library, model, job)
-        return
-    command = [str(python or sys.executable), "-c", _START_WORKER, libraries.__file__]
-    environment = os.environ | {"CUDA_VISIBLE_DEVICES": "", "TF_CPP_MIN_LOG_LEVEL": "3"}
-    pipes: dict[str, Any] = {
-        "stdin": subprocess.PIPE,
-        "stdout": subprocess.PIPE,
-        "stderr": subprocess.DEVNULL,
-    }
+
+
+@contextmanager
+def _worker_process(
+    library: LibraryName, model: Path, job: Job, python: Path | None
+) -> Iterator["subprocess.Popen[bytes]"]:
+    program = str(python or sys.executable)
+    arguments = [libraries.__file__, library, str(model.absolute()), json.dumps(job)]
     try:
         process = subprocess.Popen(
-            [*command, library, str(model.absolute()), json.dumps(job)], env=environment, **pipes
+            [program, "-c", _START_WORKER, *arguments],
+            env=os.environ | {"CUDA_VISIBLE_DEVICES": "", "TF_CPP_MIN_LOG_LEVEL": "3"},
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
         )
     except OSError as error:
         raise CannotRunError(
-            f"{command[0]} cannot be run: {error.strerror}.", "Correct --reference-python."
+            f"{program} cannot be run: {error.strerror}.", "Correct --reference-python."
         ) from None
     try:
-        yield _Worker(library, process)
+        yield process
     finally:
         process.kill()
         with suppress(OSError, ValueError):
             process.communicate()
 
 
-class _Worker:
-    """Its own process keeps a library's log lines, global settings and crashes away from the user's."""
+class _Identity:
+    """Stands in for the model in a recipe of signal steps alone."""
 
-    def __init__(self, library: Library, process: "subprocess.Popen[bytes]") -> None:
+    name = ""
+
+    def predict(self, inputs: Sequence[Array]) -> Sequence[Array]:
+        return inputs
+
+
+class _Worker:
+    """A library in a process of its own, which keeps its log lines, settings and crashes from the user's."""
+
+    def __init__(self, library: TrainingLibrary, process: "subprocess.Popen[bytes]") -> None:
         assert process.stdin and process.stdout
         self._library = library
-        self._requests, self._replies = process.stdin, process.stdout
-        self._name = ""
+        self._requests = process.stdin
+        self._replies = process.stdout
+        self._name: str | None = None
 
     @property
     def name(self) -> str:
-        self._name = self._name or str(self._reply()["version"])
-        return self._name
+        return self._wait_for_start()
 
     def predict(self, inputs: Sequence[Array]) -> Sequence[Array]:
-        assert self.name
-        with suppress(BrokenPipeError):
-            libraries.send(self._requests, *inputs)
+        self._wait_for_start()
+        with suppress(BrokenPipeError):  # the reply then says what happened
+            worker.send(self._requests, *inputs)
         return list(self._reply().values())
 
+    def _wait_for_start(self) -> str:
+        if self._name is None:
+            self._name = str(self._reply()["version"])
+        return self._name
+
     def _reply(self) -> dict[str, Any]:
-        reply = libraries.receive(self._replies) or {"failure": "its process ended"}
+        reply = worker.receive(self._replies)
+        if not reply:
+            raise _failure(self._library, "its process ended")
         if "missing" in reply:
             raise NoReferenceError(
-                f"{LIBRARIES[self._library][0]} is needed to compute the expected outputs, "
+                f"{self._library.run_by} is needed to compute the expected outputs, "
                 f"and {reply['missing']} is not installed.",
-                f"{_install(self._library)}, {_OTHER_WAYS}.",
+                f"{_how_to_install(self._library)}, {_OTHER_WAYS}.",
             )
         if "failure" in reply:
-            raise _failure(self._library, str(reply["failure"]).partition("\n")[0][:300])
+            detail = str(reply["failure"]).partition("\n")[0]
+            raise _failure(self._library, detail[:_MOST_DETAIL])
         return reply
 
 
 class _LiveModel:
-    def __init__(self, library: Library, model: object, job: dict[str, Any]) -> None:
-        self._library, self._model, self._job = library, model, job
-        self._opened: tuple[str, Predict] | None = None
+    """An object of the user's, which its library runs in this process. It is opened on first use."""
+
+    def __init__(self, library: TrainingLibrary, model: object, job: Job) -> None:
+        self._library = library
+        self._model = model
+        self._job = job
+        self._opened: Opened | None = None
 
     @property
     def name(self) -> str:
-        return self._open()[0]
+        return self._open().name
 
     def predict(self, inputs: Sequence[Array]) -> Sequence[Array]:
-        predict = self._open()[1]
+        opened = self._open()
         with self._blaming_the_library():
-            return predict(inputs)
+            return opened.predict(inputs)
 
-    def _open(self) -> tuple[str, Predict]:
-        with self._blaming_the_library():
-            self._opened = self._opened or libraries.open_model(self._library, self._model, self._job)
+    def _open(self) -> Opened:
+        if self._opened is None:
+            with self._blaming_the_library():
+                self._opened = open_model(self._library.name, self._model, self._job)
         return self._opened
 
     @contextmanager
@@ -189,17 +226,14 @@ class _LiveModel:
             raise _failure(self._library, first_line(error)) from error
 
 
-def _failure(library: Library, detail: str) -> NoReferenceError:
+def _failure(library: TrainingLibrary, detail: str) -> NoReferenceError:
     return NoReferenceError(
-        f"{LIBRARIES[library][0]} cannot run this model here ({detail.rstrip('.')}).",
-        f"{_install(library)} if that is missing, {_OTHER_WAYS}.",
+        f"{library.run_by} cannot run this model here ({detail.rstrip('.')}).",
+        f"{_how_to_install(library)} if that is missing, {_OTHER_WAYS}.",
     )
 
 
-def _install(library: Library) -> str:
-    title, extra = LIBRARIES[library]
-    return (
-        f"Install onbeat's `{extra}` extra (in its folder: pip install '.[{extra}]')"
-        if extra
-        else f"Install {title}"
-    )
+def _how_to_install(library: TrainingLibrary) -> str:
+    if library.extra is None:
+        return f"Install {library.run_by}"
+    return f"Install onbeat's `{library.extra}` extra (in its folder: pip install '.[{library.extra}]')"

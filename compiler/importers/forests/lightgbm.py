@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,32 +10,46 @@ from onbeat.compiler import layers
 from onbeat.compiler import tensor as t
 from onbeat.compiler.errors import UnsupportedError
 from onbeat.compiler.graph import Graph, Node, name_new_nodes
+from onbeat.compiler.importers.from_file import import_saved_copy, temporary_file
 from onbeat.compiler.importers.model import ImportOptions, Model
-from onbeat.compiler.ops import Array
+from onbeat.compiler.ops import Array, Forest
 from onbeat.compiler.ops.forest import LIGHTGBM_ZERO
 
-from .trees import Tree, float32_threshold, join_trees
+from .trees import NO_CHILD, Tree, float32_threshold, join_trees
 
-# The bits of a split's decision_type, and the kinds of missing value in the two above them.
-CATEGORICAL, DEFAULT_LEFT = 1, 2
-NONE, ZERO = 0, 1
+Block = dict[str, str]  # the lines `key=value` of the header or of one tree
 
-_PLAIN = "custom fair huber lambdarank mape quantile rank_xendcg regression regression_l1"
+# A split's decision_type has these two bits, and above them says what counts as missing.
+_CATEGORICAL = 1
+_DEFAULT_LEFT = 2
+_MISSING_SHIFT = 2
+_NOTHING_IS_MISSING = 0
+_ZERO_IS_MISSING = 1
+
+_WITHOUT_LINK = "custom fair huber lambdarank mape quantile rank_xendcg regression regression_l1".split()
+# For each objective, the link function that turns the sum of the leaves into the prediction.
 LINKS: dict[str, Callable[[Node], Node]] = {
-    **dict.fromkeys(_PLAIN.split(), layers.FUNCTIONS["identity"]),
+    **dict.fromkeys(_WITHOUT_LINK, layers.FUNCTIONS["identity"]),
     **dict.fromkeys(("poisson", "gamma", "tweedie"), layers.FUNCTIONS["exp"]),
     **dict.fromkeys(("binary", "multiclassova", "cross_entropy", "xentropy"), layers.FUNCTIONS["sigmoid"]),
     **dict.fromkeys(("cross_entropy_lambda", "xentlambda"), layers.FUNCTIONS["softplus"]),
     "multiclass": layers.softmax,
 }
+SUPPORTED = {"objectives": LINKS}
+
+
+def import_live_lightgbm(source: Any, options: ImportOptions) -> Model:
+    """Import a Booster, or one of LightGBM's scikit-learn estimators."""
+    booster = getattr(source, "booster_", source)
+    with temporary_file("model.txt") as path:
+        path.write_text(booster.model_to_string(-1 if options.all_trees else None))
+        return import_saved_copy(path, options)
 
 
 def import_lightgbm(path: Path, content: bytes, options: ImportOptions) -> Model:
+    """Import the text that `save_model` writes."""
     text = content.decode().replace("\r\n", "\n")
-    head, *blocks = text.partition("\nend of trees")[0].split("\nTree=")
-    header, trees = _fields(head), list(map(_fields, blocks))
-    if "\nend of trees" not in text and "\nfeature importances" not in text:
-        raise ValueError("its list of trees has no end")
+    header, trees = _blocks(text)
     objective, *details = header.get("objective", "custom").split()
     if objective not in LINKS:
         raise UnsupportedError(
@@ -44,74 +59,124 @@ def import_lightgbm(path: Path, content: bytes, options: ImportOptions) -> Model
     if any(tree.get("is_linear", "0") != "0" for tree in trees):
         raise UnsupportedError(f"{path} has linear models in its leaves.", "Train without linear_tree.")
 
-    outputs = int(header.get("num_tree_per_iteration", header["num_class"]))
-    kinds = np.concatenate([_numbers(tree, "decision_type", int) for tree in trees])
-    forest = join_trees(
-        (_tree(tree, index % outputs) for index, tree in enumerate(trees)),
-        int(header["max_feature_idx"]) + 1,
-        np.zeros(outputs),
-        missing_marker=0.0 if (kinds[kinds & CATEGORICAL == 0] >> 2 == ZERO).any() else None,
-        dialect="lightgbm",
-    )
+    forest = _forest(header, trees)
     (features,) = options.make_inputs({"features": (1, forest.features)})
     margin = Node(forest, t.squeeze(features, [0]), name="forest")
     if "average_output" in header:
-        margin = t.divide(margin, len(trees) // outputs)
+        margin = t.divide(margin, len(trees) // len(forest.base))
     if "sqrt" in details:
         margin = t.multiply(margin, t.unary("abs", margin))
-    slope = next((float(detail[8:]) for detail in details if detail.startswith("sigmoid:")), 1.0)
-    result = name_new_nodes(t.expand_dims(LINKS[objective](t.multiply(margin, slope)), [0]), "link")
-    names = header.get("feature_names", "").split()
+    prediction = LINKS[objective](t.multiply(margin, _sigmoid_slope(details)))
+    notes = []
+    if "pandas_categorical:[[" in text:
+        notes.append("Categorical inputs take their pandas codes from training.")
     return Model(
-        "lightgbm",
-        f"LightGBM, {objective}",
-        Graph((features,), (result,)),
+        library="lightgbm",
+        description=f"LightGBM, {objective}",
+        graph=Graph((features,), (name_new_nodes(t.expand_dims(prediction, [0]), "link"),)),
         output_names=("prediction",),
-        feature_names=tuple(names) if names != [f"Column_{i}" for i in range(len(names))] else (),
+        feature_names=_feature_names(header),
         takes_missing=True,
         settings={"all_trees": options.all_trees},
-        notes=("Categorical inputs take their pandas codes from training.",)
-        * ("pandas_categorical:[[" in text),
+        notes=tuple(notes),
     )
 
 
-def _fields(block: str) -> dict[str, str]:
-    return {key: value for key, _, value in (line.partition("=") for line in block.splitlines())}
+def _blocks(text: str) -> tuple[Block, list[Block]]:
+    """The header, and the trees."""
+    if "\nend of trees" not in text and "\nfeature importances" not in text:
+        raise ValueError("its list of trees has no end")
+    blocks = []
+    for part in text.partition("\nend of trees")[0].split("\nTree="):
+        block = {}
+        for line in part.splitlines():
+            key, _, value = line.partition("=")
+            block[key] = value
+        blocks.append(block)
+    return blocks[0], blocks[1:]
 
 
-def _numbers(tree: dict[str, str], key: str, kind: type = float) -> Array:
-    return np.array(list(map(kind, tree.get(key, "").split())), kind)
+def _numbers(tree: Block, key: str, number_type: type = float) -> Array:
+    return np.array([number_type(word) for word in tree.get(key, "").split()], number_type)
 
 
-def _tree(tree: dict[str, str], output: int) -> Tree:
+def _sigmoid_slope(details: list[str]) -> float:
+    for detail in details:
+        if detail.startswith("sigmoid:"):
+            return float(detail.removeprefix("sigmoid:"))
+    return 1.0
+
+
+def _feature_names(header: Block) -> tuple[str, ...]:
+    """The names that LightGBM makes up for unnamed columns do not count."""
+    names = header.get("feature_names", "").split()
+    if names == [f"Column_{i}" for i in range(len(names))]:
+        return ()
+    return tuple(names)
+
+
+def _forest(header: Block, trees: list[Block]) -> Forest:
+    outputs = int(header.get("num_tree_per_iteration", header["num_class"]))
+    decisions = np.concatenate([_numbers(tree, "decision_type", int) for tree in trees])
+    numerical = decisions[(decisions & _CATEGORICAL) == 0]
+    zero_is_missing = ((numerical >> _MISSING_SHIFT) == _ZERO_IS_MISSING).any()
+    return join_trees(
+        (_tree(tree, index % outputs) for index, tree in enumerate(trees)),
+        int(header["max_feature_idx"]) + 1,
+        np.zeros(outputs),
+        missing_marker=0.0 if zero_is_missing else None,
+        dialect="lightgbm",
+    )
+
+
+def _tree(tree: Block, output: int) -> Tree:
     """The splits come first, then the leaves."""
-    leaves, kinds, exact = (
-        _numbers(tree, "leaf_value"),
-        _numbers(tree, "decision_type", int),
-        _numbers(tree, "threshold"),
-    )
-    if not len(leaves) == int(tree["num_leaves"]) == len(exact) + 1:
+    leaves = _numbers(tree, "leaf_value")
+    decisions = _numbers(tree, "decision_type", int)
+    stated = _numbers(tree, "threshold")  # of a categorical split: the number of its set
+    split_count = len(stated)
+    if not len(leaves) == int(tree["num_leaves"]) == split_count + 1:
         raise ValueError("a tree is incomplete")
-    # LightGBM takes all within 1e-35 of zero as zero, before it compares.
+    threshold = _float32_thresholds(stated)
+    missing_counts_as_zero = (decisions >> _MISSING_SHIFT) == _NOTHING_IS_MISSING
+    missing_goes_left = np.where(missing_counts_as_zero, stated >= 0, (decisions & _DEFAULT_LEFT) > 0)
+    left = _children(tree, "left_child", split_count)
+    right = _children(tree, "right_child", split_count)
+
+    categories = {}
+    set_starts = _numbers(tree, "cat_boundaries", int)
+    set_words = _numbers(tree, "cat_threshold", int)
+    for node in np.flatnonzero(decisions & _CATEGORICAL):
+        number = int(stated[node])
+        words = set_words[set_starts[number] : set_starts[number + 1]]
+        bits = (words[:, None] >> np.arange(32)) & 1
+        categories[int(node)] = frozenset(np.flatnonzero(bits).tolist())
+        # LightGBM sends the members of the set left, and the forest operator sends them right.
+        left[node], right[node] = right[node], left[node]
+        missing_goes_left[node] = True
+
+    at_leaves = np.full(len(leaves), NO_CHILD)
+    return Tree(
+        feature=np.append(_numbers(tree, "split_feature", int), at_leaves),
+        threshold=np.append(threshold, at_leaves),
+        left=np.append(left, at_leaves),
+        right=np.append(right, at_leaves),
+        missing_goes_left=np.append(missing_goes_left, at_leaves),
+        values={output: np.append(np.zeros(split_count), leaves)},
+        categories=categories,
+    )
+
+
+def _float32_thresholds(exact: Array) -> Array:
+    """LightGBM takes all within 1e-35 of zero as zero, before it compares."""
     threshold = float32_threshold(exact, inclusive=True)
     near_zero = np.abs(exact) <= LIGHTGBM_ZERO
-    threshold[near_zero] = np.where(
-        exact[near_zero] < 0, -LIGHTGBM_ZERO, float32_threshold(LIGHTGBM_ZERO, True)
-    )
-    missing_goes_left = np.where(kinds >> 2 == NONE, exact >= 0, kinds & DEFAULT_LEFT > 0)
-    left, right = (_numbers(tree, f"{side}_child", int) for side in ("left", "right"))
-    left, right = (np.where(child < 0, len(exact) + ~child, child) for child in (left, right))
+    above_zero = float32_threshold(LIGHTGBM_ZERO, inclusive=True)
+    threshold[near_zero] = np.where(exact[near_zero] < 0, -LIGHTGBM_ZERO, above_zero)
+    return threshold
 
-    sets, edges, words = {}, _numbers(tree, "cat_boundaries", int), _numbers(tree, "cat_threshold", int)
-    for node in np.flatnonzero(kinds & CATEGORICAL):
-        bits = words[edges[int(exact[node])] : edges[int(exact[node]) + 1], None] >> np.arange(32) & 1
-        sets[int(node)] = frozenset(np.flatnonzero(bits).tolist())
-        left[node], right[node], missing_goes_left[node] = right[node], left[node], True
 
-    splits = _numbers(tree, "split_feature", int), threshold, left, right, missing_goes_left
-    feature, threshold, left, right, sides = (
-        np.append(values, np.full(len(leaves), -1)) for values in splits
-    )
-    return Tree(
-        feature, threshold, left, right, sides, {output: np.append(np.zeros(len(exact)), leaves)}, sets
-    )
+def _children(tree: Block, key: str, split_count: int) -> Array:
+    """The file names leaf n as ~n."""
+    children = _numbers(tree, key, int)
+    return np.where(children < 0, split_count + ~children, children)

@@ -9,10 +9,13 @@ _LITERALS = {b"Z": None, b"T": True, b"F": False}
 
 
 def loads(content: bytes) -> Any:
+    """As `json.loads`, but a list of numbers of one type becomes an array."""
     return _Reader(content).value()
 
 
 class _Reader:
+    """Reads values from the start of the content on. Each begins with a marker of one byte."""
+
     def __init__(self, content: bytes) -> None:
         self._content = content
         self._place = 0
@@ -27,8 +30,11 @@ class _Reader:
             return self._text()
         if marker == b"[":
             return self._array()
-        if marker != b"{":
-            raise ValueError(f"unknown marker at byte {self._place - 1}")
+        if marker == b"{":
+            return self._object()
+        raise ValueError(f"unknown marker at byte {self._place - 1}")
+
+    def _object(self) -> dict[str, Any]:
         members = {}
         while not self._skip(b"}"):
             key = self._text()
@@ -36,10 +42,13 @@ class _Reader:
         return members
 
     def _array(self) -> Any:
-        kind = self._read(1) if self._skip(b"$") else None
+        """An array may state the type of its items behind $, and their count behind #."""
+        item_marker = self._read(1) if self._skip(b"$") else None
         if self._skip(b"#"):
             count = self.value()
-            return self._numbers(kind, count) if kind else [self.value() for _ in range(count)]
+            if item_marker:
+                return self._numbers(item_marker, count)
+            return [self.value() for _ in range(count)]
         items = []
         while not self._skip(b"]"):
             items.append(self.value())
@@ -49,13 +58,15 @@ class _Reader:
         return self._read(self.value()).decode()
 
     def _numbers(self, marker: bytes, count: int) -> Any:
-        kind = np.dtype(_NUMBERS[marker])
-        return np.frombuffer(self._read(count * kind.itemsize), kind)
+        dtype = np.dtype(_NUMBERS[marker])
+        return np.frombuffer(self._read(count * dtype.itemsize), dtype)
 
     def _skip(self, marker: bytes) -> bool:
-        found = self._content.startswith(marker, self._place)
-        self._place += found
-        return found
+        """Step over this marker if it comes next, and say whether it did."""
+        if not self._content.startswith(marker, self._place):
+            return False
+        self._place += 1
+        return True
 
     def _read(self, count: int) -> bytes:
         if not 0 <= count <= len(self._content) - self._place:

@@ -8,12 +8,15 @@ from onbeat.compiler import tensor as t
 from onbeat.compiler.errors import UnsupportedError
 from onbeat.compiler.graph import Node
 
-from .call import LAYERS, Call, class_name, layer
+from .call import Call, Converter
+from .entries import class_name
 from .file import Weights
 
-_SHARED = "relu relu6 selu sigmoid silu softplus softsign tanh mish hard_silu hard_tanh log_sigmoid"
+_SAME_NAME = (
+    "relu relu6 selu sigmoid silu softplus softsign tanh mish hard_silu hard_tanh log_sigmoid".split()
+)
 ACTIVATIONS: dict[str, Callable[[Node], Node]] = {
-    **{name: layers.FUNCTIONS[name] for name in _SHARED.split()},
+    **{name: layers.FUNCTIONS[name] for name in _SAME_NAME},
     "linear": layers.FUNCTIONS["identity"],
     "exponential": layers.FUNCTIONS["exp"],
     "swish": layers.FUNCTIONS["silu"],
@@ -34,44 +37,60 @@ ACTIVATIONS: dict[str, Callable[[Node], Node]] = {
 
 
 def activate(call: Call, x: Node, activation: Any) -> Node:
+    """Apply an activation as a config states it: by a name, as a function, as a layer, or as None."""
     if isinstance(activation, dict):
         if activation["class_name"] != "function":
-            return call.inner(class_name(activation), activation["config"], Weights((), False), x)
+            return call.inner(class_name(activation), activation["config"], Weights(), x)
         if not str(activation.get("module")).startswith(("keras", "tf_keras", "tensorflow")):
             raise UnsupportedError(f"the custom activation {activation['config']!r}")
         activation = activation["config"]
-    activation = activation or "linear"
-    if activation == "hard_sigmoid" and call.keras_major == 2:
+    name = activation or "linear"
+    if name == "hard_sigmoid" and call.keras_major == 2:
         return layers.hard_sigmoid(x, slope=0.2)
-    if activation not in ACTIVATIONS:
-        raise UnsupportedError(f"the activation {activation!r}")
-    return ACTIVATIONS[activation](x)
+    if name not in ACTIVATIONS:
+        raise UnsupportedError(f"the activation {name!r}")
+    return ACTIVATIONS[name](x)
 
 
-def relu(x: Node, slope: float = 0, top: float | None = None, threshold: float = 0) -> Node:
+def relu(x: Node, negative_slope: float = 0, max_value: float | None = None, threshold: float = 0) -> Node:
+    """`keras.activations.relu`, with its parameters under their names there."""
     if threshold:
-        below = t.multiply(t.unary("relu", t.subtract(threshold, x)), slope)
-        x = t.subtract(layers.thresholded_relu(x, threshold), below)
+        below = t.multiply(t.unary("relu", t.subtract(threshold, x)), negative_slope)
+        y = t.subtract(layers.thresholded_relu(x, threshold), below)
+    elif negative_slope:
+        y = t.unary("leaky_relu", x, negative_slope)
     else:
-        x = t.unary("leaky_relu", x, slope) if slope else t.unary("relu", x)
-    return x if top is None else t.binary("minimum", x, top)
+        y = t.unary("relu", x)
+    return y if max_value is None else t.binary("minimum", y, max_value)
 
 
-@layer("Softmax")
-def softmax(call: Call) -> Node:
-    if len(call.args) > 1 or call.mask:
+def _relu_layer(call: Call) -> Node:
+    return relu(call.x, call.get("negative_slope", 0), call.get("max_value"), call.get("threshold", 0))
+
+
+def _leaky_relu_layer(call: Call) -> Node:
+    slope_in_keras_2 = call.get("alpha", 0.3)
+    return t.unary("leaky_relu", call.x, call.get("negative_slope", slope_in_keras_2))
+
+
+def _prelu_layer(call: Call) -> Node:
+    (slopes,) = call.stored(slopes=True)
+    return t.binary("prelu", call.x, slopes)
+
+
+def _softmax_layer(call: Call) -> Node:
+    if len(call.args) > 1 or call.mask is not None:
         raise UnsupportedError("a mask")
     axis = call.get("axis", -1)
     return layers.softmax(call.x, axis if isinstance(axis, list) else [axis])
 
 
-LAYERS.update(
-    Activation=lambda call: activate(call, call.x, call.get("activation")),
-    ELU=lambda call: t.unary("elu", call.x, call.get("alpha", 1.0)),
-    LeakyReLU=lambda call: t.unary("leaky_relu", call.x, call.get("negative_slope", call.get("alpha", 0.3))),
-    PReLU=lambda call: t.binary("prelu", call.x, *call.stored(True)),
-    ReLU=lambda call: relu(
-        call.x, call.get("negative_slope", 0), call.get("max_value"), call.get("threshold", 0)
-    ),
-    ThresholdedReLU=lambda call: layers.thresholded_relu(call.x, call.get("theta", 1.0)),
-)
+LAYERS: dict[str, Converter] = {
+    "Activation": lambda call: activate(call, call.x, call.get("activation")),
+    "ELU": lambda call: t.unary("elu", call.x, call.get("alpha", 1.0)),
+    "LeakyReLU": _leaky_relu_layer,
+    "PReLU": _prelu_layer,
+    "ReLU": _relu_layer,
+    "Softmax": _softmax_layer,
+    "ThresholdedReLU": lambda call: layers.thresholded_relu(call.x, call.get("theta", 1.0)),
+}

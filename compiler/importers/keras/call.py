@@ -1,32 +1,40 @@
-"""One use of a Keras layer, as the functions that convert layers see it."""
+"""One use of a Keras layer, as the functions that convert layers see it.
 
-from collections.abc import Callable
+Each module of converters ends in a table `LAYERS`, by class name. `walker.py` joins these tables.
+"""
+
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from onbeat.compiler.errors import UnsupportedError
 from onbeat.compiler.graph import Node
-from onbeat.compiler.ops import Array
 
+from .entries import MODELS, Entry
 from .file import Weights
 
-MODELS = ("Sequential", "Functional", "Model")
+Converter = Callable[["Call"], Any]  # returns a node, or a list of them
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Call:
-    kind: str
+    """A layer with its arguments, and what all layers of the model share."""
+
+    kind: str  # the layer's class
     config: dict[str, Any]
     weights: Weights
-    version: str  # of the Keras that saved it
     args: list[Any]
     kwargs: dict[str, Any]
-    masks: dict[Node, Node]  # of the whole model: for a tensor, which of its time steps count
-    carries: list[Node]  # of the whole model: the states that it keeps from step to step
-    nested: Callable[[dict[str, Any], Weights, list[Any]], list[Any]]  # applies a model that a layer wraps
+
+    version: str  # of the Keras that saved the model
+    masks: dict[Node, Node]  # for a tensor, which of its time steps count
+    carries: list[Node]  # the states that the model keeps from step to step
+    converters: Mapping[str, Converter]
+    apply_model: Callable[[Entry, Weights, list[Any]], list[Any]]  # for a model that this layer wraps
 
     @property
     def x(self) -> Node:
+        """The first argument."""
         return self.args[0]
 
     @property
@@ -35,41 +43,28 @@ class Call:
 
     @property
     def mask(self) -> Node | None:
+        """The mask that is given, or else the one that travels with the first argument."""
         return self.kwargs.get("mask") or self.masks.get(self.x)
 
     def get(self, key: str, default: Any = None) -> Any:
+        """An option of the layer. The default also stands in for None."""
         value = self.config.get(key)
         return default if value is None else value
 
-    def stored(self, *present: bool) -> list[Any]:
-        """The layer's arrays in order, with None for each that its options leave out."""
-        arrays: list[Array] = self.weights.own()
-        if len(arrays) != sum(present):
-            raise ValueError(f"the file holds {len(arrays)} arrays for it, not {sum(present)}")
+    def stored(self, **is_present: bool) -> list[Any]:
+        """The layer's arrays, named in the order of the file, with None for each that it does not have."""
+        arrays = self.weights.variables()
+        expected = sum(1 for present in is_present.values() if present)
+        if len(arrays) != expected:
+            raise ValueError(f"the file holds {len(arrays)} arrays for it, not {expected}")
         remaining = iter(arrays)
-        return [next(remaining) if wanted else None for wanted in present]
+        return [next(remaining) if present else None for present in is_present.values()]
 
     def inner(self, kind: str, config: dict[str, Any], weights: Weights, x: Any) -> Any:
         """Apply a layer that this one contains."""
         if kind in MODELS:
-            return self.nested({"class_name": kind, "config": config}, weights, [x])[0]
-        if kind not in LAYERS:
+            return self.apply_model({"class_name": kind, "config": config}, weights, [x])[0]
+        if kind not in self.converters:
             raise UnsupportedError(f"an inner {kind}")
-        return LAYERS[kind](replace(self, kind=kind, config=config, weights=weights, args=[x], kwargs={}))
-
-
-Converter = Callable[[Call], Any]
-LAYERS: dict[str, Converter] = {}
-
-
-def layer(*names: str) -> Callable[[Converter], Converter]:
-    def register(converter: Converter) -> Converter:
-        LAYERS.update(dict.fromkeys(names, converter))
-        return converter
-
-    return register
-
-
-def class_name(entry: dict[str, Any]) -> str:
-    """Without the package that a registered class has in front."""
-    return str(entry["class_name"]).rpartition(">")[2]
+        inner_call = replace(self, kind=kind, config=config, weights=weights, args=[x], kwargs={})
+        return self.converters[kind](inner_call)

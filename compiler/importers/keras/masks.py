@@ -1,20 +1,19 @@
-"""How a mask of time steps travels beside a Keras tensor."""
+"""How a mask travels beside a Keras tensor. It is 1 at the time steps that count, and 0 at the others."""
 
 from functools import partial, reduce
 
 from onbeat.compiler import tensor as t
-from onbeat.compiler.errors import UnsupportedError
 from onbeat.compiler.graph import Node
 from onbeat.compiler.ops import Permute
 
-from .call import Call, layer
+from .call import Call, Converter
 
-# Any other layer drops the mask, unless its converter sets one.
 _PASS_IN_BOTH = """
     Activation ActivityRegularization AlphaDropout BatchNormalization Dense Dropout ELU GaussianDropout
     GaussianNoise GroupNormalization LayerNormalization LeakyReLU PReLU ReLU Softmax SpatialDropout1D
     ThresholdedReLU TimeDistributed UnitNormalization
 """.split()
+# For each major version, the layers that pass a mask on. Any other drops it, unless its converter sets one.
 PASS_MASK = {2: _PASS_IN_BOTH, 3: [*_PASS_IN_BOTH, "Identity", "Normalization", "Rescaling"]}
 
 
@@ -24,63 +23,56 @@ def drops_masks(version: str) -> bool:
 
 
 def passes_mask(call: Call) -> bool:
-    return call.kind in PASS_MASK[call.keras_major] and not (
-        call.kind == "TimeDistributed" and drops_masks(call.version)
-    )
+    """Whether the layer's result has the mask of its input."""
+    if call.kind == "TimeDistributed" and drops_masks(call.version):
+        return False
+    return call.kind in PASS_MASK[call.keras_major]
 
 
 def masked(call: Call, x: Node, mask: Node | None) -> Node:
-    """`x` with this mask. It becomes a node of its own, since x may be used elsewhere with another."""
+    """`x` with this mask. It becomes a new node, since x may be used elsewhere with another."""
     if call.masks.get(x) is mask:
         return x
-    own = Node(Permute(tuple(range(x.ndim))), x)
+    view = Node(Permute(tuple(range(x.ndim))), x)
     if mask is not None:
-        call.masks[own] = mask
-    return own
+        call.masks[view] = mask
+    return view
 
 
-def any_along_last(x: Node) -> Node:
-    return t.reduce("maximum", x, [-1], keep=False)
-
-
-def spread_over(mask: Node, x: Node) -> Node:
+def aligned_with(mask: Node, x: Node) -> Node:
+    """The mask with axes added at its end, so that it broadcasts against x."""
     return t.expand_dims(mask, range(mask.ndim, x.ndim))
 
 
 def merged_mask(call: Call) -> Node | None:
-    masks = [call.masks.get(x) if isinstance(x, Node) else None for x in call.args[0]]
+    """The mask of a merge layer's result. Keras 2 keeps a step that all inputs keep; Keras 3, one of any."""
+    inputs = call.args[0]
+    masks = [call.masks.get(x) if isinstance(x, Node) else None for x in inputs]
     present = [mask for mask in masks if mask is not None]
     if not present:
         return None
+    function = "minimum" if call.keras_major == 2 else "maximum"
     if call.kind == "Concatenate":
-        whole = [
-            t.broadcast_to(spread_over(m or t.as_node(1), x), x.shape)
-            for m, x in zip(masks, call.args[0], strict=True)
-        ]
-        return t.reduce(
-            "minimum" if call.keras_major == 2 else "maximum",
-            t.concat(whole, call.get("axis", -1)),
-            [-1],
-            False,
-        )
-    if call.keras_major == 2:
-        return reduce(partial(t.binary, "minimum"), present)
-    return reduce(partial(t.binary, "maximum"), present) if len(present) == len(masks) else None
+        full_masks = []
+        for mask, x in zip(masks, inputs, strict=True):
+            full_masks.append(t.broadcast_to(aligned_with(mask or t.as_node(1), x), x.shape))
+        return t.reduce(function, t.concat(full_masks, call.get("axis", -1)), [-1], keep=False)
+    if call.keras_major != 2 and len(present) < len(masks):
+        return None
+    return reduce(partial(t.binary, function), present)
 
 
-def refuse_mask(call: Call) -> None:
-    if call.mask is not None:
-        raise UnsupportedError("a mask")
+def _masking(call: Call) -> Node:
+    differs = t.logical_not(t.binary("equal", call.x, call.get("mask_value", 0.0)))
+    mask = t.reduce("maximum", differs, [-1], keep=False)
+    return masked(call, t.binary("keep_if", call.x, aligned_with(mask, call.x)), mask)
 
 
-@layer("Masking")
-def masking(call: Call) -> Node:
-    mask = any_along_last(t.logical_not(t.binary("equal", call.x, call.get("mask_value", 0.0))))
-    return masked(call, t.binary("keep_if", call.x, spread_over(mask, call.x)), mask)
+def _embedding(call: Call) -> Node:
+    (table,) = call.stored(table=True)
+    rows = t.gather(table, t.truncate(call.x))
+    mask = t.logical_not(t.binary("equal", call.x, 0)) if call.get("mask_zero") else None
+    return masked(call, rows, mask)
 
 
-@layer("Embedding")
-def embedding(call: Call) -> Node:
-    indices = t.truncate(call.x)
-    rows = t.gather(call.stored(True)[0], indices)
-    return masked(call, rows, t.logical_not(t.binary("equal", call.x, 0)) if call.get("mask_zero") else None)
+LAYERS: dict[str, Converter] = {"Masking": _masking, "Embedding": _embedding}

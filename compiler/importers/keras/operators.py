@@ -1,9 +1,12 @@
-"""The nodes that `a + b`, `x[:, -1]`, `keras.ops` and `tf` functions leave in a saved model."""
+"""The nodes that `a + b`, `x[:, -1]`, `keras.ops` and `tf` functions leave in a saved model.
 
-import inspect
-import re
+The parameters of the functions here have the names that Keras and TensorFlow give them, since a file passes
+them by name. Where the two differ, a function has both.
+"""
+
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
+from inspect import Parameter, signature
 from itertools import pairwise
 from typing import Any
 
@@ -15,54 +18,96 @@ from onbeat.compiler.errors import UnsupportedError
 from onbeat.compiler.graph import Node
 
 from .activations import ACTIVATIONS, relu
-from .call import Call, class_name
+from .call import Call
+from .entries import Entry, class_name
 
 _TF_WRAPPERS = ("TFOpLambda", "SlicingOpLambda")
 # Keywords that name the tensors of a call, in their order.
 _TENSOR_KEYWORDS = ("x", "x1", "a", "condition", "y", "x2", "b", "bias")
 
 
-def operator_name(entry: dict[str, Any]) -> str | None:
+def operator_name(entry: Entry) -> str | None:
     """The key in `OPERATORS` that this entry would have, or None if it is a layer."""
     if class_name(entry) in _TF_WRAPPERS:
-        function = entry["config"]["function"]
-        return str(function).rpartition(".")[2].replace("_", "").removeprefix("reduce").lower()
+        function = str(entry["config"]["function"]).rpartition(".")[2]
+        return function.replace("_", "").removeprefix("reduce").lower()
     # Layers such as Add share their class name with an operator, and .h5 files store no module.
     name = class_name(entry).lower()
-    return None if "trainable" in entry["config"] or name not in OPERATORS else name
+    if "trainable" in entry["config"] or name not in OPERATORS:
+        return None
+    return name
 
 
 def apply_operator(name: str, call: Call) -> Any:
-    options = {key: value for key, value in (call.config | call.kwargs).items() if value is not None}
-    tensors = [options.pop(key) for key in _TENSOR_KEYWORDS if key in options]
-    for key in ("name", "trainable", "function", *(["dtype"] if name != "cast" else [])):
-        options.pop(key, None)
-    try:
-        bound = inspect.signature(OPERATORS[name]).bind(*call.args, *tensors, **options)
-    except TypeError as error:
-        detail = re.search(r"'\w+'", str(error))
-        raise UnsupportedError(f"the argument {detail[0]}" if detail else "these arguments") from None
-    return OPERATORS[name](*bound.args, **bound.kwargs)
+    """Call the operator with the stored arguments, or refuse those that it does not know."""
+    keywords = {key: value for key, value in (call.config | call.kwargs).items() if value is not None}
+    positional = list(call.args)
+    for key in _TENSOR_KEYWORDS:
+        if key in keywords:
+            positional.append(keywords.pop(key))
+    for key in ("name", "trainable", "function"):
+        keywords.pop(key, None)
+    if name != "cast":
+        keywords.pop("dtype", None)
+    _check_arguments(OPERATORS[name], len(positional), list(keywords))
+    return OPERATORS[name](*positional, **keywords)
+
+
+def _check_arguments(function: Callable[..., Any], positional_count: int, keywords: list[str]) -> None:
+    """Name the first argument that is given twice, missing or unknown."""
+    parameters = list(signature(function).parameters.values())
+    named = [parameter for parameter in parameters if parameter.kind != Parameter.VAR_POSITIONAL]
+    by_place = [parameter.name for parameter in named if parameter.kind != Parameter.KEYWORD_ONLY]
+    filled = by_place[:positional_count]
+    takes_any_count = len(named) < len(parameters)
+
+    wrong = [name for name in filled if name in keywords]
+    if not wrong and positional_count > len(by_place) and not takes_any_count:
+        raise UnsupportedError("these arguments")
+    required = [parameter.name for parameter in named if parameter.default is Parameter.empty]
+    wrong += [name for name in required if name not in filled and name not in keywords]
+    known = [parameter.name for parameter in named]
+    wrong += [name for name in keywords if name not in known]
+    if wrong:
+        raise UnsupportedError(f"the argument {wrong[0]!r}")
 
 
 def _get_item(x: Node, key: Any = None, slice_spec: Any = None) -> Node:
-    key = slice_spec if key is None else key
+    if key is None:
+        key = slice_spec
     items = key if isinstance(key, list) else [key]
-    parts = [part for i in items for part in ((i.start, i.stop, i.step) if isinstance(i, slice) else (i,))]
-    if not all(part is None or part is ... or isinstance(part, int) for part in parts):
-        raise UnsupportedError("an index that is not an integer or a slice")
+    for item in items:
+        parts = (item.start, item.stop, item.step) if isinstance(item, slice) else (item,)
+        if not all(part is None or part is ... or isinstance(part, int) for part in parts):
+            raise UnsupportedError("an index that is not an integer or a slice")
     return t.index(x, items)
 
 
 def _axes(x: Node, axis: Any) -> list[int]:
-    return list(range(x.ndim)) if axis is None else [int(item) for item in np.ravel(axis)]
+    """The argument `axis` as a list. None stands for all axes."""
+    if axis is None:
+        return list(range(x.ndim))
+    return [int(item) for item in np.ravel(axis)]
 
 
 def _reduce(function: str, x: Node, axis: Any = None, keepdims: bool = False) -> Node:
-    if function in ("variance", "std"):
-        variance = layers.variance(x, _axes(x, axis), keepdims)
-        return t.unary("sqrt", variance) if function == "std" else variance
     return t.reduce(function, x, _axes(x, axis), keepdims)
+
+
+def _variance(x: Node, axis: Any = None, keepdims: bool = False) -> Node:
+    return layers.variance(x, _axes(x, axis), keepdims)
+
+
+def _std(x: Node, axis: Any = None, keepdims: bool = False) -> Node:
+    return t.unary("sqrt", _variance(x, axis, keepdims))
+
+
+def _log_sum_exp(x: Node, axis: Any = None, keepdims: bool = False) -> Node:
+    return layers.log_sum_exp(x, _axes(x, axis), keepdims)
+
+
+def _cumulative_sum(x: Node, axis: int, exclusive: bool = False, reverse: bool = False) -> Node:
+    return layers.cumulative_sum(x, axis, exclusive, reverse)
 
 
 def _pad(
@@ -70,13 +115,14 @@ def _pad(
 ) -> Node:
     widths = np.broadcast_to(paddings if pad_width is None else pad_width, (x.ndim, 2)).astype(int)
     for axis, (before, after) in enumerate(widths):
-        x = t.pad(x, axis, before, after, mode.lower(), float(constant_values))
+        x = t.pad(x, axis, before, after, mode=mode.lower(), value=float(constant_values))
     return x
 
 
 def _split(
     x: Node, indices_or_sections: Any = None, num_or_size_splits: Any = None, axis: int = 0
 ) -> list[Node]:
+    """A number means equal parts. A list holds the places of the cuts in Keras, and the sizes in tf."""
     cuts = indices_or_sections or num_or_size_splits
     length = x.shape[axis]
     if isinstance(cuts, int):
@@ -89,7 +135,9 @@ def _split(
 
 
 def _flip(x: Node, axis: Any = None) -> Node:
-    return reduce(lambda y, along: t.flip(y, along), _axes(x, axis), x)
+    for flipped in _axes(x, axis):
+        x = t.flip(x, flipped)
+    return x
 
 
 def _repeat(x: Node, repeats: Any, axis: int) -> Node:
@@ -102,19 +150,45 @@ def _gather(x: Node, indices: Any, axis: int, batch_dims: int = 0) -> Node:
     return t.gather(x, indices, axis)
 
 
+def _unstack(x: Node, num: int | None = None, axis: int = 0) -> list[Node]:
+    return [t.gather(x, i, axis) for i in range(x.shape[axis])]
+
+
+def _squeeze(x: Node, axis: Any = None) -> Node:
+    return t.squeeze(x, None if axis is None else _axes(x, axis))
+
+
+def _transpose(x: Node, axes: Any = None, perm: Any = None, conjugate: bool = False) -> Node:
+    return t.transpose(x, axes or perm or reversed(range(x.ndim)))
+
+
+def _numbered_axes(x: Node) -> np.ndarray:
+    """An empty array whose axis i has the size i, so that its shape shows where NumPy moves each axis."""
+    return np.empty(range(x.ndim))
+
+
+def _move_axes(x: Node, source: Any, destination: Any) -> Node:
+    return t.transpose(x, np.moveaxis(_numbered_axes(x), source, destination).shape)
+
+
+def _swap_axes(x: Node, axis1: int, axis2: int) -> Node:
+    return t.transpose(x, _numbered_axes(x).swapaxes(axis1, axis2).shape)
+
+
 def _matmul(a: Any, b: Any, transpose_a: bool = False, transpose_b: bool = False) -> Node:
-    left, right = (
-        t.move_axis(t.as_node(x), -1, -2 if turn else -1) for x, turn in ((a, transpose_a), (b, transpose_b))
-    )
+    left = t.move_axis(t.as_node(a), -1, -2 if transpose_a else -1)
+    right = t.move_axis(t.as_node(b), -1, -2 if transpose_b else -1)
     return layers.matmul(left, right)
 
 
 def _cast(x: Node, dtype: Any) -> Node:
-    if dtype in ("bool", "int32", "int64"):
-        return t.logical_not(t.logical_not(x)) if dtype == "bool" else t.truncate(x)
-    if dtype not in ("float32", "float64"):
-        raise UnsupportedError(f"a cast to {dtype}")
-    return x
+    if dtype == "bool":
+        return t.logical_not(t.logical_not(x))
+    if dtype in ("int32", "int64"):
+        return t.truncate(x)
+    if dtype in ("float32", "float64"):
+        return x
+    raise UnsupportedError(f"a cast to {dtype}")
 
 
 def _clip(
@@ -124,90 +198,90 @@ def _clip(
     return t.binary("minimum", t.binary("maximum", x, low), high)
 
 
-_BINARY = {
-    "add": "add",
-    "biasadd": "add",
-    "subtract": "subtract",
-    "multiply": "multiply",
-    "divide": "divide",
-    "truediv": "divide",
-    "truedivide": "divide",
-    "minimum": "minimum",
-    "maximum": "maximum",
-    "less": "less",
-    "lessequal": "less_equal",
-    "equal": "equal",
-    "logicaland": "minimum",
-    "logicalor": "maximum",
-}
-_REDUCTIONS = {
-    "sum": "add",
-    "prod": "multiply",
-    "max": "maximum",
-    "min": "minimum",
-    "var": "variance",
-    "any": "maximum",
-    "all": "minimum",
-}
+def _leaky_relu(x: Node, negative_slope: float = 0.2, alpha: float | None = None) -> Node:
+    return relu(x, negative_slope if alpha is None else alpha)
 
+
+def _of_one_tensor() -> dict[str, Callable[..., Any]]:
+    functions = ACTIVATIONS | layers.FUNCTIONS
+    return {name.replace("_", "").lower(): function for name, function in functions.items()}
+
+
+# By name, in lower case and without underscores. A later line replaces a plain function of one tensor.
 OPERATORS: dict[str, Callable[..., Any]] = {
-    **{
-        name.replace("_", "").lower(): function for name, function in (ACTIVATIONS | layers.FUNCTIONS).items()
-    },
-    **{name: partial(t.binary, function) for name, function in _BINARY.items()},
-    **{
-        name: partial(_reduce, _REDUCTIONS.get(name, name))
-        for name in (*_REDUCTIONS, "mean", "std", "variance")
-    },
-    **dict.fromkeys(("concat", "concatenate"), lambda xs, axis=0: t.concat(xs, axis)),
-    **dict.fromkeys(("pow", "power"), layers.power),
-    **dict.fromkeys(("clip", "clipbyvalue"), _clip),
-    **dict.fromkeys(("flip", "reverse"), _flip),
+    **_of_one_tensor(),
+    # Activations with parameters, and other functions of one tensor.
     "absolute": layers.FUNCTIONS["abs"],
     "arctan": layers.FUNCTIONS["atan"],
-    "broadcastto": lambda x, shape: t.broadcast_to(x, [size or 1 for size in shape]),
     "cast": _cast,
-    "cumsum": lambda x, axis, exclusive=False, reverse=False: layers.cumulative_sum(
-        x, axis, exclusive, reverse
-    ),
-    "logsumexp": lambda x, axis=None, keepdims=False: layers.log_sum_exp(x, _axes(x, axis), keepdims),
-    "moveaxis": lambda x, source, destination: t.transpose(
-        x, np.moveaxis(np.empty(range(x.ndim)), source, destination).shape
-    ),
-    "repeat": _repeat,
-    "swapaxes": lambda x, axis1, axis2: t.transpose(x, np.empty(range(x.ndim)).swapaxes(axis1, axis2).shape),
-    **dict.fromkeys(("take", "gather"), _gather),
-    "tile": lambda x, repeats=None, multiples=None: t.tile(x, repeats or multiples),
-    "unstack": lambda x, num=None, axis=0: [t.gather(x, i, axis) for i in range(x.shape[axis])],
+    "clip": _clip,
+    "clipbyvalue": _clip,
     "converttotensor": lambda x, sparse=False, ragged=False: x,
-    "einsum": lambda *operands, subscripts: layers.einsum(subscripts, *operands),
-    "logicalnot": t.logical_not,
-    "notequal": lambda a, b: t.logical_not(t.binary("equal", a, b)),
-    "oneslike": lambda x: t.as_node(np.ones(x.shape)),
-    "zeroslike": lambda x: t.as_node(np.zeros(x.shape)),
     "elu": lambda x, alpha=1.0: t.unary("elu", x, alpha),
-    "expanddims": lambda x, axis: t.expand_dims(x, _axes(x, axis)),
-    "gelu": layers.gelu,
-    "getitem": _get_item,
+    "leakyrelu": _leaky_relu,
+    "logsoftmax": lambda x, axis=-1: layers.log_softmax(x, _axes(x, axis)),
+    "oneslike": lambda x: t.as_node(np.ones(x.shape)),
+    "relu": relu,
+    "softmax": lambda x, axis=-1: layers.softmax(x, _axes(x, axis)),
+    "stopgradient": layers.FUNCTIONS["identity"],
+    "zeroslike": lambda x: t.as_node(np.zeros(x.shape)),
+    # Arithmetic.
+    "add": t.add,
+    "biasadd": t.add,
+    "divide": t.divide,
+    "einsum": lambda *operands, subscripts: layers.einsum(subscripts, *operands),
+    "matmul": _matmul,
+    "maximum": partial(t.binary, "maximum"),
+    "minimum": partial(t.binary, "minimum"),
+    "multiply": t.multiply,
+    "pow": layers.power,
+    "power": layers.power,
+    "subtract": t.subtract,
+    "truediv": t.divide,
+    "truedivide": t.divide,
+    # Comparisons and logic, on the values 0 and 1.
+    "equal": partial(t.binary, "equal"),
     "greater": lambda a, b: t.binary("less", b, a),
     "greaterequal": lambda a, b: t.binary("less_equal", b, a),
-    "leakyrelu": lambda x, negative_slope=0.2, alpha=None: relu(
-        x, negative_slope if alpha is None else alpha
-    ),
-    "logsoftmax": lambda x, axis=-1: layers.log_softmax(x, _axes(x, axis)),
-    "matmul": _matmul,
-    "pad": _pad,
-    "relu": lambda x, negative_slope=0, max_value=None, threshold=0: relu(
-        x, negative_slope, max_value, threshold
-    ),
-    "reshape": lambda x, newshape=None, shape=None: t.reshape(x, newshape or shape),
-    "softmax": lambda x, axis=-1: layers.softmax(x, _axes(x, axis)),
-    "split": _split,
-    "squeeze": lambda x, axis=None: t.squeeze(x, None if axis is None else _axes(x, axis)),
-    "stack": lambda xs, axis=0: t.stack(xs, axis),
-    "stopgradient": layers.FUNCTIONS["identity"],
-    "transpose": lambda x, axes=None, perm=None, conjugate=False: t.transpose(
-        x, axes or perm or range(x.ndim)[::-1]
-    ),
+    "less": partial(t.binary, "less"),
+    "lessequal": partial(t.binary, "less_equal"),
+    "logicaland": partial(t.binary, "minimum"),
+    "logicalnot": t.logical_not,
+    "logicalor": partial(t.binary, "maximum"),
+    "notequal": lambda a, b: t.logical_not(t.binary("equal", a, b)),
     "where": t.where,
+    # Reductions.
+    "all": partial(_reduce, "minimum"),
+    "any": partial(_reduce, "maximum"),
+    "cumsum": _cumulative_sum,
+    "logsumexp": _log_sum_exp,
+    "max": partial(_reduce, "maximum"),
+    "mean": partial(_reduce, "mean"),
+    "min": partial(_reduce, "minimum"),
+    "prod": partial(_reduce, "multiply"),
+    "std": _std,
+    "sum": partial(_reduce, "add"),
+    "var": _variance,
+    "variance": _variance,
+    # Functions that move values.
+    "broadcastto": lambda x, shape: t.broadcast_to(x, [size or 1 for size in shape]),
+    "concat": lambda xs, axis=0: t.concat(xs, axis),
+    "concatenate": lambda xs, axis=0: t.concat(xs, axis),
+    "expanddims": lambda x, axis: t.expand_dims(x, _axes(x, axis)),
+    "flip": _flip,
+    "gather": _gather,
+    "getitem": _get_item,
+    "moveaxis": _move_axes,
+    "pad": _pad,
+    "repeat": _repeat,
+    "reshape": lambda x, newshape=None, shape=None: t.reshape(x, newshape or shape),
+    "reverse": _flip,
+    "split": _split,
+    "squeeze": _squeeze,
+    "stack": lambda xs, axis=0: t.stack(xs, axis),
+    "swapaxes": _swap_axes,
+    "take": _gather,
+    "tile": lambda x, repeats=None, multiples=None: t.tile(x, repeats or multiples),
+    "transpose": _transpose,
+    "unstack": _unstack,
 }

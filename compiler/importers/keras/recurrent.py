@@ -1,8 +1,7 @@
 """Keras's recurrent layers."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -13,152 +12,235 @@ from onbeat.compiler.graph import Node
 from onbeat.compiler.ops import Carry, Stored, Window
 
 from .activations import activate
-from .call import Call, class_name, layer
-from .file import Weights
-from .json import leaves
-from .masks import drops_masks, masked, spread_over
+from .call import Call, Converter
+from .entries import class_name, leaves
+from .masks import aligned_with, drops_masks, masked
 
-_KINDS = ("SimpleRNN", "GRU", "LSTM")
+# Each kind of cell, with the folder of its weights in a stack of cells.
+_CELL_FOLDERS = {"SimpleRNN": "simple_rnn_cell", "GRU": "gru_cell", "LSTM": "lstm_cell"}
+_RECURRENT_LAYERS = ("RNN", *_CELL_FOLDERS)
+# Keras stores the gates as input, forget, candidate, output, and `lstm_cell` wants the candidate last.
+_LSTM_GATE_ORDER = (0, 1, 3, 2)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Inputs:
+    """The arguments of a recurrent layer."""
+
+    sequence: Node
+    initial_states: list[Node]  # empty if none are given
+    obeyed_mask: Node | None
+    passed_mask: Node | None  # the one that its result has
+
+
+@dataclass(frozen=True)
+class _Run:
+    """What a stack of cells computes, before masked steps are set to zero."""
+
+    sequence: Node  # holds the top cell's output at each step, if the layer returns sequences
+    last_output: Node
+    final_states: list[Node]
+
+
+def _inputs(call: Call) -> _Inputs:
+    if call.kwargs.get("constants") or call.get("time_major"):
+        raise UnsupportedError("constants or time_major")
+    # Initial states come in a list with the sequence, by their name, or as further arguments.
+    sequence, *states = call.args[0] if isinstance(call.args[0], list) else call.args[:1]
+    given = states or call.kwargs.get("initial_state") or call.args[1:]
+    initial_states = [item for item in leaves(given) if isinstance(item, Node)]
+    mask = replace(call, args=[sequence]).mask
+    # Keras 3 hands a tensor's own mask to a layer only if that tensor is its one argument.
+    obeyed_mask = call.kwargs.get("mask") if initial_states and call.keras_major == 3 else mask
+    return _Inputs(
+        sequence=sequence,
+        initial_states=initial_states,
+        obeyed_mask=obeyed_mask,
+        passed_mask=None if drops_masks(call.version) else mask,
+    )
 
 
 def _cell(call: Call) -> loops.Cell:
-    kernel, recurrent, bias = call.stored(True, True, call.get("use_bias", True))
+    kernel, recurrent, bias = call.stored(kernel=True, recurrent=True, bias=call.get("use_bias", True))
+    # Only a GRU with `reset_after` stores the second row.
     biases = np.zeros((2, kernel.shape[1]))
     if bias is not None:
         biases[: bias.ndim] = bias
-    gate, candidate = (
-        partial(activate, call, activation=call.get(key)) for key in ("recurrent_activation", "activation")
-    )
+    input_bias, recurrent_bias = biases
+    gate = partial(activate, call, activation=call.get("recurrent_activation"))
+    candidate = partial(activate, call, activation=call.get("activation"))
     if call.kind == "SimpleRNN":
-        return loops.simple_cell(kernel, recurrent, biases[0], candidate)
+        return loops.simple_cell(kernel, recurrent, input_bias, candidate)
     if call.kind == "GRU":
         return loops.gru_cell(
-            kernel, recurrent, biases[0], biases[1], call.get("reset_after", False), gate, candidate
+            kernel=kernel,
+            recurrent=recurrent,
+            bias=input_bias,
+            recurrent_bias=recurrent_bias,
+            reset_after=call.get("reset_after", False),
+            gate=gate,
+            candidate=candidate,
         )
-    kernel, recurrent, bias = (loops.reorder_gates(w, (0, 1, 3, 2)) for w in (kernel, recurrent, biases[0]))
-    return loops.lstm_cell(kernel, recurrent, bias, gate, candidate, candidate)
+    return loops.lstm_cell(
+        kernel=loops.reorder_gates(kernel, _LSTM_GATE_ORDER),
+        recurrent=loops.reorder_gates(recurrent, _LSTM_GATE_ORDER),
+        bias=loops.reorder_gates(input_bias, _LSTM_GATE_ORDER),
+        gate=gate,
+        candidate=candidate,
+        squash=candidate,
+    )
 
 
-def _cells(call: Call) -> list[Call]:
+def _cell_calls(call: Call) -> list[Call]:
     """A call for each cell. A stack of cells gives the same as a stack of layers."""
     weights = call.weights.inside("cell") if call.weights.by_class else call.weights
     if call.kind != "RNN":
         return [replace(call, weights=weights)]
-    entry, cells = call.get("cell"), list[Call]()
-    stacked = class_name(entry) == "StackedRNNCells"
-    for member in entry["config"]["cells"] if stacked else [entry]:
-        kind = class_name(member).removesuffix("Cell")
-        if kind not in _KINDS or not str(member.get("module", "keras")).startswith(("keras", "tf_keras")):
-            raise UnsupportedError(f"the cell {class_name(member)}")
-        own = weights
-        if stacked and weights.by_class:
-            own = weights.numbered(
-                f"{kind.lower().replace('rnn', '_rnn')}_cell", sum(c.kind == kind for c in cells)
-            )
-        elif stacked:
-            count = 2 + member["config"].get("use_bias", True)
-            own, weights = Weights(weights.arrays[:count], False), Weights(weights.arrays[count:], False)
-        cells.append(replace(call, kind=kind, config=member["config"], weights=own))
-    return cells
+    stated = call.get("cell")
+    is_stack = class_name(stated) == "StackedRNNCells"
+    entries = stated["config"]["cells"] if is_stack else [stated]
+    calls: list[Call] = []
+    arrays_used = 0
+    for entry in entries:
+        kind = class_name(entry).removesuffix("Cell")
+        is_from_keras = str(entry.get("module", "keras")).startswith(("keras", "tf_keras"))
+        if kind not in _CELL_FOLDERS or not is_from_keras:
+            raise UnsupportedError(f"the cell {class_name(entry)}")
+        if not is_stack:
+            cell_weights = weights
+        elif weights.by_class:
+            earlier_of_its_kind = [earlier for earlier in calls if earlier.kind == kind]
+            cell_weights = weights.numbered(_CELL_FOLDERS[kind], len(earlier_of_its_kind))
+        else:
+            count = 3 if entry["config"].get("use_bias", True) else 2
+            cell_weights = weights.part(arrays_used, count)
+            arrays_used += count
+        calls.append(replace(call, kind=kind, config=entry["config"], weights=cell_weights))
+    return calls
 
 
-def _inputs(call: Call) -> tuple[Node, list[Node], Node | None, Node | None]:
-    """The sequence, any initial states, the mask that the layer obeys, and the one that it passes on."""
-    x, *states = call.args[0] if isinstance(call.args[0], list) else call.args[:1]
-    given: Any = call.kwargs.get("initial_state") or call.args[1:]
-    if call.kwargs.get("constants") or call.get("time_major"):
-        raise UnsupportedError("constants or time_major")
-    flat = [item for item in leaves(states or given) if isinstance(item, Node)]
-    mask = replace(call, args=[x]).mask
-    # Keras 3 hands a tensor's own mask to a layer only if that tensor is its one argument.
-    obeyed = call.kwargs.get("mask") if flat and call.keras_major == 3 else mask
-    return x, flat, obeyed, None if drops_masks(call.version) else mask
-
-
-@layer("RNN", *_KINDS)
-def recurrent(call: Call) -> list[Node]:
-    x, given, mask, passed_on = _inputs(call)
-    backwards, stateful = call.get("go_backwards", False), call.get("stateful")
-    if stateful and (given or x.shape[0] > 1):
-        raise UnsupportedError("state that is also given, or inside TimeDistributed")
-    starts_from_zero, cells, finals = not (given or stateful), _cells(call), list[Node]()
-    for place, own in enumerate(cells, 1):
-        zeros = [np.zeros((x.shape[0], own.get("units")))] * (1 + (own.kind == "LSTM"))
-        stored = [Stored(zero) for zero in zeros if stateful]
-        initial = (
-            [Node(op) for op in stored] or given[len(finals) :][: len(zeros)] or list(map(t.as_node, zeros))
+def _run_cells(call: Call, inputs: _Inputs) -> _Run:
+    x = inputs.sequence
+    cell_calls = _cell_calls(call)
+    final_states: list[Node] = []
+    for cell_call in cell_calls:
+        state_count = 2 if cell_call.kind == "LSTM" else 1
+        zeros = np.zeros((x.shape[0], cell_call.get("units")))
+        given = inputs.initial_states[len(final_states) :][:state_count]
+        stored = []
+        if call.get("stateful"):
+            stored = [Stored(zeros) for _ in range(state_count)]
+            initial = [Node(op) for op in stored]
+        elif given:
+            initial = given
+        else:
+            initial = [t.as_node(zeros) for _ in range(state_count)]
+        results = loops.recur(
+            _cell(cell_call),
+            x,
+            initial,
+            mask=inputs.obeyed_mask,
+            reverse=call.get("go_backwards", False),
+            sequence=bool(call.get("return_sequences")) or cell_call is not cell_calls[-1],
         )
-        sequence = bool(call.get("return_sequences")) or place < len(cells)
-        results = loops.recur(_cell(own), x, initial, mask, backwards, sequence)
         call.carries.extend(Node(Carry(op), state) for op, state in zip(stored, results, strict=False))
-        finals += results[: len(zeros)]
-        x, last = results[-1], results[0]
+        final_states += results[:state_count]
+        x = results[-1]
+    return _Run(x, results[0], final_states)
 
-    # Keras returns a backward sequence in the order of processing, but its mask in that of the input.
-    shown = mask and (t.flip(mask, 1) if backwards else mask)
-    if shown and not call.get("zero_output_for_mask"):
-        # A masked step repeats the output before it, which is zero ahead of the first real step.
-        up_to_here = Window(shown.shape[1], before=shown.shape[1] - 1)
-        shown = (
-            None
-            if starts_from_zero
-            else t.squeeze(layers.max_pool(t.expand_dims(shown, [2]), [up_to_here]), [2])
-        )
+
+def _nonzero_steps(call: Call, inputs: _Inputs) -> Node | None:
+    """The steps whose output is kept, in the order of processing. None if no output must be set to zero."""
+    mask = inputs.obeyed_mask
+    if mask is None:
+        return None
+    if call.get("go_backwards"):
+        mask = t.flip(mask, 1)
+    if call.get("zero_output_for_mask"):
+        return mask
+    # A masked step repeats the output before it, which is zero ahead of the first real step.
+    if not inputs.initial_states and not call.get("stateful"):
+        return None  # the state that is held there is zero already
+    up_to_here = Window(mask.shape[1], before=mask.shape[1] - 1)
+    return t.squeeze(layers.max_pool(t.expand_dims(mask, [2]), [up_to_here]), [2])
+
+
+def _recurrent(call: Call) -> list[Node]:
+    inputs = _inputs(call)
+    if call.get("stateful") and (inputs.initial_states or inputs.sequence.shape[0] > 1):
+        raise UnsupportedError("state that is also given, or inside TimeDistributed")
+    run = _run_cells(call, inputs)
+    nonzero = _nonzero_steps(call, inputs)
     if call.get("return_sequences"):
-        x = t.flip(x, 1) if backwards else x
-        result = masked(
-            call,
-            t.binary("keep_if", x, spread_over(shown, x)) if shown else x,
-            passed_on,
-        )
+        # Keras returns a backward sequence in the order of processing, but its mask in that of the input.
+        result = t.flip(run.sequence, 1) if call.get("go_backwards") else run.sequence
+        if nonzero is not None:
+            result = t.binary("keep_if", result, aligned_with(nonzero, result))
+        result = masked(call, result, inputs.passed_mask)
     else:
-        result = t.binary("keep_if", last, t.index(shown, [slice(None), slice(-1, None)])) if shown else last
-    return [result, *finals] if call.get("return_state") else [result]
+        result = run.last_output
+        if nonzero is not None:
+            result = t.binary("keep_if", result, t.index(nonzero, [slice(None), slice(-1, None)]))
+    return [result, *run.final_states] if call.get("return_state") else [result]
 
 
-@layer("Bidirectional")
-def bidirectional(call: Call) -> list[Node]:
-    x, given, mask, passed_on = _inputs(call)
+def _bidirectional(call: Call) -> list[Node]:
+    inputs = _inputs(call)
+    returns_sequences = call.get("layer")["config"].get("return_sequences")
+    forward, *forward_states = _recurrent(_one_direction(call, inputs, is_backward=False))
+    backward, *backward_states = _recurrent(_one_direction(call, inputs, is_backward=True))
+    if returns_sequences:
+        backward = t.flip(backward, 1)
+    merged = _merged(call.config.get("merge_mode", "concat"), forward, backward)
+    mask = inputs.passed_mask if returns_sequences else None
+    return [*(masked(call, y, mask) for y in merged), *forward_states, *backward_states]
+
+
+def _one_direction(call: Call, inputs: _Inputs, *, is_backward: bool) -> Call:
+    """The call of one of the two layers. Each has half of the weights and of the initial states."""
     forward = call.get("layer")
-    turned = forward | {
-        "config": forward["config"] | {"go_backwards": not forward["config"].get("go_backwards")}
-    }
-    sequence = forward["config"].get("return_sequences")
-    runs = []
-    for side, (name, entry) in enumerate(
-        (("forward", forward), ("backward", call.get("backward_layer", turned)))
-    ):
-        if class_name(entry) not in ("RNN", *_KINDS):
-            raise UnsupportedError(f"an inner {class_name(entry)}")
-        half = len(call.weights.arrays) // 2
-        weights = Weights(call.weights.arrays[side * half :][:half], False)
-        runs.append(
-            recurrent(
-                replace(
-                    call,
-                    kind=class_name(entry),
-                    config=entry["config"] | {"zero_output_for_mask": sequence},
-                    weights=call.weights.inside(f"{name}_layer") if call.weights.by_class else weights,
-                    args=[x],
-                    kwargs={
-                        "mask": mask,
-                        "initial_state": given[side * len(given) // 2 :][: len(given) // 2],
-                    },
-                )
-            )
-        )
-    (a, *first_states), (b, *second_states) = runs
-    b = t.flip(b, 1) if sequence else b
-    merges = {
-        "concat": lambda: [t.concat([a, b], -1)],
-        "sum": lambda: [t.add(a, b)],
-        "mul": lambda: [t.multiply(a, b)],
-        "ave": lambda: [t.divide(t.add(a, b), 2)],
-        None: lambda: [a, b],
-    }
-    merged = merges[call.config.get("merge_mode", "concat")]()  # type: ignore[no-untyped-call]
-    return [
-        *(masked(call, y, passed_on if sequence else None) for y in merged),
-        *first_states,
-        *second_states,
-    ]
+    array_count = len(call.weights.arrays) // 2
+    state_count = len(inputs.initial_states) // 2
+    if is_backward:
+        turned = forward["config"] | {"go_backwards": not forward["config"].get("go_backwards")}
+        entry = call.get("backward_layer", forward | {"config": turned})
+        folder = "backward_layer"
+        half_of_arrays = call.weights.part(array_count, array_count)
+        states = inputs.initial_states[state_count : 2 * state_count]
+    else:
+        entry = forward
+        folder = "forward_layer"
+        half_of_arrays = call.weights.part(0, array_count)
+        states = inputs.initial_states[:state_count]
+    if class_name(entry) not in _RECURRENT_LAYERS:
+        raise UnsupportedError(f"an inner {class_name(entry)}")
+    return replace(
+        call,
+        kind=class_name(entry),
+        config=entry["config"] | {"zero_output_for_mask": forward["config"].get("return_sequences")},
+        weights=call.weights.inside(folder) if call.weights.by_class else half_of_arrays,
+        args=[inputs.sequence],
+        kwargs={"mask": inputs.obeyed_mask, "initial_state": states},
+    )
+
+
+def _merged(mode: str | None, forward: Node, backward: Node) -> list[Node]:
+    match mode:
+        case "concat":
+            return [t.concat([forward, backward], -1)]
+        case "sum":
+            return [t.add(forward, backward)]
+        case "mul":
+            return [t.multiply(forward, backward)]
+        case "ave":
+            return [t.divide(t.add(forward, backward), 2)]
+        case None:
+            return [forward, backward]
+        case _:
+            raise KeyError(mode)  # Keras has no other mode, so the file is damaged
+
+
+LAYERS: dict[str, Converter] = {
+    **dict.fromkeys(_RECURRENT_LAYERS, _recurrent),
+    "Bidirectional": _bidirectional,
+}

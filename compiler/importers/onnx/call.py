@@ -1,35 +1,47 @@
-"""One ONNX node, as the functions that convert operators see it."""
+"""One ONNX node, as the functions that convert operators see it.
 
-from collections.abc import Callable
+Each module of converters ends in a table `OPERATORS`, by the operator's name. `walker.py` joins these tables.
+"""
+
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from onnx import TensorProto, numpy_helper
+from onnx import GraphProto, TensorProto, numpy_helper
 
 from onbeat.compiler import tensor as t
 from onbeat.compiler.errors import UnsupportedError
 from onbeat.compiler.graph import Node
 from onbeat.compiler.ops import Array
 
-from .kernels import KernelFinder
+from .kernel_finder import KernelFinder
+
+ML = "ai.onnx.ml."  # what the names of ONNX-ML's operators begin with
+Converter = Callable[["Call"], Node | Array | list[Node]]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Call:
+    """An operator with its inputs and attributes, and what all operators of the model share."""
+
     kind: str
     inputs: list[Any]  # nodes, arrays for constants, None for omitted ones
     attributes: dict[str, Any]
-    opset: int
     wanted: list[bool]  # for each output, whether anything reads it
-    run: Callable[[Any, list[Any]], list[Any]]  # a graph among the attributes, on these inputs
+
+    opset: int
+    converters: Mapping[str, Converter]
+    run: Callable[[GraphProto, list[Any]], list[Any]]  # applies a graph among the attributes to inputs
     kernels: KernelFinder
 
     @property
     def x(self) -> Node:
+        """The first input."""
         return t.as_node(self.inputs[0])
 
     def get(self, name: str, default: Any = None) -> Any:
+        """An attribute, with text decoded."""
         value = self.attributes.get(name, default)
         return value.decode() if isinstance(value, bytes) else value
 
@@ -38,10 +50,15 @@ class Call:
         value = self.get(f"{name}_as_tensor", self.get(name, default))
         if value is None:
             raise ValueError(f"its attribute {name} is missing")
-        return np.array(numpy_helper.to_array(value) if isinstance(value, TensorProto) else value, np.float64)
+        if isinstance(value, TensorProto):
+            value = numpy_helper.to_array(value)
+        return np.array(value, np.float64)
 
     def optional(self, place: int, default: Any = None) -> Any:
-        return default if place >= len(self.inputs) or self.inputs[place] is None else self.inputs[place]
+        """An input that may be omitted."""
+        if place >= len(self.inputs) or self.inputs[place] is None:
+            return default
+        return self.inputs[place]
 
     def constant(self, place: int, name: str, default: Any = None) -> Any:
         """A parameter that is an input in newer opsets, and the attribute `name` in older ones."""
@@ -51,17 +68,6 @@ class Call:
         return value
 
     def integers(self, place: int, name: str, default: Any = None) -> Any:
+        """As `constant`, for a list of integers."""
         value = self.constant(place, name, default)
         return None if value is None else [int(item) for item in value]
-
-
-Converter = Callable[[Call], Node | Array | list[Node]]
-OPERATORS: dict[str, Converter] = {}
-
-
-def operator(*names: str) -> Callable[[Converter], Converter]:
-    def register(converter: Converter) -> Converter:
-        OPERATORS.update(dict.fromkeys(names, converter))
-        return converter
-
-    return register

@@ -1,7 +1,6 @@
-"""ONNX's quantisation operators."""
+"""ONNX's quantisation operators. A quantised value is held as a whole float."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,45 +8,77 @@ from onbeat.compiler import layers
 from onbeat.compiler import tensor as t
 from onbeat.compiler.errors import UnsupportedError
 from onbeat.compiler.graph import Node
+from onbeat.compiler.ops import Array
 
-from .call import Call, operator
-from .layers import conv
+from .call import Call, Converter
+from .layers import convolution
 
-ROUNDING = ("QuantizeLinear", "DynamicQuantizeLinear")
+ROUNDING = ("QuantizeLinear", "DynamicQuantizeLinear")  # the operators that round a computed value
+_UINT8_MAX = 255
 
 
-@operator("QuantizeLinear", "DequantizeLinear")
-def quantization(call: Call) -> Node:
-    """A quantised value is held as a whole float."""
-    scale, zero = call.constant(1, "scale"), call.constant(2, "zero point", np.uint8(0))
-    if call.get("block_size") or call.get("output_dtype") or zero.dtype.kind not in "iu":
+@dataclass(frozen=True)
+class _Grid:
+    """The real value of an integer is `(integer - zero_point) * step`. Both broadcast against the input."""
+
+    step: Array
+    zero_point: Array
+
+
+def _grid(call: Call) -> _Grid:
+    scale = call.constant(1, "scale")
+    zero_point = call.constant(2, "zero point", np.uint8(0))
+    if call.get("block_size") or call.get("output_dtype") or zero_point.dtype.kind not in "iu":
         raise UnsupportedError("blocks, or a type that is not an integer")
-    shape = (
-        (-1,) + (1,) * (call.x.ndim - 1 - t.positive_axis(call.get("axis", 1), call.x.ndim))
-        if scale.size > 1
-        else ()
-    )
-    step, offset = scale.reshape(shape), np.broadcast_to(zero.ravel(), scale.size).reshape(shape)
-    if call.kind == "DequantizeLinear":
-        return t.multiply(t.subtract(call.x, offset), step)
-    limits = np.iinfo(zero.dtype)
-    return t.unary("clip", t.add(t.unary("round", t.divide(call.x, step)), offset), limits.min, limits.max)
+    shape: tuple[int, ...] = ()
+    if scale.size > 1:
+        axes_behind = call.x.ndim - 1 - t.positive_axis(call.get("axis", 1), call.x.ndim)
+        shape = (-1,) + (1,) * axes_behind
+    return _Grid(scale.reshape(shape), np.broadcast_to(zero_point.ravel(), scale.size).reshape(shape))
 
 
-@operator("DynamicQuantizeLinear")
-def dynamic_quantization(call: Call) -> list[Node]:
-    low, high = (
-        t.binary(end, t.reduce(end, call.x, range(call.x.ndim), False), 0) for end in ("minimum", "maximum")
-    )
-    step = t.where(t.subtract(high, low), t.divide(t.subtract(high, low), 255), 1)
-    zero = t.unary("round", t.divide(layers.negative(low), step))
-    return [t.unary("clip", t.add(t.unary("round", t.divide(call.x, step)), zero), 0, 255), step, zero]
+def _quantize(call: Call) -> Node:
+    grid = _grid(call)
+    limits = np.iinfo(grid.zero_point.dtype)
+    whole = t.add(t.unary("round", t.divide(call.x, grid.step)), grid.zero_point)
+    return t.unary("clip", whole, limits.min, limits.max)
 
 
-@operator("MatMulInteger", "ConvInteger")
-def integer_product(call: Call) -> Any:
-    x, weights = t.subtract(call.x, call.optional(2, 0)), call.constant(1, "weights").astype(np.float64)
-    zero = np.asarray(call.constant(3, "zero point", 0))
-    if call.kind == "MatMulInteger":
-        return layers.matmul(x, weights - zero)
-    return conv(replace(call, inputs=[x, weights - zero.reshape(-1, *[1] * (weights.ndim - 1))]))
+def dequantize(call: Call) -> Node:
+    """The operator DequantizeLinear."""
+    grid = _grid(call)
+    return t.multiply(t.subtract(call.x, grid.zero_point), grid.step)
+
+
+def _quantize_dynamically(call: Call) -> list[Node]:
+    """The integers, the step and the zero point, for the input's own range widened to hold zero."""
+    all_axes = range(call.x.ndim)
+    low = t.binary("minimum", t.reduce("minimum", call.x, all_axes, keep=False), 0)
+    high = t.binary("maximum", t.reduce("maximum", call.x, all_axes, keep=False), 0)
+    step = t.where(t.subtract(high, low), t.divide(t.subtract(high, low), _UINT8_MAX), 1)
+    zero_point = t.unary("round", t.divide(layers.negative(low), step))
+    whole = t.add(t.unary("round", t.divide(call.x, step)), zero_point)
+    return [t.unary("clip", whole, 0, _UINT8_MAX), step, zero_point]
+
+
+def _integer_matmul(call: Call) -> Node:
+    x = t.subtract(call.x, call.optional(2, 0))
+    weights = call.constant(1, "weights").astype(np.float64)
+    return layers.matmul(x, weights - np.asarray(call.constant(3, "zero point", 0)))
+
+
+def _integer_convolution(call: Call) -> Node:
+    x = t.subtract(call.x, call.optional(2, 0))
+    weights = call.constant(1, "weights").astype(np.float64)
+    for_each_output = (-1,) + (1,) * (weights.ndim - 1)
+    zero_point = np.asarray(call.constant(3, "zero point", 0)).reshape(for_each_output)
+    return convolution(replace(call, inputs=[x, weights - zero_point]))
+
+
+OPERATORS: dict[str, Converter] = {
+    "ConvInteger": _integer_convolution,
+    "DequantizeLinear": dequantize,
+    "DynamicQuantizeLinear": _quantize_dynamically,
+    "MatMulInteger": _integer_matmul,
+    "QuantizeLinear": _quantize,
+}

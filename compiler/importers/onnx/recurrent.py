@@ -1,141 +1,149 @@
-"""ONNX's RNN, GRU, LSTM and Attention."""
+"""ONNX's RNN, GRU and LSTM."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from onbeat.compiler import layers, loops
+from onbeat.compiler import loops
 from onbeat.compiler import tensor as t
 from onbeat.compiler.errors import UnsupportedError
 from onbeat.compiler.graph import Node
 
-from .call import OPERATORS, Call, operator
+from .call import Call, Converter
 
-_DEFAULTS = {"RNN": ["Tanh"], "GRU": ["Sigmoid", "Tanh"], "LSTM": ["Sigmoid", "Tanh", "Tanh"]}
+# The places of the inputs.
+_KERNEL, _RECURRENT, _BIAS, _LENGTHS, _INITIAL_OUTPUT, _INITIAL_MEMORY, _PEEPHOLES = range(1, 8)
+
+_DEFAULT_ACTIVATIONS = {"RNN": ["Tanh"], "GRU": ["Sigmoid", "Tanh"], "LSTM": ["Sigmoid", "Tanh", "Tanh"]}
 _TAKE_ALPHA = ("Affine", "LeakyRelu", "ThresholdedRelu", "ScaledTanh", "HardSigmoid", "Elu")
 _TAKE_BETA = ("Affine", "ScaledTanh", "HardSigmoid")
-_NAMES = {name.lower(): name for name in (*_TAKE_ALPHA, "Relu", "Tanh", "Sigmoid", "Softsign", "Softplus")}
+_ACTIVATIONS = (*_TAKE_ALPHA, "Relu", "Tanh", "Sigmoid", "Softsign", "Softplus")
+_BY_LOWER_CASE = {name.lower(): name for name in _ACTIVATIONS}
+# For each value of `direction`, whether each pass runs backwards.
+_PASSES = {"forward": [False], "reverse": [True], "bidirectional": [False, True]}
+# ONNX stores the gates as input, output, forget, candidate, and `lstm_cell` wants forget before output.
+_LSTM_GATE_ORDER = (0, 2, 1, 3)
+_PEEPHOLE_ORDER = (0, 2, 1)
 
 
-def _activations(call: Call, names: list[str]) -> Iterator[loops.Function]:
-    def apply(name: str, numbers: dict[str, float], x: Node) -> Node:
-        if name == "Affine":
-            return t.add(t.multiply(x, numbers.get("alpha", 1)), numbers.get("beta", 0))
-        if name == "ScaledTanh":
-            return t.multiply(t.unary("tanh", t.multiply(x, numbers.get("beta", 1))), numbers.get("alpha", 1))
-        return t.as_node(OPERATORS[name](replace(call, inputs=[x], attributes=numbers)))  # type: ignore[arg-type]
+def _activate(call: Call, name: str, parameters: dict[str, float], x: Node) -> Node:
+    if name == "Affine":
+        return t.add(t.multiply(x, parameters.get("alpha", 1)), parameters.get("beta", 0))
+    if name == "ScaledTanh":
+        inner = t.unary("tanh", t.multiply(x, parameters.get("beta", 1)))
+        return t.multiply(inner, parameters.get("alpha", 1))
+    result = call.converters[name](replace(call, inputs=[x], attributes=parameters))
+    assert isinstance(result, Node)
+    return result
 
-    given = {key: list(call.get(f"activation_{key}", [])) for key in ("alpha", "beta")}
-    for spelled in names:
-        if (name := _NAMES.get(spelled.lower())) is None:
+
+def _activations(call: Call, pass_count: int) -> list[loops.Function]:
+    """The activations of all passes. Each that has a parameter takes the next of the attribute's values."""
+    stated = [name.decode() for name in call.get("activations", [])]
+    alphas = list(call.get("activation_alpha", []))
+    betas = list(call.get("activation_beta", []))
+    functions: list[loops.Function] = []
+    for spelled in stated or _DEFAULT_ACTIVATIONS[call.kind] * pass_count:
+        name = _BY_LOWER_CASE.get(spelled.lower())
+        if name is None:
             raise UnsupportedError(f"the activation {spelled}")
-        takers = (("alpha", _TAKE_ALPHA), ("beta", _TAKE_BETA))
-        yield partial(
-            apply, name, {key: given[key].pop(0) for key, kinds in takers if name in kinds and given[key]}
-        )
+        parameters = {}
+        if name in _TAKE_ALPHA and alphas:
+            parameters["alpha"] = alphas.pop(0)
+        if name in _TAKE_BETA and betas:
+            parameters["beta"] = betas.pop(0)
+        functions.append(partial(_activate, call, name, parameters))
+    return functions
 
 
-def _cell(kind: str, call: Call, direction: int, functions: list[loops.Function]) -> loops.Cell:
-    kernel, recurrent = (call.constant(place, "weights")[direction].T for place in (1, 2))
-    biases = np.split(
-        call.constant(3, "bias", np.zeros((2, 2 * kernel.shape[1])))[direction].astype(np.float64), 2
-    )
-    if limit := call.get("clip"):
-        functions[:2] = [lambda x, f=f: f(t.unary("clip", x, -limit, limit)) for f in functions[:2]]
-    if kind == "RNN":
-        return loops.simple_cell(kernel, recurrent, biases[0] + biases[1], functions[0])
-    if kind == "GRU":
+def _after_clip(function: loops.Function, limit: float, x: Node) -> Node:
+    return function(t.unary("clip", x, -limit, limit))
+
+
+def _cell(call: Call, direction: int, functions: list[loops.Function]) -> loops.Cell:
+    kernel = call.constant(_KERNEL, "weights")[direction].T
+    recurrent = call.constant(_RECURRENT, "weights")[direction].T
+    biases = call.constant(_BIAS, "bias", np.zeros((2, 2 * kernel.shape[1])))
+    input_bias, recurrent_bias = np.split(biases[direction].astype(np.float64), 2)
+    limit = call.get("clip")
+    if limit:  # it leaves an LSTM's third activation alone, which acts on the memory
+        functions = [*(partial(_after_clip, function, limit) for function in functions[:2]), *functions[2:]]
+    if call.kind == "RNN":
+        return loops.simple_cell(kernel, recurrent, input_bias + recurrent_bias, functions[0])
+    if call.kind == "GRU":
+        gate, candidate = functions
         return loops.gru_cell(
-            kernel, recurrent, biases[0], biases[1], call.get("linear_before_reset", 0), *functions
+            kernel=kernel,
+            recurrent=recurrent,
+            bias=input_bias,
+            recurrent_bias=recurrent_bias,
+            reset_after=call.get("linear_before_reset", 0),
+            gate=gate,
+            candidate=candidate,
         )
-    kernel, recurrent, bias = (
-        loops.reorder_gates(w, (0, 2, 1, 3)) for w in (kernel, recurrent, biases[0] + biases[1])
-    )
-    stored = call.constant(7, "peepholes")
-    peepholes = loops.reorder_gates(stored[direction], (0, 2, 1)) if np.any(stored) else None
+    peepholes = call.constant(_PEEPHOLES, "peepholes")
     gate, candidate, squash = functions
     return loops.lstm_cell(
-        kernel, recurrent, bias, gate, candidate, squash, peepholes, call.get("input_forget", 0)
+        kernel=loops.reorder_gates(kernel, _LSTM_GATE_ORDER),
+        recurrent=loops.reorder_gates(recurrent, _LSTM_GATE_ORDER),
+        bias=loops.reorder_gates(input_bias + recurrent_bias, _LSTM_GATE_ORDER),
+        gate=gate,
+        candidate=candidate,
+        squash=squash,
+        peepholes=loops.reorder_gates(peepholes[direction], _PEEPHOLE_ORDER) if np.any(peepholes) else None,
+        coupled=call.get("input_forget", 0),
     )
 
 
-def _recurrent(kind: str, call: Call) -> list[Node]:
-    batch_first, count = call.get("layout", 0), len(_DEFAULTS[kind])
-    x = call.x if batch_first else t.move_axis(call.x, 1, 0)
-    reverses = {"forward": [False], "reverse": [True], "bidirectional": [False, True]}[
-        call.get("direction", "forward")
-    ]
-    names = [name.decode() for name in call.get("activations", [])] or _DEFAULTS[kind] * len(reverses)
-    functions, size = list(_activations(call, names)), call.constant(2, "weights").shape[-1]
-    lengths, mask = call.optional(4), None
-    if isinstance(lengths, Node) or (lengths is not None and (lengths < x.shape[1]).any()):
-        mask = t.binary("less", np.arange(x.shape[1]), t.expand_dims(t.as_node(lengths), [1]))
-
-    runs = []
-    for direction, reverse in enumerate(reverses):
-        given = [call.optional(place) for place in (5, 6)[: 1 + (kind == "LSTM")]]
-        initial = [
-            t.as_node(np.zeros((x.shape[0], size)))
-            if state is None
-            else t.gather(state, direction, batch_first)
-            for state in given
-        ]
-        cell = _cell(kind, call, direction, functions[direction * count :][:count])
-        *states, steps = [
-            *loops.recur(cell, x, initial, mask, reverse, call.wanted[0]),
-            *[x] * (not call.wanted[0]),
-        ]
-        runs.append(
-            [steps if mask is None else t.binary("keep_if", steps, t.expand_dims(mask, [2])), *states]
-        )
-    steps, *states = (t.stack(parts, 0) for parts in zip(*runs, strict=True))
-    if batch_first:
-        return [t.transpose(steps, (1, 2, 0, 3)), *(t.move_axis(state, 1, 0) for state in states)]
-    return [t.transpose(steps, (2, 0, 1, 3)), *states]
+def _length_mask(call: Call, time_steps: int) -> Node | None:
+    """The steps that lie within each sequence's length, or None if all do."""
+    lengths = call.optional(_LENGTHS)
+    if lengths is None:
+        return None
+    if not isinstance(lengths, Node) and not (lengths < time_steps).any():
+        return None
+    return t.binary("less", np.arange(time_steps), t.expand_dims(t.as_node(lengths), [1]))
 
 
-OPERATORS.update({kind: partial(_recurrent, kind) for kind in _DEFAULTS})
+def _initial_states(call: Call, direction: int, batch: int) -> list[Node]:
+    units = call.constant(_RECURRENT, "weights").shape[-1]
+    direction_axis = 1 if call.get("layout") else 0
+    places = [_INITIAL_OUTPUT, _INITIAL_MEMORY] if call.kind == "LSTM" else [_INITIAL_OUTPUT]
+    states = []
+    for place in places:
+        given = call.optional(place)
+        if given is None:
+            states.append(t.as_node(np.zeros((batch, units))))
+        else:
+            states.append(t.gather(given, direction, direction_axis))
+    return states
 
 
-@operator("Attention")
-def attention(call: Call) -> Node:
-    known = {
-        "is_causal",
-        "kv_num_heads",
-        "q_num_heads",
-        "scale",
-        "softcap",
-        "softmax_precision",
-        "qk_matmul_output_mode",
-    }
-    if any(value is not None for value in call.inputs[4:]) or call.attributes.keys() - known:
-        raise UnsupportedError("a cache, or a window of its own")
-    queries, keys, values = map(t.as_node, call.inputs[:3])
-    if flat := queries.ndim == 3:
-        pairs = zip((queries, keys, values), ("q", "kv", "kv"), strict=True)
-        queries, keys, values = (
-            t.move_axis(t.reshape(x, (*x.shape[:2], call.get(f"{side}_num_heads"), -1)), 2, 1)
-            for x, side in pairs
-        )
-    keys, values = (t.repeat(x, 1, queries.shape[1] // x.shape[1]) for x in (keys, values))
-    scores = t.multiply(
-        layers.matmul(queries, t.move_axis(keys, 2, 3)), call.get("scale", queries.shape[3] ** -0.5)
-    )
-    if cap := call.get("softcap"):
-        scores = t.multiply(t.unary("tanh", t.divide(scores, cap)), cap)
-    total = (
-        np.triu(np.full(scores.shape[2:], -np.inf), 1)
-        if call.get("is_causal")
-        else np.zeros(scores.shape[2:])
-    )
-    if (mask := call.constant(3, "mask")) is not None:
-        bias = np.where(mask, 0, -np.inf) if mask.dtype == bool else mask
-        missing = [(0, 0)] * (bias.ndim - 1) + [(0, scores.shape[3] - bias.shape[-1])]
-        total = total + np.pad(bias, missing, constant_values=-np.inf)
-    sees_a_key = np.array(np.isfinite(total).any(axis=-1, keepdims=True))
-    result = t.multiply(
-        layers.matmul(layers.softmax(t.add(scores, np.where(sees_a_key, total, 0))), values), sees_a_key
-    )
-    return t.reshape(t.move_axis(result, 1, 2), (result.shape[0], result.shape[2], -1)) if flat else result
+def _recurrent(call: Call) -> list[Node]:
+    """The output at each step, then the last states. Each has an axis for the directions."""
+    is_batch_first = call.get("layout", 0)
+    x = call.x if is_batch_first else t.move_axis(call.x, 1, 0)
+    passes = _PASSES[call.get("direction", "forward")]
+    functions = _activations(call, len(passes))
+    count = len(_DEFAULT_ACTIVATIONS[call.kind])
+    mask = _length_mask(call, x.shape[1])
+    wants_sequence = call.wanted[0]
+
+    by_direction = []
+    for direction, is_backward in enumerate(passes):
+        initial = _initial_states(call, direction, x.shape[0])
+        cell = _cell(call, direction, functions[direction * count : (direction + 1) * count])
+        results = loops.recur(cell, x, initial, mask=mask, reverse=is_backward, sequence=wants_sequence)
+        sequence = results[-1] if wants_sequence else x  # x only fills the place of an unread output
+        if mask is not None:
+            sequence = t.binary("keep_if", sequence, t.expand_dims(mask, [2]))
+        by_direction.append([sequence, *results[: len(initial)]])
+    # These are [direction, batch, time, unit] and [direction, batch, unit].
+    sequence, *states = (t.stack(parts, 0) for parts in zip(*by_direction, strict=True))
+    if is_batch_first:
+        return [t.transpose(sequence, (1, 2, 0, 3)), *(t.move_axis(state, 1, 0) for state in states)]
+    return [t.transpose(sequence, (2, 0, 1, 3)), *states]
+
+
+OPERATORS: dict[str, Converter] = {"GRU": _recurrent, "LSTM": _recurrent, "RNN": _recurrent}

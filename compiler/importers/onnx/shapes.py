@@ -1,7 +1,7 @@
 """ONNX's operators that move values."""
 
-from dataclasses import replace
-from math import prod
+from math import ceil, prod
+from typing import Any
 
 import numpy as np
 
@@ -10,128 +10,142 @@ from onbeat.compiler.errors import UnsupportedError
 from onbeat.compiler.graph import Node
 from onbeat.compiler.ops import Array
 
-from .call import OPERATORS, Call, operator
+from .call import Call, Converter
 
-OPERATORS.update(
-    Concat=lambda call: t.concat(call.inputs, call.get("axis")),
-    Expand=lambda call: t.broadcast_to(call.x, call.integers(1, "shape")),
-    Flatten=lambda call: t.reshape(call.x, (prod(call.x.shape[: call.get("axis", 1)]), -1)),
-    Squeeze=lambda call: t.squeeze(call.x, call.integers(1, "axes") or None),
-    Tile=lambda call: t.tile(call.x, call.integers(1, "repeats")),
-    Transpose=lambda call: t.transpose(call.x, call.get("perm") or range(call.x.ndim)[::-1]),
-    Unsqueeze=lambda call: t.expand_dims(call.x, [int(axis) for axis in np.ravel(call.constant(1, "axes"))]),
-)
+_FIRST_OPSET_OF_TODAYS_RESIZE = 11
 
 
-@operator("Reshape")
-def reshape(call: Call) -> Node:
-    return t.reshape(
-        call.x, [size or call.x.shape[axis] for axis, size in enumerate(call.integers(1, "shape"))]
-    )
+def _reshape(call: Call) -> Node:
+    """A size of 0 means that of the input."""
+    sizes = call.integers(1, "shape")
+    return t.reshape(call.x, [call.x.shape[axis] if size == 0 else size for axis, size in enumerate(sizes)])
 
 
-@operator("Slice")
-def slice_(call: Call) -> Node | Array:
-    starts, ends = call.integers(1, "starts"), call.integers(2, "ends")
-    axes, steps = call.integers(3, "axes", range(len(starts))), call.integers(4, "steps", [1] * len(starts))
+def _flatten(call: Call) -> Node:
+    rows = prod(call.x.shape[: call.get("axis", 1)])
+    return t.reshape(call.x, (rows, -1))
+
+
+def _unsqueeze(call: Call) -> Node:
+    return t.expand_dims(call.x, [int(axis) for axis in np.ravel(call.constant(1, "axes"))])
+
+
+def _slice(call: Call) -> Node | Array:
+    """An empty result stays an array, since no node can be empty."""
+    starts = call.integers(1, "starts")
+    ends = call.integers(2, "ends")
+    axes = call.integers(3, "axes", range(len(starts)))
+    steps = call.integers(4, "steps", [1] * len(starts))
     key = [slice(None)] * call.x.ndim
     for axis, start, end, step in zip(axes, starts, ends, steps, strict=True):
         key[axis] = slice(max(start, -call.x.shape[axis]), end, step)
-    empty = np.broadcast_to(np.float32(0), call.x.shape)[tuple(key)]
-    return t.index(call.x, key) if empty.size else empty
+    stand_in = np.broadcast_to(np.float32(0), call.x.shape)[tuple(key)]
+    return t.index(call.x, key) if stand_in.size > 0 else stand_in
 
 
-@operator("Gather")
-def gather(call: Call) -> Node:
-    return t.gather(call.x, call.inputs[1], call.get("axis", 0))
+def _flat_places(x: Node, coordinates: list[Array]) -> Array:
+    """Where the values at these coordinates lie in the flattened x."""
+    return np.arange(x.size).reshape(x.shape)[tuple(coordinates)]
 
 
-def _places(call: Call) -> Array:
-    """Where in the flat input the indices point, for the operators that end in Elements or ND."""
+def _element_places(call: Call, indices: Array) -> Array:
+    """For GatherElements and ScatterElements: each index replaces its own coordinate along one axis."""
+    coordinates: list[Any] = list(np.indices(indices.shape))
+    coordinates[call.get("axis", 0)] = indices
+    return _flat_places(call.x, coordinates)
+
+
+def _nd_places(call: Call) -> Array:
+    """For GatherND and ScatterND: the last axis of the indices holds coordinates."""
     indices = call.constant(1, "indices")
-    if call.kind.endswith("Elements"):
-        grid = list(np.indices(indices.shape))
-        grid[call.get("axis", 0)] = indices
-    else:
-        grid = [*np.indices(indices.shape[:-1])[: call.get("batch_dims", 0)], *np.moveaxis(indices, -1, 0)]
-    return np.arange(call.x.size).reshape(call.x.shape)[tuple(grid)]
+    batch_coordinates = np.indices(indices.shape[:-1])[: call.get("batch_dims", 0)]
+    return _flat_places(call.x, [*batch_coordinates, *np.moveaxis(indices, -1, 0)])
 
 
-@operator("GatherElements", "GatherND")
-def gather_elements(call: Call) -> Node:
-    flat, indices, axis = t.reshape(call.x, [-1]), call.inputs[1], call.get("axis", 0)
-    if call.kind == "GatherND" or not isinstance(indices, Node):
-        return t.gather(flat, _places(call))
-    starts, length = _places(replace(call, inputs=[call.x, np.zeros(indices.shape, int)])), call.x.shape[axis]
-    along = t.add(indices, t.multiply(t.binary("less", indices, 0), length))
-    return t.gather(flat, t.add(t.multiply(along, prod(call.x.shape[axis:][1:])), starts))
+def _gather_elements(call: Call) -> Node:
+    flat = t.reshape(call.x, [-1])
+    indices = call.inputs[1]
+    if not isinstance(indices, Node):
+        return t.gather(flat, _element_places(call, indices))
+    axis = call.get("axis", 0)
+    starts = _element_places(call, np.zeros(indices.shape, int))
+    from_the_front = t.add(indices, t.multiply(t.binary("less", indices, 0), call.x.shape[axis]))
+    stride = prod(call.x.shape[axis:][1:])
+    return t.gather(flat, t.add(t.multiply(from_the_front, stride), starts))
 
 
-@operator("ScatterElements", "ScatterND")
-def scatter(call: Call) -> Node:
+def _scatter(call: Call) -> Node:
+    """With fixed indices, this gathers from the input and the updates laid end to end."""
     if call.get("reduction", "none") != "none":
         raise UnsupportedError("a reduction")
-    sources, places = np.arange(call.x.size), _places(call).ravel()
+    if call.kind == "ScatterElements":
+        places = _element_places(call, call.constant(1, "indices")).ravel()
+    else:
+        places = _nd_places(call).ravel()
+    sources = np.arange(call.x.size)
     sources[places] = call.x.size + np.arange(len(places))
-    both = t.concat([t.reshape(t.as_node(call.inputs[i]), [-1]) for i in (0, 2)], 0)
+    updates = t.as_node(call.inputs[2])
+    both = t.concat([t.reshape(call.x, [-1]), t.reshape(updates, [-1])], 0)
     return t.gather(both, sources.reshape(call.x.shape))
 
 
-@operator("OneHot")
-def one_hot(call: Call) -> Node:
-    depth, (off, on) = int(call.constant(1, "depth").item()), call.constant(2, "values")
+def _one_hot(call: Call) -> Node:
+    depth = int(call.constant(1, "depth").item())
+    off, on = call.constant(2, "values")
     indices = t.expand_dims(t.truncate(call.x), [-1])
-    hits = t.add(*(t.binary("equal", indices, np.arange(depth) - wrap) for wrap in (0, depth)))
+    from_the_front = t.binary("equal", indices, np.arange(depth))
+    from_the_back = t.binary("equal", indices, np.arange(depth) - depth)
+    hits = t.add(from_the_front, from_the_back)
     return t.move_axis(t.where(hits, float(on), float(off)), -1, call.get("axis", -1))
 
 
-@operator("ReverseSequence")
-def reverse_sequence(call: Call) -> Node:
-    axis, lengths = call.get("time_axis", 0), call.constant(1, "lengths")
-    rows = [
-        t.take(
-            t.take(call.x, 1 - axis, [case]), axis, [*range(length)[::-1], *range(length, call.x.shape[axis])]
-        )
-        for case, length in enumerate(lengths)
-    ]
-    return t.concat(rows, 1 - axis)
+def _reverse_sequence(call: Call) -> Node:
+    time_axis = call.get("time_axis", 0)
+    batch_axis = 1 - time_axis
+    sequences = []
+    for case, length in enumerate(call.constant(1, "lengths")):
+        order = [*reversed(range(length)), *range(length, call.x.shape[time_axis])]
+        sequences.append(t.take(t.take(call.x, batch_axis, [case]), time_axis, order))
+    return t.concat(sequences, batch_axis)
 
 
-@operator("Trilu")
-def triangle(call: Call) -> Node:
-    keep = np.triu if call.get("upper", 1) else np.tril
-    return t.binary("keep_if", call.x, keep(np.ones(call.x.shape[-2:]), int(call.constant(1, "k", 0))))
+def _triangle(call: Call) -> Node:
+    triangle_of = np.triu if call.get("upper", 1) else np.tril
+    kept = triangle_of(np.ones(call.x.shape[-2:]), int(call.constant(1, "k", 0)))
+    return t.binary("keep_if", call.x, kept)
 
 
-@operator("Split")
-def split(call: Call) -> list[Node]:
+def _split(call: Call) -> list[Node]:
     axis = call.get("axis", 0)
-    length = call.x.shape[axis]
-    sizes = call.integers(1, "split") or [-(-length // len(call.wanted))] * len(call.wanted)
+    sizes = call.integers(1, "split")
+    if not sizes:
+        count = len(call.wanted)
+        sizes = [ceil(call.x.shape[axis] / count)] * count  # the last part takes what is left
     return t.split(call.x, axis, sizes)
 
 
-@operator("Pad")
-def pad(call: Call) -> Node:
-    x, widths = call.x, call.integers(1, "pads")
-    value = float(np.append(call.constant(2, "value", 0.0), 0.0)[0])
+def _pad(call: Call) -> Node:
+    x = call.x
+    widths = call.integers(1, "pads")
+    values = np.ravel(call.constant(2, "value", 0.0))  # some exporters write an empty tensor
+    value = float(values[0]) if values.size > 0 else 0.0
     axes = call.integers(3, "axes", range(x.ndim))
     for axis, before, after in zip(axes, widths[: len(axes)], widths[len(axes) :], strict=True):
-        x = t.pad(x, axis, before, after, call.get("mode", "constant"), value)
+        x = t.pad(x, axis, before, after, mode=call.get("mode", "constant"), value=value)
     return x
 
 
-@operator("SpaceToDepth")
-def space_to_depth(call: Call) -> Node:
-    block, (batch, channels, height, width) = call.get("blocksize"), call.x.shape
+def _space_to_depth(call: Call) -> Node:
+    block = call.get("blocksize")
+    batch, channels, height, width = call.x.shape
     x = t.reshape(call.x, (batch, channels, height // block, block, width // block, block))
     order = (0, 3, 5, 1, 2, 4) if call.get("mode", "DCR") == "DCR" else (0, 1, 3, 5, 2, 4)
     return t.reshape(t.transpose(x, order), (batch, -1, height // block, width // block))
 
 
-@operator("DepthToSpace")
-def depth_to_space(call: Call) -> Node:
-    block, (batch, _, height, width) = call.get("blocksize"), call.x.shape
+def _depth_to_space(call: Call) -> Node:
+    block = call.get("blocksize")
+    batch, _, height, width = call.x.shape
     if call.get("mode", "DCR") == "DCR":
         x = t.transpose(t.reshape(call.x, (batch, block, block, -1, height, width)), (0, 3, 4, 1, 5, 2))
     else:
@@ -139,34 +153,38 @@ def depth_to_space(call: Call) -> Node:
     return t.reshape(x, (batch, -1, height * block, width * block))
 
 
-@operator("Resize", "Upsample")
-def resize(call: Call) -> Node:
-    x, old_rules, mode = call.x, call.opset < 11, call.get("mode", "nearest")
-    if (
-        mode == "cubic"
-        or call.get("antialias")
-        or call.get("keep_aspect_ratio_policy", "stretch") != "stretch"
-    ):
+def _resize(call: Call) -> Node:
+    mode = call.get("mode", "nearest")
+    keeps_aspect = call.get("keep_aspect_ratio_policy", "stretch") != "stretch"
+    if mode == "cubic" or call.get("antialias") or keeps_aspect:
         raise UnsupportedError("cubic, antialiased or aspect-keeping interpolation")
-    scales, sizes = call.constant(1 if old_rules else 2, "scales"), call.integers(3, "sizes")
-    transform = "asymmetric" if old_rules else call.get("coordinate_transformation_mode", "half_pixel")
+    is_old = call.opset < _FIRST_OPSET_OF_TODAYS_RESIZE
+    scales = call.constant(1 if is_old else 2, "scales")
+    sizes = call.integers(3, "sizes")
+    transform = "asymmetric" if is_old else call.get("coordinate_transformation_mode", "half_pixel")
+    x = call.x
     for place, axis in enumerate(call.get("axes") or range(x.ndim)):
         length = x.shape[axis]
-        scale = np.float32(sizes[place] / length if sizes else scales[place])
-        count = sizes[place] if sizes else int(length * scale)
+        if sizes:
+            count = sizes[place]
+            scale = np.float32(count / length)
+        else:
+            scale = np.float32(scales[place])
+            count = int(length * scale)
         if scale == 1:
             continue
-        at = _source_positions(transform, length, count, scale).clip(0, length - 1)
-        if mode == "nearest":
-            rounding = ("floor" if scale > 1 else "ceil") if old_rules else call.get("nearest_mode")
-            rounded = {"floor": np.floor(at), "ceil": np.ceil(at), "round_prefer_ceil": np.floor(at + 0.5)}
-            x = t.take(x, axis, rounded.get(rounding, np.ceil(at - 0.5)))
+        positions = _source_positions(transform, length, count, scale).clip(0, length - 1)
+        if mode != "nearest":
+            x = t.interpolate(x, axis, positions)
+        elif is_old:
+            x = t.take(x, axis, _nearest(positions, "floor" if scale > 1 else "ceil"))
         else:
-            x = t.interpolate(x, axis, at)
+            x = t.take(x, axis, _nearest(positions, call.get("nearest_mode")))
     return x
 
 
 def _source_positions(transform: str, length: int, count: int, scale: np.float32) -> Array:
+    """Where in an axis of this length each of the `count` results lies."""
     steps = np.arange(count, dtype=np.float32)
     match transform:
         case "asymmetric":
@@ -179,4 +197,44 @@ def _source_positions(transform: str, length: int, count: int, scale: np.float32
             return steps
         case "half_pixel" | "pytorch_half_pixel":
             return (steps + 0.5) / scale - 0.5
-    raise UnsupportedError(f"the coordinate transformation {transform}")
+        case _:
+            raise UnsupportedError(f"the coordinate transformation {transform}")
+
+
+def _nearest(positions: Array, rounding: str | None) -> Array:
+    match rounding:
+        case "floor":
+            return np.floor(positions)
+        case "ceil":
+            return np.ceil(positions)
+        case "round_prefer_ceil":
+            return np.floor(positions + 0.5)
+        case _:  # round_prefer_floor is the default
+            return np.ceil(positions - 0.5)
+
+
+OPERATORS: dict[str, Converter] = {
+    "Concat": lambda call: t.concat(call.inputs, call.get("axis")),
+    "DepthToSpace": _depth_to_space,
+    "Expand": lambda call: t.broadcast_to(call.x, call.integers(1, "shape")),
+    "Flatten": _flatten,
+    "Gather": lambda call: t.gather(call.x, call.inputs[1], call.get("axis", 0)),
+    "GatherElements": _gather_elements,
+    "GatherND": lambda call: t.gather(t.reshape(call.x, [-1]), _nd_places(call)),
+    "OneHot": _one_hot,
+    "Pad": _pad,
+    "Reshape": _reshape,
+    "Resize": _resize,
+    "ReverseSequence": _reverse_sequence,
+    "ScatterElements": _scatter,
+    "ScatterND": _scatter,
+    "Slice": _slice,
+    "SpaceToDepth": _space_to_depth,
+    "Split": _split,
+    "Squeeze": lambda call: t.squeeze(call.x, call.integers(1, "axes") or None),
+    "Tile": lambda call: t.tile(call.x, call.integers(1, "repeats")),
+    "Transpose": lambda call: t.transpose(call.x, call.get("perm") or reversed(range(call.x.ndim))),
+    "Trilu": _triangle,
+    "Unsqueeze": _unsqueeze,
+    "Upsample": _resize,
+}

@@ -8,46 +8,67 @@ import tflite
 
 from onbeat.compiler.ops import Array, Shape
 
+_LONGEST_LIST = 2**20
+
 
 def _names(enumeration: type) -> dict[int, str]:
-    return {value: name for name, value in vars(enumeration).items() if name[0] != "_"}
+    return {value: name for name, value in vars(enumeration).items() if not name.startswith("_")}
 
 
-_TYPES, _OPERATORS, _OPTIONS = map(_names, (tflite.TensorType, tflite.BuiltinOperator, tflite.BuiltinOptions))
+_TYPE_NAMES = _names(tflite.TensorType)
+_OPERATOR_NAMES = _names(tflite.BuiltinOperator)
+_OPTIONS_CLASSES = _names(tflite.BuiltinOptions)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Tensor:
-    """`steps` is empty unless it is quantised, and has one value or one for each channel."""
+    """A value in the model. If it is quantised, its real value is `(integer - zero_point) * step`."""
 
     name: str
     shape: Shape
-    signature: tuple[int | None, ...]
-    type: str
+    signature: tuple[int | None, ...]  # the shape, with None for each open axis
+    dtype: str
     value: Array | None  # of a constant, in real units
-    steps: Array
+    steps: Array  # none, one, or one for each channel
     zero_point: int
+
+    @property
+    def is_quantized(self) -> bool:
+        return len(self.steps) > 0
+
+    @property
+    def is_plain_integer(self) -> bool:
+        """Whether it holds counts, indices or truth values, and no real numbers."""
+        return "float" not in self.dtype and not self.is_quantized
 
 
 @dataclass(frozen=True, eq=False)
 class Operator:
+    """One operation, with None for each input that is left out."""
+
     kind: str
     inputs: list[Tensor | None]
     outputs: list[Tensor]
     options: Any
 
     def option(self, name: str, default: Any = 0) -> Any:
-        return getattr(self.options, name)() if hasattr(self.options, name) else default
+        """An option by its name in TFLite's schema, or the default if this operator has no such option."""
+        if not hasattr(self.options, name):
+            return default
+        return getattr(self.options, name)()
 
 
 @dataclass(frozen=True)
 class Subgraph:
+    """The model itself, or a part that one of its operators runs."""
+
     inputs: list[Tensor]
     outputs: list[Tensor]
     operators: list[Operator]
 
 
 def read_subgraphs(content: bytes) -> list[Subgraph]:
+    """All subgraphs of the file. The first is the model."""
     if content[4:8] != b"TFL3":
         raise ValueError("it lacks the mark of that format")
     model = tflite.Model.GetRootAs(content)
@@ -55,51 +76,74 @@ def read_subgraphs(content: bytes) -> list[Subgraph]:
 
 
 def _items(table: Any, name: str) -> list[Any]:
-    if (count := getattr(table, f"{name}Length")()) > 2**20:
+    """A list in a FlatBuffers table."""
+    count = getattr(table, f"{name}Length")()
+    if count > _LONGEST_LIST:
         raise ValueError("a list is too long")
     return [getattr(table, name)(i) for i in range(count)]
 
 
 def _subgraph(content: bytes, model: Any, graph: Any) -> Subgraph:
     tensors = [_tensor(content, model, tensor) for tensor in _items(graph, "Tensors")]
-    operators = []
-    for operator in _items(graph, "Operators"):
-        code, options = model.OperatorCodes(operator.OpcodeIndex()), None
-        number = max(code.BuiltinCode(), code.DeprecatedBuiltinCode())
-        kind = (code.CustomCode() or b"").decode() or _OPERATORS.get(number, f"operator {number}")
-        if (table := operator.BuiltinOptions()) and operator.BuiltinOptionsType() in _OPTIONS:
-            (options := getattr(tflite, _OPTIONS[operator.BuiltinOptionsType()])()).Init(
-                table.Bytes, table.Pos
-            )
-        inputs = [tensors[i] if i >= 0 else None for i in _items(operator, "Inputs")]
-        operators.append(Operator(kind, inputs, [tensors[i] for i in _items(operator, "Outputs")], options))
-    starts, ends = ([tensors[i] for i in _items(graph, side)] for side in ("Inputs", "Outputs"))
-    return Subgraph(starts, ends, operators)
+    operators = [_operator(model, operator, tensors) for operator in _items(graph, "Operators")]
+    inputs = [tensors[i] for i in _items(graph, "Inputs")]
+    outputs = [tensors[i] for i in _items(graph, "Outputs")]
+    return Subgraph(inputs, outputs, operators)
+
+
+def _operator(model: Any, operator: Any, tensors: list[Tensor]) -> Operator:
+    code = model.OperatorCodes(operator.OpcodeIndex())
+    number = max(code.BuiltinCode(), code.DeprecatedBuiltinCode())
+    custom_name = (code.CustomCode() or b"").decode()
+    kind = custom_name or _OPERATOR_NAMES.get(number, f"operator {number}")
+    options = None
+    table = operator.BuiltinOptions()
+    if table and operator.BuiltinOptionsType() in _OPTIONS_CLASSES:
+        options = getattr(tflite, _OPTIONS_CLASSES[operator.BuiltinOptionsType()])()
+        options.Init(table.Bytes, table.Pos)
+    inputs = [tensors[i] if i >= 0 else None for i in _items(operator, "Inputs")]
+    outputs = [tensors[i] for i in _items(operator, "Outputs")]
+    return Operator(kind, inputs, outputs, options)
 
 
 def _tensor(content: bytes, model: Any, tensor: Any) -> Tensor:
-    shape, kind = tuple(_items(tensor, "Shape")), _TYPES.get(tensor.Type(), "unknown").lower()
-    signature = tuple(None if size < 0 else size for size in _items(tensor, "ShapeSignature") or shape)
-    quantization = tensor.Quantization() if "int" in kind else None
-    steps, zeros = (
-        np.array(_items(quantization, name) if quantization else []) for name in ("Scale", "ZeroPoint")
+    shape = tuple(_items(tensor, "Shape"))
+    dtype = _TYPE_NAMES.get(tensor.Type(), "unknown").lower()
+    signature = _items(tensor, "ShapeSignature") or shape
+    quantization: Any = tensor.Quantization() if "int" in dtype else None
+    steps = np.array(_items(quantization, "Scale") if quantization else [])
+    zero_points = np.array(_items(quantization, "ZeroPoint") if quantization else [])
+
+    data = _buffer(content, model.Buffers(tensor.Buffer()))
+    is_constant = (len(data) > 0 or 0 in shape) and not tensor.IsVariable()
+    value = None
+    if is_constant and not tensor.Sparsity() and dtype not in ("string", "int4"):
+        value = np.frombuffer(data, dtype).reshape(shape)
+        if len(steps) > 0:
+            value = _in_real_units(value, steps, zero_points, quantization.QuantizedDimension())
+    return Tensor(
+        name=(tensor.Name() or b"tensor").decode(),
+        shape=shape,
+        signature=tuple(None if size < 0 else size for size in signature),
+        dtype=dtype,
+        value=value,
+        steps=steps,
+        zero_point=int(zero_points[0]) if len(zero_points) > 0 else 0,
     )
-    buffer, value = model.Buffers(tensor.Buffer()), None
-    data = (
-        buffer.DataAsNumpy().tobytes() if buffer.DataLength() else content[buffer.Offset() :][: buffer.Size()]
-    )
-    if (
-        (data or 0 in shape)
-        and not tensor.IsVariable()
-        and not tensor.Sparsity()
-        and kind not in ("string", "int4")
-    ):
-        value = np.frombuffer(data, kind).reshape(shape)
-        if len(steps):
-            axis = min(quantization.QuantizedDimension(), len(shape) - 1)  # type: ignore[union-attr]
-            along = (-1, *[1] * (len(shape) - 1 - axis)) if len(steps) > 1 else ()
-            value = (value - (zeros if len(zeros) else np.zeros(len(steps))).reshape(along)) * steps.reshape(
-                along
-            )
-    name = (tensor.Name() or b"tensor").decode()
-    return Tensor(name, shape, signature, kind, value, steps, int(zeros[0]) if len(zeros) else 0)
+
+
+def _buffer(content: bytes, buffer: Any) -> bytes:
+    """A large model keeps its data behind the FlatBuffer, and only their place inside it."""
+    if buffer.DataLength():
+        return buffer.DataAsNumpy().tobytes()
+    return content[buffer.Offset() : buffer.Offset() + buffer.Size()]
+
+
+def _in_real_units(integers: Array, steps: Array, zero_points: Array, channel_axis: int) -> Array:
+    if len(zero_points) == 0:
+        zero_points = np.zeros(len(steps))
+    along_channels: tuple[int, ...] = ()
+    if len(steps) > 1:
+        axes_behind = max(0, integers.ndim - 1 - channel_axis)
+        along_channels = (-1,) + (1,) * axes_behind
+    return (integers - zero_points.reshape(along_channels)) * steps.reshape(along_channels)

@@ -9,25 +9,53 @@ from onbeat.compiler.ops import Array, Limit
 
 from .file import Operator, Tensor
 
+_NUDGE_OF_A_TIE = np.array(1e-4)  # so that float32 cannot put an exact half on the wrong side
+_UINT8_MAX = 255
+_INT8_MAX = 127
+
 
 def on_grid(y: Node, tensor: Tensor, operator: Operator | None = None, watched: bool = False) -> Node:
-    """A `watched` value raises SATURATED when it leaves the range that the model was calibrated on."""
-    if not len(tensor.steps):
+    """Round and clip y as this tensor, if that is quantised. `operator` is the one that computed it.
+
+    A `watched` value raises SATURATED when it leaves the range that the model was calibrated on.
+    """
+    if not tensor.is_quantized:
         return y
-    step, zero, limits = tensor.steps[0], tensor.zero_point, np.iinfo(tensor.type)
-    exact = t.divide(y, step)
-    if operator is None:
-        whole = t.unary("round", exact)
-    elif operator.kind == "AVERAGE_POOL_2D":  # it averages the integers themselves, so ties are common
-        whole = t.subtract(_away_from_zero(t.add(exact, zero), np.array(1e-4)), zero)
-    else:
-        whole = _away_from_zero(exact, _second_rounding(operator))
-    low, high = float(limits.min - zero), float(limits.max - zero)
+    step = tensor.steps[0]
+    limits = np.iinfo(tensor.dtype)
+    low = float(limits.min - tensor.zero_point)
+    high = float(limits.max - tensor.zero_point)
+    whole = _rounded(t.divide(y, step), tensor.zero_point, operator)
     if not watched:
         return t.multiply(t.unary("clip", whole, low, high), step)
-    rows = t.reshape(whole, (-1, *(whole.shape[-1:] or (1,))))
-    limit = Limit((low,) * rows.shape[1], (high,) * rows.shape[1], on_arrival=True)
-    return t.multiply(t.reshape(Node(limit, rows), y.shape), step)
+    channels = whole.shape[-1] if whole.shape else 1
+    limit = Limit((low,) * channels, (high,) * channels, on_arrival=True)
+    limited = Node(limit, t.reshape(whole, (-1, channels)))
+    return t.multiply(t.reshape(limited, y.shape), step)
+
+
+def quantized_on_the_fly(x: Node, axes: range, asymmetric: bool) -> Node:
+    """A layer with int8 weights and float inputs first rounds its inputs to 8 bits of their own range."""
+    if not asymmetric:
+        step = _not_zero(t.divide(t.reduce("maximum", t.unary("abs", x), axes), _INT8_MAX))
+        return t.multiply(t.unary("round", t.divide(x, step)), step)
+    low = t.binary("minimum", t.reduce("minimum", x, axes), 0)
+    high = t.binary("maximum", t.reduce("maximum", x, axes), 0)
+    step = _not_zero(t.divide(t.subtract(high, low), _UINT8_MAX))
+    highest = t.add(t.unary("round", t.divide(low, step)), _UINT8_MAX)
+    return t.multiply(t.binary("minimum", t.unary("round", t.divide(x, step)), highest), step)
+
+
+def _not_zero(step: Node) -> Node:
+    return t.where(step, step, 1)
+
+
+def _rounded(exact: Node, zero_point: int, operator: Operator | None) -> Node:
+    if operator is None:
+        return t.unary("round", exact)
+    if operator.kind == "AVERAGE_POOL_2D":  # it averages the integers themselves, so ties are common
+        return t.subtract(_away_from_zero(t.add(exact, zero_point), _NUDGE_OF_A_TIE), zero_point)
+    return _away_from_zero(exact, _second_rounding(operator))
 
 
 def _away_from_zero(x: Node, nudge: Array) -> Node:
@@ -40,19 +68,5 @@ def _second_rounding(operator: Operator) -> Array:
         return np.array(0.0)
     x, weights = operator.inputs[:2]
     assert x and weights
-    shift = np.frexp(x.steps[0] * weights.steps / operator.outputs[0].steps[0])[1]
+    _, shift = np.frexp(x.steps[0] * weights.steps / operator.outputs[0].steps[0])
     return np.where(shift < 0, 2.0 ** (shift - 1), 0)
-
-
-def quantized_on_the_fly(x: Node, axes: range, asymmetric: bool) -> Node:
-    """A layer with int8 weights and float inputs first rounds its inputs to 8 bits of their own range."""
-    if asymmetric:
-        low = t.binary("minimum", t.reduce("minimum", x, axes), 0)
-        step = t.divide(t.subtract(t.binary("maximum", t.reduce("maximum", x, axes), 0), low), 255)
-    else:
-        step = t.divide(t.reduce("maximum", t.unary("abs", x), axes), 127)
-    step = t.where(step, step, 1)
-    whole = t.unary("round", t.divide(x, step))
-    if asymmetric:
-        whole = t.binary("minimum", whole, t.add(t.unary("round", t.divide(low, step)), 255))
-    return t.multiply(whole, step)

@@ -1,30 +1,64 @@
-"""What the libraries' adapters share."""
+"""What the libraries' adapters share.
+
+An adapter is a function `open_NAME(model, job)` that returns an `Opened`. The model is a path, as a string,
+or a live object.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 # Takes and returns one array for each input or output, with one case along the first axis.
 Predict = Callable[[Sequence[Any]], Sequence[Any]]
 
+# What an adapter is told, in plain JSON values: the settings that the importer stored, and these.
+#   inputs, outputs   their names, in the order of the arrays
+#   stateful          whether the cases are steps; a last input is then true where the state starts anew
+#   companions        the paths of the files that go with the model
+#   adapters          for the name of each library, the place of its adapter
+#   layers            if present, the names of the layers whose values are wanted in place of the outputs
+Job = dict[str, Any]
+
+
+class Opened(NamedTuple):
+    """A model that is ready to predict."""
+
+    name: str  # of the library, with its version
+    predict: Predict
+
+
+def feature_rows(inputs: Sequence[Any]) -> Any:
+    """The cases as [case, feature], for a model whose one input is a batch of one row."""
+    return inputs[0][:, 0]
+
 
 def in_steps(inputs: Sequence[Any], step: Predict, restart: Callable[[], object]) -> list[Any]:
-    """One case after another. The last input is true where the state starts anew."""
+    """Run one case after another. The last input is true where the state starts anew."""
+    *arrays, starts = inputs
     results = []
-    for i, is_first in enumerate(inputs[-1]):
-        if is_first:
+    for i, is_start in enumerate(starts):
+        if is_start:
             restart()
-        results.append(step([x[i : i + 1] for x in inputs[:-1]]))
-    return [np.concatenate(values) for values in zip(*results)]
+        results.append(step([x[i : i + 1] for x in arrays]))
+    return joined(results)
+
+
+def joined(parts: Sequence[Sequence[Any]]) -> list[Any]:
+    """The outputs of several calls, as one array for each output."""
+    return [np.concatenate(values) for values in zip(*parts)]
 
 
 def mixture(members: Sequence[Sequence[Any]], shares: Any = None) -> list[Any]:
-    """The mean of the members' means and, if they have deviations, that of their mixture."""
-    means, *spreads = (
-        np.array([y.reshape(len(y), -1) for y in values], np.float64) for values in zip(*members)
-    )
+    """The mean of the members' means and, if they have standard deviations, that of their mixture."""
+    by_output = []
+    for values in zip(*members):
+        by_output.append(np.array([y.reshape(len(y), -1) for y in values], np.float64))
+    means = by_output[0]
     mean = np.average(means, 0, shares)
-    return [mean] + [np.sqrt(np.average(std**2 + (means - mean) ** 2, 0, shares)) for std in spreads]
+    if len(by_output) == 1:
+        return [mean]
+    stds = by_output[1]
+    return [mean, np.sqrt(np.average(stds**2 + (means - mean) ** 2, 0, shares))]

@@ -1,4 +1,4 @@
-"""ONNX Runtime, LiteRT and TensorFlow."""
+"""The adapters of ONNX Runtime, LiteRT and TensorFlow."""
 
 from __future__ import annotations
 
@@ -10,107 +10,144 @@ from typing import Any
 
 import numpy as np
 
-from .common import Predict, in_steps
+from .common import Job, Opened, in_steps, joined
+
+_LOG_ONLY_FATAL = 4
+_NUMPY_TYPES = {"float": "float32", "double": "float64"}  # where ONNX has another name
 
 
-def open_onnx(model: Any, job: dict[str, Any]) -> tuple[str, Predict]:
+def open_onnx(model: Any, job: Job) -> Opened:
+    """Predict with ONNX Runtime, without its optimisations."""
     import onnxruntime
 
-    options = onnxruntime.SessionOptions()
-    options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
-    options.intra_op_num_threads, options.log_severity_level = 1, 4
-    content = model if isinstance(model, str) else model.SerializeToString()
-    if "layers" in job:
-        content, wanted = _with_inner_outputs(model, job["layers"])
-    session = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
-    names = {"float": "float32", "double": "float64"}
-    types = {x.name: names.get(x.type[7:-1], x.type[7:-1]) for x in session.get_inputs()}
+    name = f"ONNX Runtime {onnxruntime.__version__}"
+    if "layers" not in job:
+        content = model if isinstance(model, str) else model.SerializeToString()
+        return Opened(name, _OnnxSession(content, job).predict)
 
-    def as_numbers(result: Any) -> Any:
+    content, wanted = _with_inner_outputs(model, job["layers"])
+    session = _OnnxSession(content, job)
+
+    def layer_values(inputs: Sequence[Any]) -> Sequence[Any]:
+        values = dict(zip(session.output_names, session.predict(inputs)))
+        return [values.get(output, np.zeros(0)) for output in wanted]
+
+    return Opened(name, layer_values)
+
+
+class _OnnxSession:
+    """Runs a model, given as a path or as bytes, on one case after another."""
+
+    def __init__(self, content: str | bytes, job: Job) -> None:
+        import onnxruntime
+
+        options = onnxruntime.SessionOptions()
+        options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
+        options.intra_op_num_threads = 1
+        options.log_severity_level = _LOG_ONLY_FATAL
+        self._session = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
+        self._job = job
+        self._dtypes = {}
+        for x in self._session.get_inputs():
+            element = x.type.removeprefix("tensor(").removesuffix(")")
+            self._dtypes[x.name] = _NUMPY_TYPES.get(element, element)
+        self.output_names = [y.name for y in self._session.get_outputs()]
+
+    def predict(self, inputs: Sequence[Any]) -> Sequence[Any]:
+        by_name = dict(zip(self._job["inputs"], inputs))
+        cases = []
+        for i in range(len(inputs[0])):
+            feeds = {name: np.asarray(x[i], self._dtypes[name]) for name, x in by_name.items()}
+            cases.append([self._as_numbers(result) for result in self._session.run(None, feeds)])
+        return [np.stack(values) for values in zip(*cases)]
+
+    def _as_numbers(self, result: Any) -> Any:
         """A classifier may return dictionaries of probabilities, and words as labels."""
         if isinstance(result, list):
-            return np.array([[row[label] for label in job["classes"]] for row in result])
+            return np.array([[row[label] for label in self._job["classes"]] for row in result])
         if result.dtype == object:
-            return np.vectorize(job["classes"].index)(result)
+            return np.vectorize(self._job["classes"].index)(result)
         return result
 
-    def predict(inputs: Sequence[Any]) -> Sequence[Any]:
-        cases = [
-            session.run(None, {name: np.asarray(x[i], types[name]) for name, x in zip(job["inputs"], inputs)})
-            for i in range(len(inputs[0]))
-        ]
-        return [np.stack(list(map(as_numbers, values))) for values in zip(*cases)]
 
-    def inner_values(inputs: Sequence[Any]) -> Sequence[Any]:
-        values = dict(zip((y.name for y in session.get_outputs()), predict(inputs)))
-        return [values.get(name, np.zeros(0)) for name in wanted]
-
-    return f"ONNX Runtime {onnxruntime.__version__}", inner_values if "layers" in job else predict
-
-
-def _with_inner_outputs(model: Any, layers: list[str]) -> tuple[bytes, list[str]]:
-    """The model with these nodes' first results as its outputs, and the name of each."""
+def _with_inner_outputs(model: Any, layers: list[str]) -> tuple[bytes, list[str | None]]:
+    """The model with these nodes' first results as its outputs, and the name of each that it has."""
     import onnx
 
     proto = onnx.load(model) if isinstance(model, str) else onnx.load_from_string(model.SerializeToString())
     results = {node.name or node.output[0]: node.output[0] for node in proto.graph.node if node.output}
-    wanted = [results.get(name, "") for name in layers]
+    wanted = [results.get(name) for name in layers]
     del proto.graph.output[:]
     proto.graph.output.extend(onnx.ValueInfoProto(name=name) for name in wanted if name)
     return proto.SerializeToString(), wanted
 
 
-def open_tflite(model: Any, job: dict[str, Any]) -> tuple[str, Predict]:
-    """With the reference kernels, since LiteRT's tuned ones differ from each other by many steps."""
+def open_tflite(model: Any, job: Job) -> Opened:
+    """Predict with the reference kernels, since LiteRT's tuned ones differ from each other by many steps."""
     from importlib.metadata import version
 
-    package = (
-        "tflite_runtime"
-        if find_spec("tflite_runtime") and not find_spec("ai_edge_litert")
-        else "ai_edge_litert"
-    )
-    runtime, current = importlib.import_module(f"{package}.interpreter"), list[Any]()
-
-    def restart() -> None:
-        current[:] = [
-            runtime.Interpreter(model, experimental_op_resolver_type=runtime.OpResolverType.BUILTIN_REF)
-        ]
-        for given, name in zip(current[0].get_input_details(), job["inputs"]):
-            if list(given["shape"]) != job["shapes"][name]:
-                current[0].resize_tensor_input(given["index"], job["shapes"][name])
-        current[0].allocate_tensors()
-
-    def step(case: Sequence[Any]) -> Sequence[Any]:
-        (interpreter,) = current
-        for given, x in zip(interpreter.get_input_details(), case):
-            scale, zero = given["quantization"]
-            if scale and np.dtype(given["dtype"]).kind != "f":
-                limits = np.iinfo(given["dtype"])
-                x = np.clip(np.rint(x / np.float32(scale)) + zero, limits.min, limits.max)
-            interpreter.set_tensor(given["index"], np.asarray(x[0], given["dtype"]))
-        interpreter.invoke()
-        results = [
-            (interpreter.get_tensor(y["index"]), *y["quantization"]) for y in interpreter.get_output_details()
-        ]
-        return [(y[None] * 1.0 - zero) * (scale or 1) for y, scale, zero in results]
-
-    def predict(inputs: Sequence[Any]) -> Sequence[Any]:
-        return in_steps(inputs if job["stateful"] else [*inputs, np.ones(len(inputs[0]))], step, restart)
-
-    return f"LiteRT {version(package)}, reference kernels", predict
+    package = "ai_edge_litert"
+    if find_spec("tflite_runtime") and not find_spec(package):
+        package = "tflite_runtime"
+    runner = _LiteRunner(importlib.import_module(f"{package}.interpreter"), model, job)
+    return Opened(f"LiteRT {version(package)}, reference kernels", runner.predict)
 
 
-def open_saved_model(model: Any, job: dict[str, Any]) -> tuple[str, Predict]:
+class _LiteRunner:
+    """Runs a .tflite file in real units. Each start takes a new interpreter, which has a fresh state."""
+
+    def __init__(self, runtime: Any, path: str, job: Job) -> None:
+        self._runtime = runtime
+        self._path = path
+        self._job = job
+        self._interpreter: Any = None
+
+    def predict(self, inputs: Sequence[Any]) -> Sequence[Any]:
+        if not self._job["stateful"]:
+            each_is_a_start = np.ones(len(inputs[0]))
+            inputs = [*inputs, each_is_a_start]
+        return in_steps(inputs, self._step, self._restart)
+
+    def _restart(self) -> None:
+        kernels = self._runtime.OpResolverType.BUILTIN_REF
+        self._interpreter = self._runtime.Interpreter(self._path, experimental_op_resolver_type=kernels)
+        for tensor, name in zip(self._interpreter.get_input_details(), self._job["inputs"]):
+            shape = self._job["shapes"][name]
+            if list(tensor["shape"]) != shape:
+                self._interpreter.resize_tensor_input(tensor["index"], shape)
+        self._interpreter.allocate_tensors()
+
+    def _step(self, case: Sequence[Any]) -> Sequence[Any]:
+        for tensor, x in zip(self._interpreter.get_input_details(), case):
+            scale, zero_point = tensor["quantization"]
+            if scale and np.dtype(tensor["dtype"]).kind != "f":
+                limits = np.iinfo(tensor["dtype"])
+                x = np.clip(np.rint(x / np.float32(scale)) + zero_point, limits.min, limits.max)
+            self._interpreter.set_tensor(tensor["index"], np.asarray(x[0], tensor["dtype"]))
+        self._interpreter.invoke()
+        outputs = []
+        for tensor in self._interpreter.get_output_details():
+            scale, zero_point = tensor["quantization"]
+            # As floats, so that integers cannot overflow when the zero point is taken off.
+            y = self._interpreter.get_tensor(tensor["index"])[None] * 1.0
+            outputs.append((y - zero_point) * (scale or 1))
+        return outputs
+
+
+def open_saved_model(model: Any, job: Job) -> Opened:
+    """Predict with the signature that the importer traced. `model` is the path of saved_model.pb."""
     import tensorflow as tf
 
     loaded = tf.saved_model.load(os.path.dirname(model))
 
-    def step(case: Sequence[Any]) -> Sequence[Any]:
+    def predict(inputs: Sequence[Any]) -> Sequence[Any]:
         function = loaded.signatures[job["signature"]]
         specs = function.structured_input_signature[1]
-        results = function(**{name: tf.cast(x[0], specs[name].dtype) for name, x in zip(job["inputs"], case)})
-        return [results[name].numpy()[None] for name in job["outputs"]]
+        cases = []
+        for i in range(len(inputs[0])):
+            feeds = {name: tf.cast(x[i], specs[name].dtype) for name, x in zip(job["inputs"], inputs)}
+            results = function(**feeds)
+            cases.append([results[name].numpy()[None] for name in job["outputs"]])
+        return joined(cases)
 
-    return f"TensorFlow {tf.__version__}", lambda inputs: in_steps(
-        [*inputs, np.zeros(len(inputs[0]))], step, str
-    )
+    return Opened(f"TensorFlow {tf.__version__}", predict)

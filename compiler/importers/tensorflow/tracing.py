@@ -1,0 +1,53 @@
+"""Turns a TensorFlow function into a graph, by way of tf2onnx."""
+
+import logging
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from onbeat.compiler.errors import CannotRunError, InputError, OnbeatError, first_line
+from onbeat.compiler.graph import Node
+from onbeat.compiler.importers.model import ImportOptions, Model
+from onbeat.compiler.importers.onnx.importer import import_onnx
+
+_OPSET = 17
+
+
+@contextmanager
+def using_tensorflow(what: str) -> Iterator[Any]:
+    """Import TensorFlow quietly, and turn whatever it raises into an error about `what`."""
+    if not find_spec("tf2onnx") or not find_spec("tensorflow"):
+        raise CannotRunError(f"tf2onnx is needed to read {what}.", "Install onbeat's `tensorflow` extra.")
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    logging.getLogger("tf2onnx").setLevel(logging.CRITICAL)
+    try:
+        yield import_module("tensorflow")
+    except OnbeatError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{what} cannot be traced: {first_line(error)}", "Check that TensorFlow can run it."
+        ) from error
+
+
+def trace(function: Callable[..., Any], inputs: tuple[Node, ...], dtypes: Sequence[Any], path: Path) -> Model:
+    """The model that the function computes on these inputs. Call it inside `using_tensorflow`."""
+    import tensorflow as tf
+    import tf2onnx
+
+    specs = []
+    input_by_name = {}
+    for number, (x, dtype) in enumerate(zip(inputs, dtypes, strict=True)):
+        specs.append(tf.TensorSpec(x.shape, dtype, f"x{number}"))
+        input_by_name[f"x{number}"] = x
+    compiled = tf.function(function, input_signature=specs)
+    proto, _ = tf2onnx.convert.from_function(compiled, specs, opset=_OPSET)
+    model = import_onnx(path, proto.SerializeToString(), ImportOptions())
+    outputs = model.graph.apply([input_by_name[x.name] for x in model.graph.inputs])
+    graph = replace(model.graph, inputs=inputs, outputs=tuple(outputs))
+    return replace(model, graph=graph, notes=("The model was traced by tf2onnx.",))

@@ -1,0 +1,191 @@
+"""Walks a TFLite model, float or quantised. All that does not depend on the input is computed here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from onbeat.compiler import loops
+from onbeat.compiler import tensor as t
+from onbeat.compiler.errors import UnsupportedError
+from onbeat.compiler.graph import Node, name_new_nodes
+from onbeat.compiler.importers.problems import Problems, Unknown
+from onbeat.compiler.ops import Array, Carry, Stored
+
+from . import arithmetic, layers, shapes
+from .arguments import Converter, fused_activation
+from .file import Operator, Subgraph, Tensor
+from .lstm import lstm_cell, state_tensors
+from .rounding import on_grid
+
+OPERATORS: dict[str, Converter] = {**arithmetic.OPERATORS, **layers.OPERATORS, **shapes.OPERATORS}
+MAX_TRIPS = 512
+_LONGEST_NAME = 60  # the converter joins the names of all that it fuses
+# These keep their input's grid, so rounding again would only cost time.
+_KEEP_GRID = "EXPAND_DIMS MAX_POOL_2D PAD RESHAPE SLICE SPLIT SQUEEZE STRIDED_SLICE TRANSPOSE UNPACK".split()
+_BOUNDED = ("L2_NORMALIZATION", "LOGISTIC", "SOFTMAX", "TANH")  # their results cannot leave their range
+
+
+@dataclass(frozen=True)
+class _State:
+    """A variable that lasts from step to step. The state starts from zero, so it holds the change."""
+
+    stored: Stored
+    first_value: Node | Array
+
+
+class Walker:
+    """Converts the subgraphs of one file, and keeps its variables."""
+
+    def __init__(self, subgraphs: list[Subgraph], problems: Problems) -> None:
+        self._subgraphs = subgraphs
+        self._problems = problems
+        self._watched = _watched_operators(subgraphs[0])
+        # Both by a variable's handle or, for an LSTM, by its tensor.
+        self._variables: dict[object, Any] = {}
+        self._states: dict[object, _State] = {}
+        self.notes: list[str] = []
+
+    def run(self, graph: Subgraph, inputs: list[Any]) -> list[Any]:
+        """The subgraph's outputs: nodes, arrays for constants, or `Unknown`."""
+        values: dict[Tensor, Any] = dict(zip(graph.inputs, inputs, strict=True))
+        for op in graph.operators:
+            given = [None if tensor is None else values.get(tensor, tensor.value) for tensor in op.inputs]
+            name = op.outputs[0].name[-_LONGEST_NAME:] if op.outputs else op.kind
+            for tensor, y in zip(op.outputs, self._results(op, given, name), strict=True):
+                values[tensor] = name_new_nodes(y, name) if isinstance(y, Node) else y
+        return [values.get(tensor, tensor.value) for tensor in graph.outputs]
+
+    def carries(self) -> list[Node]:
+        """The outputs that renew the state, once the model has been run."""
+        carries = []
+        for key, state in self._states.items():
+            change = t.subtract(self._variables[key], state.first_value)
+            carries.append(name_new_nodes(Node(Carry(state.stored), change), "state"))
+        return carries
+
+    def _results(self, op: Operator, inputs: list[Any], name: str) -> list[Any]:
+        results: list[Any] = [Unknown()] * len(op.outputs)
+        if op.kind not in OPERATORS and op.kind not in CONTROL_OPERATORS:
+            self._problems.add(op.kind, name)
+        elif not any(isinstance(value, Unknown) for value in inputs):
+            with self._problems.importing(op.kind, name):
+                if op.kind in CONTROL_OPERATORS:
+                    results = CONTROL_OPERATORS[op.kind](self, op, inputs)
+                else:
+                    results = _convert(op, inputs, watched=op in self._watched)
+        return results
+
+    def _make_state(self, key: object, first_value: Node | Array) -> None:
+        stored = Stored(np.zeros(first_value.shape))
+        self._states[key] = _State(stored, first_value)
+        self._variables[key] = t.add(Node(stored), first_value)
+
+    def _variable_handle(self, op: Operator, inputs: list[Any]) -> list[Any]:
+        handle = (op.option("Container"), op.option("SharedName"))
+        return [handle]
+
+    def _call_once(self, op: Operator, inputs: list[Any]) -> list[Any]:
+        """Its subgraph gives the variables their first values."""
+        self.run(self._subgraphs[op.option("InitSubgraphIndex")], [])
+        for key, first_value in self._variables.items():
+            self._make_state(key, first_value)
+        return []
+
+    def _assign_variable(self, op: Operator, inputs: list[Any]) -> list[Any]:
+        handle = inputs[0]
+        self._variables[handle] = inputs[1]
+        return []
+
+    def _read_variable(self, op: Operator, inputs: list[Any]) -> list[Any]:
+        handle = inputs[0]
+        if handle not in self._variables:
+            self._make_state(handle, np.zeros(op.outputs[0].shape))
+        return [self._variables[handle]]
+
+    def _while(self, op: Operator, values: list[Any]) -> list[Any]:
+        """The loop is unrolled."""
+        condition = self._subgraphs[op.option("CondSubgraphIndex")]
+        body = self._subgraphs[op.option("BodySubgraphIndex")]
+        for _ in range(MAX_TRIPS + 1):
+            (goes_on,) = self.run(condition, values)
+            if isinstance(goes_on, Node):
+                raise UnsupportedError("a trip count that depends on the input")
+            if any(isinstance(value, Unknown) for value in (goes_on, *values)):
+                return [Unknown()] * len(values)
+            if not goes_on.all():
+                return values
+            values = self.run(body, values)
+        raise UnsupportedError(f"more than {MAX_TRIPS} trips")
+
+    def _lstm(self, op: Operator, inputs: list[Any]) -> list[Any]:
+        cell = lstm_cell(op, inputs)
+        is_time_major = op.option("TimeMajor")
+        x = t.move_axis(inputs[0], 1, 0) if is_time_major else inputs[0]
+        units = cell.kernel.shape[1] // 4
+        zeros = np.zeros((x.shape[0], units))
+        if x.shape[1] > 1:
+            self.notes.append(
+                "The LSTM starts each window from zero, as LiteRT does after reset_all_variables()."
+            )
+            start = t.as_node(zeros)
+            y = loops.recur(cell, x, [start, start])[-1]
+        else:
+            self.notes.append(
+                "The LSTM takes one time step, and carries its state from each step to the next."
+            )
+            output, memory = state_tensors(op)
+            self._make_state(output, zeros)
+            self._make_state(memory, zeros)
+            states = [self._variables[output], self._variables[memory]]
+            self._variables[output], self._variables[memory], y = loops.recur(cell, x, states)
+        return [t.move_axis(y, 0, 1) if is_time_major else y]
+
+
+# The operators that need the walker, for its variables or to run a subgraph.
+CONTROL_OPERATORS: dict[str, Callable[[Walker, Operator, list[Any]], list[Any]]] = {
+    "ASSIGN_VARIABLE": Walker._assign_variable,
+    "CALL_ONCE": Walker._call_once,
+    "READ_VARIABLE": Walker._read_variable,
+    "UNIDIRECTIONAL_SEQUENCE_LSTM": Walker._lstm,
+    "VAR_HANDLE": Walker._variable_handle,
+    "WHILE": Walker._while,
+}
+
+
+def _convert(op: Operator, inputs: list[Any], watched: bool) -> list[Any]:
+    """An ordinary operator's results: activated, rounded, and folded where all inputs are constants."""
+    for tensor, value in zip(op.inputs, inputs, strict=True):
+        if tensor is not None and value is None:
+            raise UnsupportedError("weights that are sparse, of four bits or missing")
+    is_constant = not any(isinstance(value, Node) for value in inputs)
+    converted = OPERATORS[op.kind](op, *inputs)
+    if not isinstance(converted, list):
+        converted = [converted]
+    results = []
+    for tensor, y in zip(op.outputs, converted, strict=True):
+        if isinstance(y, Node):
+            y = fused_activation(op)(y)
+            if op.kind not in _KEEP_GRID:
+                y = on_grid(y, tensor, op, watched)
+            if is_constant:
+                y = t.folded(y)
+        if not isinstance(y, Node) and tensor.is_plain_integer:
+            y = y.astype(tensor.dtype)
+        results.append(y)
+    return results
+
+
+def _watched_operators(graph: Subgraph) -> set[Operator]:
+    """The operators that round a float input, or an output that has no bounds of its own."""
+    watched = {op for op in graph.operators if op.kind == "QUANTIZE" and op.inputs[0] in graph.inputs}
+    outputs: set[Tensor | None] = set(graph.outputs)  # and what reaches them without being rounded again
+    for op in reversed(graph.operators):
+        if outputs.isdisjoint(op.outputs):
+            continue
+        if op.kind == "DEQUANTIZE" or op.kind in _KEEP_GRID:
+            outputs.update(op.inputs)
+        elif op.kind not in _BOUNDED:
+            watched.add(op)
+    return watched

@@ -1,0 +1,57 @@
+"""Serves one model's predictions from a process of its own.
+
+Each message on its pipes is an .npz file behind its length. The first reply holds `version`, and each later
+one the outputs for a request. A reply that holds `missing` or `failure` is the last.
+"""
+
+from __future__ import annotations
+
+import gc
+import json
+import os
+import sys
+from io import BytesIO
+from typing import IO, Any
+
+import numpy as np
+
+from .opening import open_model
+
+_LENGTH_BYTES = 8
+_STDOUT = 1
+_STDERR = 2
+
+
+def send(pipe: IO[bytes], *arrays: Any, **named: Any) -> None:
+    """Write one message."""
+    content = BytesIO()
+    np.savez(content, *arrays, **named)
+    pipe.write(content.tell().to_bytes(_LENGTH_BYTES, "little") + content.getvalue())
+    pipe.flush()
+
+
+def receive(pipe: IO[bytes]) -> dict[str, Any] | None:
+    """Read one message, or return None if the other side has ended."""
+    size = int.from_bytes(pipe.read(_LENGTH_BYTES), "little")
+    content = pipe.read(size)
+    if size == 0 or len(content) < size:
+        return None
+    return dict(np.load(BytesIO(content)))
+
+
+def serve(library: str, path: str, job: str) -> None:
+    """Open the model, and answer requests until they end. `job` is JSON."""
+    replies = os.fdopen(os.dup(_STDOUT), "wb")
+    os.dup2(_STDERR, _STDOUT)  # what a library prints must not mix with the replies
+    try:
+        gc.disable()  # its passes are a fifth of the time that TensorFlow takes to start
+        opened = open_model(library, path, json.loads(job))
+        gc.freeze()
+        gc.enable()
+        send(replies, version=opened.name)
+        while request := receive(sys.stdin.buffer):
+            send(replies, *opened.predict(list(request.values())))
+    except ModuleNotFoundError as error:
+        send(replies, missing=str(error.name))
+    except Exception as error:
+        send(replies, failure=f"{type(error).__name__}: {error}")
