@@ -137,6 +137,6 @@ def error_bound(recipe: Recipe, model: Model, interface: Interface, windowed: Gr
     # A fast CWT is allowed its `tolerance`, so the bound cannot be tighter than that.
     chain = interface.chain
     if chain and chain.tolerance and exact_bank(windowed):
-        is_scalogram = model.library == "none" and exact_bank(windowed) in windowed.outputs
+        is_scalogram = model.is_signal_only and exact_bank(windowed) in windowed.outputs
         return structs.replace(bound, value=max(bound.value, 100 * chain.tolerance), rms=is_scalogram)
     return bound

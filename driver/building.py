@@ -48,13 +48,11 @@ def build_source(request: BuildRequest) -> Bundle:
 
 def write_plain_file(model: object, path: PathLike, std: bool) -> None:
     """Save a live kernel machine in onbeat's own format."""
-    from onbeat.compiler.importers.live import describe
-    from onbeat.compiler.importers.machines.plain_file import FORMAT_VERSION, flattened
+    from onbeat.compiler.importers.plain_export import plain_arrays
 
     if Path(path).suffix != ".npz":
         raise InputError(f"{path} does not end in .npz.", "Give it that suffix.")
-    fields = describe(model, std) | {"format": FORMAT_VERSION}
-    write_file(Path(path), encode_npz(dict(flattened(fields))))
+    write_file(Path(path), encode_npz(plain_arrays(model, std)))
 
 
 def _first_target(program: Program) -> Profile:

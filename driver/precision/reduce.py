@@ -87,7 +87,7 @@ class Reducer:
         most_rows = PROVING_ROWS if interface.stateful else CHOOSING_ROWS
         earlier = cases_of(self.split.choosing, program, most_rows, CHOOSING_MULTIPLIES)
         self.progress(f"Calibrating on {len(earlier):,} rows from the first 70 % of {self.golden.name}")
-        quantizer = Quantizer(program.windowed, earlier, self.runtime.name)
+        quantizer = Quantizer(program.windowed, earlier, self.runtime)
         choosing = Yardstick(program, earlier.in_pieces(RUN_LENGTH), spans)
         later = cases_of(self.split.proving, program, PROVING_ROWS, PROVING_MULTIPLIES)
         return _Calibration(quantizer, choosing, Yardstick(program, later, spans))

@@ -12,7 +12,7 @@ from onbeat.compiler.ops.signal import Table, Taps, WaveletBank
 from onbeat.compiler.passes.approximate import Approximation, errors_against, exact_bank
 from onbeat.compiler.program import Program
 from onbeat.compiler.quantize.cases import Cases
-from onbeat.compiler.signal.chain import Cwt
+from onbeat.compiler.signal.steps import Cwt
 from onbeat.driver.precision.holdout import CHOOSING_SHARE, FEWEST_ROWS
 from onbeat.driver.precision.yardstick import Yardstick
 from onbeat.targets.manifest import CwtReport, OutputCost, ScaleForm, rounded
@@ -135,7 +135,7 @@ class _Check:
         )
 
     def _output_costs(self, graph: Graph) -> tuple[OutputCost, ...]:
-        if self._yardstick is None or self._program.model.library == "none":
+        if self._yardstick is None or self._program.model.is_signal_only:
             return ()
         errors = self._yardstick.errors(graph)
         channels = self._program.interface.core.output_channels

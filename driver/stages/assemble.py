@@ -1,1 +1,0 @@
-from onbeat.driver.describe import describe as describe  # TEMPORARY
