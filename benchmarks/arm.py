@@ -83,8 +83,10 @@ def _beside_emlearn(contest: Contest) -> Row:
     from sklearn.ensemble import RandomForestRegressor
 
     recipe = packaged_recipes()["ankle_xgboost"]
-    training, test = (read_table(folder / CYCLES) for folder in (contest.data, contest.data / "test"))
-    x, y = (scaled_columns(recipe, training, side) for side in ("inputs", "outputs"))
+    training = read_table(contest.data / CYCLES)
+    test = read_table(contest.data / "test" / CYCLES)
+    x = scaled_columns(recipe, training, "inputs")
+    y = scaled_columns(recipe, training, "outputs")
     model = RandomForestRegressor(50, max_depth=8, random_state=0).fit(x, y.ravel())
     rows = scaled_columns(recipe, test, "inputs").astype(np.float32)[:1000]
     bundle = _built(contest, model, M4)

@@ -48,7 +48,9 @@ def _muscle_data(contest: Contest) -> tuple[Array, Array, Array]:
     """The training inputs and outputs, and the test inputs, all scaled."""
     recipe = packaged_recipes()["ankle_svr"]
     table = read_table(contest.data / TABLE)
-    x, y = (scaled_columns(recipe, table[table["clean"] == 1], side) for side in ("inputs", "outputs"))
+    clean = table[table["clean"] == 1]
+    x = scaled_columns(recipe, clean, "inputs")
+    y = scaled_columns(recipe, clean, "outputs")
     return x, y, scaled_columns(recipe, read_table(contest.data / "test" / TABLE), "inputs")
 
 

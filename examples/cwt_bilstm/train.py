@@ -14,7 +14,8 @@ import onbeat
 from onbeat.examples.training import Array, accuracy, read_table, require_parity, show, through_chain, variant
 
 TABLE = "insole_imu_moments_walk.csv"
-SLIDING, STRIDE = (Path(__file__).with_name(f"{form}_chain.toml") for form in ("sliding", "stride"))
+SLIDING = Path(__file__).with_name("sliding_chain.toml")
+STRIDE = Path(__file__).with_name("stride_chain.toml")
 MOMENTS = ["hip_moment", "knee_moment", "ankle_moment"]
 FEATURES = [f"foot_{name}" for name in "acc_x acc_y acc_z gyro_x gyro_y gyro_z ratio dynamic".split()]
 EVERY = 5

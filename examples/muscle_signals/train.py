@@ -11,7 +11,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from onbeat.examples.training import Array, read_table, report, scaled_columns, store_walk
 from onbeat.examples.walk import synthetic_walk
 
-FFNN, TCN = (Path(__file__).with_name(name) for name in ("ankle_ffnn.toml", "knee_tcn.toml"))
+FFNN = Path(__file__).with_name("ankle_ffnn.toml")
+TCN = Path(__file__).with_name("knee_tcn.toml")
 TABLE = "emg_angles_moments.csv"
 WINDOW = 60
 FILTERS = 50
@@ -61,7 +62,8 @@ def without_weight_norm(trained: Any) -> Any:
 
 
 def fit(model: Any, recipe: Path, table: Array, epochs: int, rate: float) -> Any:
-    x, y = (scaled_columns(recipe, table, side) for side in ("inputs", "outputs"))
+    x = scaled_columns(recipe, table, "inputs")
+    y = scaled_columns(recipe, table, "outputs")
     usable = table["clean"] == 1
     if len(model.input_shape) == 3:
         x = sliding_window_view(x, WINDOW, axis=0).swapaxes(1, 2)

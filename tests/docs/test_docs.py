@@ -11,8 +11,7 @@ import pytest
 import onbeat
 from onbeat.cli import cli
 from onbeat.compiler.importers.catalogue import catalogue
-from onbeat.compiler.importers.machines.kernels import KERNELS
-from onbeat.compiler.importers.machines.plain_file import FIELDS, KERNEL_FIELDS
+from onbeat.compiler.importers.machines.plain_file import FIELDS, KERNEL_FIELDS, KERNELS
 from onbeat.compiler.recipe import load_recipe, recipe_file_type
 from onbeat.compiler.signal.steps import KINDS
 from onbeat.profiles import Profile

@@ -17,7 +17,8 @@ CHANNELS = Channel("knee_angle", "deg"), Channel("speed"), Channel("sex", labels
 
 
 def read(path, *channels, columns=()):
-    channels = [Channel(c) if isinstance(c, str) else c for c in channels] or CHANNELS
+    """Reads the file for a model with these channels or names, or for an unnamed one with these columns."""
+    channels = [Channel(given) if isinstance(given, str) else given for given in channels or CHANNELS]
     shape = (len(columns or channels),)
     port = Port("x", shape, None, shape, None, () if columns else tuple(channels))
     return read_data(path, Interface((port,), (Port("y", (1,), None, (1,), None),)), columns)
@@ -27,12 +28,8 @@ def as_xlsx(path):
     book = openpyxl.Workbook()
     book.active.append(["Notes on the session"])
     page = book.create_sheet("Walk")
-    for row in (
-        ["Gait lab"],
-        [],
-        list(COLUMNS),
-        *zip(*(np.array(c).tolist() for c in COLUMNS.values()), strict=True),
-    ):
+    values = [np.array(column).tolist() for column in COLUMNS.values()]
+    for row in (["Gait lab"], [], list(COLUMNS), *zip(*values, strict=True)):
         page.append(row)
     book.save(path)
 

@@ -70,8 +70,13 @@ def test_any_size_of_forest_gives_the_same_bits(build, target, features, depth, 
 @pytest.mark.filterwarnings("ignore:.*deprecated")
 def test_each_objective_has_its_link_and_base_score(build, objective):
     kind = objective.partition(":")[0]
-    labels = {"binary": Y > 5.5, "rank": Y > 5.5, "multi": np.digitize(Y, [4.5, 5.5])}.get(kind, np.abs(Y))
-    extra = {"num_class": 3} if kind == "multi" else {}
+    labels = np.abs(Y)
+    extra = {}
+    if kind in ("binary", "rank"):
+        labels = Y > 5.5
+    elif kind == "multi":
+        labels = np.digitize(Y, [4.5, 5.5])
+        extra = {"num_class": 3}
     matrix = {"qid": np.arange(len(X)) // 20} if kind == "rank" else {}
     if objective == "reg:logistic":
         labels = labels / labels.max()

@@ -169,7 +169,8 @@ def test_an_estimate_cannot_pass_where_a_measurement_is_demanded(tmp_path, board
     estimated, measured = onbeat.check(recipe, on={"x86-64": board.place}).results
     assert measured.passed
     assert "127.0.0.1" in measured.parity.ran_on
-    assert [v.exit_code for v in estimated.verdicts if "demands a measured time" in v.message] == [1]
+    (verdict,) = (verdict for verdict in estimated.verdicts if "demands a measured time" in verdict.message)
+    assert verdict.exit_code == 1
 
 
 def test_a_run_that_the_host_disturbed_says_so(build, tmp_path, monkeypatch):

@@ -101,9 +101,8 @@ def test_the_library_calls_nothing_and_has_no_mutable_global(bundles):
     for bundle in bundles.values():
         with open(bundle.path / bundle.manifest.library_file, "rb") as file:
             elf = ELFFile(file)
-            symbols = {
-                s.name: s["st_shndx"] for s in elf.get_section_by_name(".dynsym").iter_symbols() if s.name
-            }
+            named = [symbol for symbol in elf.get_section_by_name(".dynsym").iter_symbols() if symbol.name]
+            symbols = {symbol.name: symbol["st_shndx"] for symbol in named}
             sizes = {section.name: section["sh_size"] for section in elf.iter_sections()}
         assert "SHN_UNDEF" not in symbols.values()
         assert f"{bundle.manifest.name}_step" in symbols

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from elftools.elf.constants import SH_FLAGS
 from elftools.elf.elffile import ELFFile
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, Matern
@@ -105,7 +106,8 @@ def test_the_archive_links_with_arms_gcc_and_brings_no_heap(mixed, tmp_path, boa
     assert not names & {"malloc", "malloc_r", "calloc", "sbrk", "free", "abort"}
 
     alone = ELFFile(BytesIO(link_alone(BOARDS[board], "mixed", bundle.library, board == "rp2040")))
-    sizes = {s.name: s["sh_size"] for s in alone.iter_sections() if s["sh_flags"] & 2}
+    loaded = [section for section in alone.iter_sections() if section["sh_flags"] & SH_FLAGS.SHF_ALLOC]
+    sizes = {section.name: section["sh_size"] for section in loaded}
     assert not sizes.get(".data")
     assert not sizes.get(".bss")
     assert sum(sizes.values()) == bundle.manifest.flash_bytes
