@@ -1,4 +1,4 @@
-"""From a graph to a bundle: C emission, kernels, toolchains and packaging."""
+"""From a graph to the files of a bundle: C, the compiler that builds it, and files for other runtimes."""
 
 import os
 from pathlib import Path
@@ -12,9 +12,10 @@ from onbeat.profiles import Profile, builtin_profiles
 
 def find_profile(target: str | Path, folder: Path = Path()) -> Profile:
     """A built-in profile by its name, or a user's own by its path from a recipe's folder or from here."""
-    known, path = builtin_profiles(), folder / target if os.path.exists(folder / target) else Path(target)
+    known = builtin_profiles()
     if str(target) in known:
         return known[str(target)]
+    path = folder / target if os.path.exists(folder / target) else Path(target)
     if path.suffix.lower() == ".toml":
         return replace(read_toml(path, Profile), name=path.stem)
     raise InputError(

@@ -1,4 +1,4 @@
-"""A bundle's manifest.json."""
+"""A bundle's manifest.json. The names of these fields are its keys, so they must not change."""
 
 import os
 from hashlib import sha256
@@ -10,12 +10,13 @@ import msgspec
 from msgspec import Meta, Struct
 
 from onbeat.compiler.bound import ErrorBound
-from onbeat.compiler.errors import InputError, parsing, read_file
+from onbeat.compiler.errors import InputError
+from onbeat.compiler.files.reading import parsing, read_file
 from onbeat.compiler.importers import Library, Model
 from onbeat.compiler.interface import Channel, Interface
 from onbeat.compiler.passes.stream import Streaming
 from onbeat.profiles import Profile
-from onbeat.profiles.runtimes import RuntimeName
+from onbeat.profiles.runtimes import RUNTIMES, Runtime, RuntimeName
 
 from .toolchain import library_file
 
@@ -23,7 +24,6 @@ FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
 GOLDEN = "golden.npz"
 
-Runtime = RuntimeName  # TEMPORARY
 FileName = Annotated[str, Meta(pattern=r"^\w[\w.-]*(/\w[\w.-]*)*\Z")]
 
 
@@ -40,7 +40,16 @@ class FileRecord(Struct, frozen=True):
 
 
 class Source(Struct, frozen=True):
-    """`model` is None for a build from a live object, or of signal steps alone."""
+    """What a bundle was built from.
+
+    Attributes:
+        library: The library that trained the model, or whose file format it has.
+        description: The model's kind, in words.
+        settings: What it takes to open the model again in the same way.
+        model: The model's file. None for a live object, or for signal steps alone.
+        companions: Further files that the model was read from.
+        recipe: The recipe's file, if there was one.
+    """
 
     library: Library
     description: str
@@ -62,12 +71,14 @@ class Source(Struct, frozen=True):
 
 
 class Tensor(Struct, frozen=True):
+    """An input or an output of a runtime's model file."""
+
     name: str
     shape: tuple[int, ...]
 
 
 class State(Struct, frozen=True):
-    """An input that starts as zeros, and then takes this output of the step before."""
+    """An input of a runtime's model that starts as zeros, and then takes an output of the step before."""
 
     input: str
     output: str
@@ -80,26 +91,67 @@ class State(Struct, frozen=True):
 
 
 class Tensors(Struct, frozen=True):
+    """All inputs and outputs of a runtime's model file."""
+
     inputs: tuple[Tensor, ...]
     outputs: tuple[Tensor, ...]
     states: tuple[State, ...]
     flags: str | None = None  # with signal steps, a last output: HELD unless the others are new, and more
 
+    @property
+    def input_names(self) -> list[str]:
+        """All inputs of the file, in its order."""
+        return [tensor.name for tensor in self.inputs] + [state.input for state in self.states]
+
+    @property
+    def output_names(self) -> list[str]:
+        """All outputs of the file, in its order."""
+        names = [tensor.name for tensor in self.outputs] + [state.output for state in self.states]
+        if self.flags:
+            names.append(self.flags)
+        return names
+
 
 class LayerFormat(Struct, frozen=True):
-    """The bytes are those of its weights, points or leaves."""
+    """The number format that was chosen for one layer.
+
+    Attributes:
+        name: The layer's name.
+        operation: What it computes.
+        format: Its number format, such as "int8".
+        points: How many points a kernel machine keeps, or 0 for all.
+        bytes_before: The size of its weights, points or leaves before they were narrowed.
+        bytes: Their size now.
+        error_share: The layer's share of the model's error.
+    """
 
     name: str
     operation: str
     format: str
-    points: int  # that a kernel machine keeps, or 0 for all
+    points: int
     bytes_before: int
     bytes: int
     error_share: float
 
 
 class PrecisionReport(Struct, frozen=True):
-    """The errors are those of the output nearest its bound, against the float model on the proving rows."""
+    """The number formats of a quantised model, and the error that they cause against the float model.
+
+    Attributes:
+        layers: The format of each layer.
+        data: The name of the data.
+        synthetic: Whether those data are synthetic.
+        choosing_rows: How many rows the formats were chosen on.
+        proving_rows: How many other rows the errors were then measured on.
+        output: The output channel that is nearest its bound. The figures below are that channel's.
+        unit: Its unit, which may be empty.
+        max_error: The largest error in any row.
+        rms_error: The root mean square of the errors.
+        bound: The largest error that is allowed.
+        range: The distance between the lowest and the highest value.
+        watched_ranges: For each input channel, the range outside which a step raises SATURATED. It is
+            empty if the inputs are not watched.
+    """
 
     layers: tuple[LayerFormat, ...]
     data: str
@@ -112,7 +164,7 @@ class PrecisionReport(Struct, frozen=True):
     rms_error: float
     bound: float
     range: float
-    watched_ranges: tuple[tuple[float, float], ...]  # of each input channel, or none
+    watched_ranges: tuple[tuple[float, float], ...]
 
     @property
     def formats(self) -> list[str]:
@@ -124,28 +176,47 @@ class PrecisionReport(Struct, frozen=True):
 
     @property
     def outcome(self) -> str:
+        """The error and its bound, in words."""
         share = f" ({100 * self.max_error / self.range:.2g} % of its range)" if self.range else ""
         error = f"{self.max_error:.3g} {self.unit}".rstrip()
         return f"{self.output} is off by up to {error}{share}, with a bound of {self.bound:.3g}"
 
 
 class OutputCost(Struct, frozen=True):
-    """How far an output is from what training would give, in its units."""
+    """How far an output is from what training would give. The figures are in the channel's unit.
+
+    Attributes:
+        name: The channel's name.
+        unit: Its unit, which may be empty.
+        max_error: The largest difference in any row.
+        rms_error: The root mean square of the differences.
+        range: The distance between the lowest and the highest value.
+        rms_error_past_delay: As `rms_error`, against what training gave one delay earlier.
+    """
 
     name: str
     unit: str
     max_error: float
     rms_error: float
     range: float
-    rms_error_past_delay: float | None = None  # against training's output as much earlier
+    rms_error_past_delay: float | None = None
 
     @classmethod
     def of(cls, channel: Channel, *figures: float) -> "OutputCost":
+        """Give the figures in the order of the fields."""
         return cls(channel.name, channel.unit, *map(rounded, figures))
 
 
 class ZeroPhaseReport(Struct, frozen=True):
-    """`outputs` is empty without a real recording."""
+    """What it costs to run causal filters where training ran zero-phase ones.
+
+    Attributes:
+        steps: The signal steps that were zero-phase in training.
+        delay_s: The delay that the causal filters add, in seconds.
+        outputs: The cost for each output. It is empty without a real recording.
+        data: The name of that recording.
+        rows: How many of its rows were compared.
+    """
 
     steps: tuple[str, ...]
     delay_s: float
@@ -155,9 +226,13 @@ class ZeroPhaseReport(Struct, frozen=True):
 
 
 class ScaleForm(Struct, frozen=True):
-    """`form` is sliding, exact or cut, with `size` taps; or projected, to that rank.
+    """How one scale of a wavelet transform is computed.
 
-    `error` is relative RMS.
+    Attributes:
+        scale: The wavelet's scale.
+        form: "sliding", "exact", "cut" or "projected".
+        size: The number of taps or, for a projected scale, the rank.
+        error: The root mean square error, relative to the exact coefficients.
     """
 
     scale: float
@@ -167,12 +242,23 @@ class ScaleForm(Struct, frozen=True):
 
 
 class CwtReport(Struct, frozen=True):
-    """The errors are against the exact CWT, on windows that the fit did not see."""
+    """The error of a fast wavelet transform against the exact one, on windows that its fit did not see.
+
+    Attributes:
+        tolerance: The relative error that the recipe allows.
+        scales: How each scale is computed.
+        worst_channel_error: The largest relative error of any channel.
+        outputs: What the fast transform changes in each output of the model.
+        data: The name of the data.
+        windows: How many windows were compared.
+        exact_multiplies: The multiplications that the exact transform takes.
+        multiplies: Those that the fast one takes.
+    """
 
     tolerance: float
     scales: tuple[ScaleForm, ...]
     worst_channel_error: float = 0.0
-    outputs: tuple[OutputCost, ...] = ()  # of the model
+    outputs: tuple[OutputCost, ...] = ()
     data: str = ""
     windows: int = 0
     exact_multiplies: int = 0
@@ -180,11 +266,41 @@ class CwtReport(Struct, frozen=True):
 
 
 def rounded(value: float) -> float:
-    """For a figure in a manifest. Its last digits vary with the BLAS, and a build should repeat."""
+    """Round a figure for a manifest. Its last digits vary with the BLAS, and a build should repeat."""
     return float(f"{value:.6g}")
 
 
 class Manifest(Struct, frozen=True):
+    """All that onbeat knows about a bundle.
+
+    Attributes:
+        format: The version of the bundle's layout.
+        onbeat_version: The release that built it.
+        name: The model's name, with which each function's name starts.
+        target: The profile that it was built for.
+        compiler: The C compiler, or the library that wrote the runtime's file.
+        precision: The number format that was asked for.
+        rate_hz: The control rate, if one was given.
+        delay_s: The delay that the algorithm adds, apart from compute time.
+        flash_bytes: The size of the code and the constants.
+        ram_bytes: The size of one state.
+        stack_bytes: An upper bound on the stack that a step takes.
+        max_error: The error that `verify` allows.
+        interface: What a step takes and returns.
+        streaming: How the model was streamed. None if no input has a time axis.
+        source: What the bundle was built from.
+        data_ranges: The range of each input channel in the data. It is empty without real data.
+        files: The SHA-256 of each other file of the bundle.
+        static_ram_bytes: The code and constants that the board copies to RAM.
+        code_hash: What NAME_hash returns, in hexadecimal.
+        multiplies: The multiplications in a step.
+        runtime: What runs the model.
+        tensors: The inputs and outputs of a runtime's model file. None for C.
+        quantization: The number formats and their error. None for float32.
+        zero_phase: What causal filters cost, if training used zero-phase ones.
+        cwt: The error of a fast wavelet transform, if there is one.
+    """
+
     format: int
     onbeat_version: str
     name: Annotated[str, Meta(pattern=r"^\w+\Z")]
@@ -192,7 +308,7 @@ class Manifest(Struct, frozen=True):
     compiler: str
     precision: str
     rate_hz: float | None
-    delay_s: float  # added by the algorithm, apart from compute time
+    delay_s: float
     flash_bytes: int
     ram_bytes: int
     stack_bytes: int
@@ -200,16 +316,20 @@ class Manifest(Struct, frozen=True):
     interface: Interface
     streaming: Streaming | None
     source: Source
-    data_ranges: tuple[tuple[float, float], ...]  # of each input channel; empty without real data
+    data_ranges: tuple[tuple[float, float], ...]
     files: dict[FileName, str]
-    static_ram_bytes: int = 0  # code and constants that the board copies to RAM
-    code_hash: str = ""  # what NAME_hash returns, in hexadecimal
-    multiplies: int = 0  # in a step
-    runtime: Runtime = "c"
-    tensors: Tensors | None = None  # of the model file, where a runtime runs it
+    static_ram_bytes: int = 0
+    code_hash: str = ""
+    multiplies: int = 0
+    runtime: RuntimeName = "c"
+    tensors: Tensors | None = None
     quantization: PrecisionReport | None = None
     zero_phase: ZeroPhaseReport | None = None
     cwt: CwtReport | None = None
+
+    @property
+    def runtime_record(self) -> Runtime:
+        return RUNTIMES[self.runtime]
 
     @property
     def total_ram_bytes(self) -> int:
@@ -218,8 +338,9 @@ class Manifest(Struct, frozen=True):
     @property
     def library_file(self) -> str:
         """The file that `run`, `verify` and `profile` run."""
-        suffix = {"onnx": "onnx", "tensorrt": "onnx", "tflite": "tflite"}.get(self.runtime)
-        return f"{self.name}.{suffix}" if suffix else library_file(self.name, self.target)
+        if self.runtime_record.is_c:
+            return library_file(self.name, self.target)
+        return f"{self.name}.{self.runtime_record.file_format}"
 
     def encode(self) -> bytes:
         return msgspec.json.format(msgspec.json.encode(self)) + b"\n"
@@ -228,11 +349,10 @@ class Manifest(Struct, frozen=True):
 def read_manifest(bundle: Path) -> Manifest:
     path = bundle / MANIFEST
     if not path.is_file():
-        cause = (
-            f"{bundle} is not a bundle: it has no {MANIFEST}."
-            if bundle.exists()
-            else f"{bundle} does not exist."
-        )
+        if bundle.exists():
+            cause = f"{bundle} is not a bundle: it has no {MANIFEST}."
+        else:
+            cause = f"{bundle} does not exist."
         raise InputError(cause, "Give the folder that `onbeat build` wrote.")
     content = read_file(path)
     with parsing(path, "a bundle's manifest"):

@@ -4,64 +4,112 @@ from dataclasses import dataclass
 
 from onbeat.compiler.errors import DoesNotFitError, InputError
 from onbeat.compiler.ops import Forest, KernelMachine
+from onbeat.compiler.passes.memory import BYTES
 from onbeat.compiler.program import Program
 from onbeat.profiles import Profile, builtin_profiles
+from onbeat.profiles.runtimes import RUNTIMES, Runtime, RuntimeName
 from onbeat.targets.c.emit import emit
+from onbeat.targets.runtimes import export
 
 from .binary import Footprint, needs_helpers
-from .glue import glue_files, qemu_machine
-from .manifest import Manifest, Runtime, Tensors
+from .glue import glue_files, wrapper_libraries
+from .manifest import Manifest, Tensors
 from .toolchain import Compiler, library_file
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Package:
+    """A program as it was built for one target."""
+
     files: dict[str, bytes]
-    made_by: str
+    made_by: str  # the C compiler, or the library that wrote a runtime's file
     footprint: Footprint
     state_bytes: int
-    code_hash: str = ""
-    tensors: Tensors | None = None
+    code_hash: str = ""  # only for C
+    tensors: Tensors | None = None  # only for another runtime
 
     @property
     def ram_bytes(self) -> int:
         return self.state_bytes + self.footprint.stack_bytes + self.footprint.static_ram_bytes
 
 
-def package(program: Program, profile: Profile, runtime: Runtime = "c", cc: str | None = None) -> Package:
-    if runtime != "c":
-        from .runtimes import export
+def package(program: Program, profile: Profile, runtime: RuntimeName = "c", cc: str | None = None) -> Package:
+    """Compile the program, with the user's compiler `cc` if one is given, or write a runtime's file."""
+    if RUNTIMES[runtime].is_c:
+        return _compiled(program, profile, cc)
+    return _exported(program, profile, RUNTIMES[runtime])
 
-        files, made_by, tensors = export(program, profile, runtime)
-        state_bytes = 4 * sum(state.size for state in tensors.states)
-        return Package(
-            files, made_by, Footprint(len(next(iter(files.values()))), 0), state_bytes, "", tensors
-        )
-    name, code, compiler = program.name, emit(program, profile), Compiler(profile, cc)
+
+def _compiled(program: Program, profile: Profile, cc: str | None) -> Package:
+    name = program.name
+    code = emit(program, profile)
+    compiler = Compiler(profile, cc)
     glue = glue_files(name, program.interface, profile, code)
-    wrappers = {f"lib{name}_osl.so": glue[f"{name}_osl.c"]} if f"{name}_osl.c" in glue else {}
-    library = compiler.library(name, code.header, code.source, wrappers)
+    library = compiler.library(name, code.header, code.source, wrapper_libraries(name, glue))
     texts = {f"{name}.h": code.header, f"{name}.c": code.source} | glue
-    files = {file: text.encode() for file, text in texts.items()} | library.files
-    return Package(files, compiler.version, library.footprint, code.state_bytes, code.hash)
+    return Package(
+        files={file: text.encode() for file, text in texts.items()} | library.files,
+        made_by=compiler.version,
+        footprint=library.footprint,
+        state_bytes=code.state_bytes,
+        code_hash=code.hash,
+    )
+
+
+def _exported(program: Program, profile: Profile, runtime: Runtime) -> Package:
+    model = export(program, profile, runtime)
+    return Package(
+        files={f"{program.name}.{runtime.file_format}": model.content},
+        made_by=model.made_by,
+        footprint=Footprint(flash_bytes=len(model.content), stack_bytes=0),
+        state_bytes=BYTES["float"] * sum(state.size for state in model.tensors.states),
+        tensors=model.tensors,
+    )
 
 
 def excess(flash_bytes: int, ram_bytes: int, profile: Profile) -> list[str]:
-    """Which of "flash" and "RAM" the board has too little of."""
-    needs = {"flash": (flash_bytes, profile.flash_bytes), "RAM": (ram_bytes, profile.ram_bytes)}
-    return [kind for kind, (needed, present) in needs.items() if profile.core and needed > present]
+    """Which of "flash" and "RAM" a board has too little of. A profile that is no board has no limits."""
+    lacking: list[str] = []
+    if profile.core and flash_bytes > profile.flash_bytes:
+        lacking.append("flash")
+    if profile.core and ram_bytes > profile.ram_bytes:
+        lacking.append("RAM")
+    return lacking
 
 
 def check_fit(program: Program, profile: Profile, built: Package) -> None:
-    flash, ram = built.footprint.flash_bytes, built.ram_bytes
-    if not (lacking := excess(flash, ram, profile)):
+    """Refuse a build that does not fit its board, and say what would help."""
+    flash = built.footprint.flash_bytes
+    ram = built.ram_bytes
+    lacking = excess(flash, ram, profile)
+    if not lacking:
         return
-    copied = f", {built.footprint.static_ram_bytes:,} B copied from flash" * bool(profile.flash_section)
-    ops, ways = [node.op for node in program.graph.nodes], []
-    if "RAM" in lacking and program.streaming and not program.interface.stream:
-        ways += ["build with --stream"] * (program.streaming.mode != "recomputed")
-    if "RAM" in lacking and any(port.window > 1 for port in program.interface.outputs):
-        ways.append("keep only the newest output with --last-step")
+    ram_parts = f"{built.state_bytes:,} B of state, {built.footprint.stack_bytes:,} B of stack"
+    if profile.flash_section:
+        ram_parts += f", {built.footprint.static_ram_bytes:,} B copied from flash"
+    remedies = _ways_to_shrink(program, lacking)
+    boards = [board for board in builtin_profiles().values() if board.core]
+    roomier = [board.name for board in boards if not excess(flash, ram, board)]
+    if roomier:
+        remedies.append(f"choose a board with room ({', '.join(roomier)})")
+    raise DoesNotFitError(
+        f"{program.name} does not fit the {' and '.join(lacking)} of {profile.name}.\n"
+        f"Flash: {flash:,} of {profile.flash_bytes:,} B. "
+        f"RAM: {ram:,} of {profile.ram_bytes:,} B ({ram_parts}).",
+        f"What would help: {'; '.join(remedies)}.",
+        memories=frozenset(lacking),
+    )
+
+
+def _ways_to_shrink(program: Program, lacking: list[str]) -> list[str]:
+    ways = []
+    if "RAM" in lacking:
+        could_stream = program.streaming is not None and program.streaming.mode != "recomputed"
+        if could_stream and not program.interface.stream:
+            ways.append("build with --stream")
+        if any(port.window > 1 for port in program.interface.outputs):
+            ways.append("keep only the newest output with --last-step")
+    ops = [node.op for node in program.graph.nodes]
     if any(isinstance(op, KernelMachine) and op.variance for op in ops):
         ways.append("leave out --std")
     if any(isinstance(op, Forest) for op in ops):
@@ -71,23 +119,20 @@ def check_fit(program: Program, profile: Profile, built: Package) -> None:
     elif program.recipe.precision == "auto":
         ways.append("allow a larger --max-error")
     ways.append("train a smaller model" if "flash" in lacking else "use a shorter window or narrower layers")
-    roomier = [name for name, p in builtin_profiles().items() if p.core and not excess(flash, ram, p)]
-    ways += [f"choose a board with room ({', '.join(roomier)})"] * bool(roomier)
-    raise DoesNotFitError(
-        f"{program.name} does not fit the {' and '.join(lacking)} of {profile.name}.\n"
-        f"Flash: {flash:,} of {profile.flash_bytes:,} B. RAM: {ram:,} of {profile.ram_bytes:,} B "
-        f"({built.state_bytes:,} B of state, {built.footprint.stack_bytes:,} B of stack{copied}).",
-        f"What would help: {'; '.join(ways)}.",
-    )
+    return ways
 
 
 def qemu_firmware(manifest: Manifest, files: dict[str, bytes]) -> tuple[bytes, str]:
     """The test firmware around the shipped archive, and the QEMU machine that runs it."""
-    name, target = manifest.name, manifest.target
-    if not target.is_bare_metal or manifest.runtime != "c":
+    name = manifest.name
+    core = manifest.target.microcontroller
+    if not manifest.target.is_bare_metal or core is None or not manifest.runtime_record.is_c:
         raise InputError(f"{name} is not a C bundle for a Cortex-M.", "Build it with such a --target.")
-    inputs = {file: files[file] for file in (f"{name}.h", f"{name}_serve.h", library_file(name, target))}
+    archive = library_file(name, manifest.target)
+    inputs = {file: files[file] for file in (f"{name}.h", f"{name}_serve.h", archive)}
     inputs |= {"_qemu.c": files["extras/qemu.c"], "_qemu.ld": files["extras/qemu.ld"]}
-    helpers = needs_helpers(files[library_file(name, target)]) or target.core == "cortex-m0plus"
-    options = ["-Wl,-T,_qemu.ld", "-Wl,-e,start", *["-nostdlib"] * (not helpers)]
-    return Compiler(target).link(inputs, *options), qemu_machine(target)
+    options = ["-Wl,-T,_qemu.ld", "-Wl,-e,start"]
+    # The firmware itself divides.
+    if core.has_divide and not needs_helpers(files[archive]):
+        options.append("-nostdlib")
+    return Compiler(manifest.target).link(inputs, *options), core.qemu_board.name

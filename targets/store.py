@@ -3,10 +3,10 @@
 import os
 import signal
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from hashlib import sha256
-from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -14,8 +14,19 @@ from onbeat.compiler.errors import InputError
 
 from .manifest import MANIFEST, read_manifest
 
+_EXECUTABLE = 0o111
+
+
+@dataclass(frozen=True)
+class _Move:
+    """One file to be renamed."""
+
+    source: Path
+    destination: Path
+
 
 def write_file(path: Path, content: bytes) -> None:
+    """Replace a file as a whole."""
     with _writing(path):
         if path.exists() and not path.is_file():
             path.write_bytes(content)  # a pipe or a terminal; a folder raises
@@ -23,18 +34,19 @@ def write_file(path: Path, content: bytes) -> None:
         path = path.resolve()
         path.parent.mkdir(parents=True, exist_ok=True)
         with TemporaryDirectory(prefix=".onbeat-", dir=path.parent) as staging:
-            (staged := Path(staging, path.name)).write_bytes(content)
+            staged = Path(staging, path.name)
+            staged.write_bytes(content)
             os.replace(staged, path)
 
 
 def check_destination(folder: Path, names: list[str]) -> dict[str, str]:
-    """Refuse to replace a file that onbeat did not write. Returns the earlier bundle's hashes."""
+    """Refuse to replace a file that onbeat did not write. Returns the hashes of an earlier bundle's files."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, but a bundle is a folder.", "Choose another --out.")
     earlier: dict[str, str] = {}
     with suppress(InputError):
         earlier = read_manifest(folder).files | {MANIFEST: _hash(folder / MANIFEST)}
-    for parent in {folder / parent for name in (*names, *earlier) for parent in Path(name).parents[:-1]}:
+    for parent in _subfolders(folder, [*names, *earlier]):
         if parent.is_symlink() or parent.is_file():
             raise InputError(
                 f"{parent} is not a folder of the bundle.", "Move it away, or choose another --out."
@@ -49,45 +61,68 @@ def check_destination(folder: Path, names: list[str]) -> dict[str, str]:
 
 
 def write_bundle(folder: Path, files: Mapping[str, bytes]) -> list[str]:
-    """Replace the earlier bundle as a whole. Returns notes for the user."""
+    """Replace the earlier bundle as a whole, but keep what its user has edited. Returns notes on those."""
     earlier = check_destination(folder, list(files))
     notes = []
     with _writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(prefix=".onbeat-", dir=folder) as scratch:
-            staging, moves = Path(scratch), list[tuple[Path, Path]]()
+        with TemporaryDirectory(prefix=".onbeat-", dir=folder) as staging:
+            moves: list[_Move] = []
             for name, digest in earlier.items():
-                if not (old := folder / name).is_file():
+                old = folder / name
+                if not old.is_file():
                     continue
                 if _hash(old) == digest:
-                    moves.append((old, staging / f"old-{len(moves)}"))
+                    moves.append(_Move(old, Path(staging, f"old-{len(moves)}")))
                 elif name in files:
-                    spare = (folder / f"{name}.edited{n or ''}" for n in count())
-                    moves.append((old, next(path for path in spare if not os.path.lexists(path))))
-                    notes.append(f"{name} had been changed; that version is now {moves[-1][1]}.")
+                    spare = _spare_path(old)
+                    moves.append(_Move(old, spare))
+                    notes.append(f"{name} had been changed; that version is now {spare}.")
             for name, content in files.items():
-                (new := staging / f"new-{len(moves)}").write_bytes(content)
-                if name.endswith(".sh"):
-                    new.chmod(new.stat().st_mode | 0o111)
-                (folder / name).parent.mkdir(parents=True, exist_ok=True)
-                moves.append((new, folder / name))
+                moves.append(_stage(content, Path(staging, f"new-{len(moves)}"), folder / name))
             _move_all(moves)
-    for parent in (parent for name in earlier for parent in Path(name).parents[:-1]):
+    for parent in _subfolders(folder, earlier):
         with suppress(OSError):
-            (folder / parent).rmdir()  # only if it is empty now
+            parent.rmdir()  # only if it is empty now
     return notes
 
 
-def _move_all(moves: list[tuple[Path, Path]]) -> None:
-    done: list[tuple[Path, Path]] = []
+def _subfolders(folder: Path, names: Iterable[str]) -> Iterator[Path]:
+    """The folders between a bundle and each of these files, the innermost first."""
+    for name in names:
+        for parent in Path(name).parents[:-1]:
+            yield folder / parent
+
+
+def _spare_path(edited: Path) -> Path:
+    """The first of NAME.edited, NAME.edited1 and so on that is free."""
+    spare = Path(f"{edited}.edited")
+    number = 0
+    while os.path.lexists(spare):
+        number += 1
+        spare = Path(f"{edited}.edited{number}")
+    return spare
+
+
+def _stage(content: bytes, staged: Path, destination: Path) -> _Move:
+    staged.write_bytes(content)
+    if destination.name.endswith(".sh"):
+        staged.chmod(staged.stat().st_mode | _EXECUTABLE)
+    destination.parent.mkdir(parents=True, exist_ok=True)
+    return _Move(staged, destination)
+
+
+def _move_all(moves: list[_Move]) -> None:
+    """Make all of the moves, or none."""
+    done: list[_Move] = []
     with _uninterrupted():
         try:
-            for source, destination in moves:
-                os.replace(source, destination)
-                done.append((source, destination))
+            for move in moves:
+                os.replace(move.source, move.destination)
+                done.append(move)
         except OSError:
-            for source, destination in reversed(done):
-                os.replace(destination, source)
+            for move in reversed(done):
+                os.replace(move.destination, move.source)
             raise
 
 
@@ -95,9 +130,13 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
 def _uninterrupted() -> Iterator[None]:
     """Put off signals until the block ends. A signal mask would not do, as other threads would take them."""
     received: list[int] = []
-    in_main = threading.current_thread() is threading.main_thread()
-    numbers = [signal.SIGINT, signal.SIGTERM] if in_main else []
-    handlers = [signal.signal(number, lambda caught, _: received.append(caught)) for number in numbers]
+
+    def note(number: int, frame: object) -> None:
+        received.append(number)
+
+    may_set_handlers = threading.current_thread() is threading.main_thread()
+    numbers = [signal.SIGINT, signal.SIGTERM] if may_set_handlers else []
+    handlers = [signal.signal(number, note) for number in numbers]
     try:
         yield
     finally:
@@ -109,6 +148,7 @@ def _uninterrupted() -> Iterator[None]:
 
 @contextmanager
 def _writing(path: Path) -> Iterator[None]:
+    """Turn a failure to write into a message for the user."""
     try:
         yield
     except OSError as error:

@@ -16,8 +16,10 @@ from tempfile import TemporaryDirectory
 
 from onbeat.compiler.errors import CannotRunError, first_line
 from onbeat.profiles import HOST, Profile, builtin_profiles
+from onbeat.profiles.instruction_sets import ARCHITECTURES
 
-from .binary import Footprint, measure_firmware, measure_library, needs_helpers
+from .binary import ELF_MAGIC, Footprint, measure_firmware, measure_library, needs_helpers
+from .stack import Frame
 
 _COMPILE = "-std=c99 -O2 -g0 -ffreestanding -fno-math-errno -fno-stack-protector -fomit-frame-pointer".split()
 # Arm's GCC would link `abort` for unwind tables, and expects short enums.
@@ -25,10 +27,14 @@ _BARE_METAL = "-fno-unwind-tables -fno-asynchronous-unwind-tables -fshort-enums 
 _BARE_METAL += ["-ffunction-sections", "-fdata-sections"]
 # No C library is linked, so the code loads on any Linux.
 _SHARED = "-shared -nostdlib -s".split()
+_ELF_MACHINE_BYTE = 18
+_SHOWN_LINES = 3  # of a compiler's errors
 
 
 @dataclass(frozen=True)
 class Library:
+    """A compiled model: its files by name, and the memory that it takes."""
+
     files: dict[str, bytes]
     footprint: Footprint
 
@@ -38,50 +44,56 @@ def library_file(name: str, profile: Profile) -> str:
 
 
 class Compiler:
-    """Zig's clang from pip, or the user's own GCC or clang."""
+    """Zig's clang from pip or, with a `command`, the user's own GCC or clang."""
 
     def __init__(self, profile: Profile, command: str | None = None) -> None:
-        self._profile, self._is_own = profile, bool(command)
+        self._profile = profile
+        self._is_zig = not command
         self._command = [*_split(command), *profile.compiler_flags] if command else _zig_cc(profile)
         self._flags = [*_COMPILE, *(_BARE_METAL if profile.is_bare_metal else ["-fPIC"])]
 
     @property
     def version(self) -> str:
-        return _run([*self._command, "--version"]).partition("\n")[0] if self._is_own else _zig_version()
+        if self._is_zig:
+            return _zig_version()
+        return _run([*self._command, "--version"]).partition("\n")[0]
 
     def library(
         self, name: str, header: str, source: str, wrappers: Mapping[str, str] | None = None
     ) -> Library:
-        """Each of `wrappers` is more source, which is linked with the model into a library of that name."""
-        own = library_file(name, self._profile)
+        """Compile a model. Each of `wrappers` is more source, linked with it into a library of that name."""
         stack_flag = "-fstack-size-section" if "clang" in self.version else "-fstack-usage"
         with _folder({f"{name}.h": header, f"{name}.c": source}) as folder:
             _run([*self._command, *self._flags, stack_flag, "-c", f"{name}.c", "-o", f"{name}.o"], folder)
-            compiled = _read(folder / f"{name}.o", self._profile)
-            reports = [
-                line.split("\t") for path in folder.glob("*.su") for line in path.read_text().splitlines()
-            ]
-            frames = [(place.rpartition(":")[2], int(size)) for place, size, *_ in reports]
+            compiled = _read_elf(folder / f"{name}.o", self._profile)
             if self._profile.is_bare_metal:
-                # Arm's GCC marks no object's stack, and its linker warns if only some are marked.
-                (folder / f"{name}.o").write_bytes(compiled.replace(b".note.GNU-stack", b".note.no-marker"))
-                _run([_zig(), "ar", "rcsD", own, f"{name}.o"], folder)
-                archive = (folder / own).read_bytes()
-                linked = link_alone(self._profile, name, archive, needs_helpers(compiled))
-                return Library({own: archive}, measure_firmware(linked, frames, self._profile))
-            _run([*self._command, *_SHARED, f"{name}.o", "-o", own], folder)
-            for file, text in (wrappers or {}).items():
-                (folder / "_wrapper.c").write_text(text)
-                _run([*self._command, *self._flags, *_SHARED, "_wrapper.c", f"{name}.o", "-o", file], folder)
-            built = {file: _read(folder / file, self._profile) for file in (own, *(wrappers or ()))}
-        return Library(built, measure_library(built[own], [size for _, size in frames]))
+                return self._archive(name, compiled, folder)
+            return self._shared_library(name, wrappers or {}, folder)
 
     def link(self, inputs: Mapping[str, str | bytes], *options: str) -> bytes:
         """One binary from sources and archives. Other inputs are only laid beside them."""
         with _folder(inputs) as folder:
             names = [name for name in inputs if name.endswith((".c", ".a"))]
             _run([*self._command, *self._flags, *options, *names, "-o", "_linked"], folder)
-            return _read(folder / "_linked", self._profile)
+            return _read_elf(folder / "_linked", self._profile)
+
+    def _archive(self, name: str, compiled: bytes, folder: Path) -> Library:
+        file = library_file(name, self._profile)
+        # Arm's GCC marks no object's stack, and its linker warns if only some are marked.
+        (folder / f"{name}.o").write_bytes(compiled.replace(b".note.GNU-stack", b".note.no-marker"))
+        _run([_zig(), "ar", "rcsD", file, f"{name}.o"], folder)
+        archive = (folder / file).read_bytes()
+        linked = link_alone(self._profile, name, archive, needs_helpers(compiled))
+        return Library({file: archive}, measure_firmware(linked, _reported_frames(folder), self._profile))
+
+    def _shared_library(self, name: str, wrappers: Mapping[str, str], folder: Path) -> Library:
+        file = library_file(name, self._profile)
+        _run([*self._command, *_SHARED, f"{name}.o", "-o", file], folder)
+        for wrapper, text in wrappers.items():
+            (folder / "_wrapper.c").write_text(text)
+            _run([*self._command, *self._flags, *_SHARED, "_wrapper.c", f"{name}.o", "-o", wrapper], folder)
+        built = {each: _read_elf(folder / each, self._profile) for each in (file, *wrappers)}
+        return Library(built, measure_library(built[file], _reported_frames(folder)))
 
 
 @cache
@@ -92,9 +104,10 @@ def host_helper(package: str, file: str, cc: str | None = None) -> ctypes.CDLL:
 
 
 def load_library(content: bytes) -> ctypes.CDLL:
-    """From a private copy: the loader would return an earlier build that had the same path."""
+    """Load a private copy, as the loader would return an earlier build that had the same path."""
     with TemporaryDirectory(prefix="onbeat-") as folder:
-        (path := Path(folder, "library.so")).write_bytes(content)
+        path = Path(folder, "library.so")
+        path.write_bytes(content)
         try:
             return ctypes.CDLL(str(path))
         except OSError as error:
@@ -105,29 +118,44 @@ def load_library(content: bytes) -> ctypes.CDLL:
 
 
 def link_alone(profile: Profile, name: str, archive: bytes, with_helpers: bool) -> bytes:
-    """The archive with only the compiler's arithmetic helpers, which take seconds to build at first."""
+    """Link an archive with nothing but the compiler's arithmetic helpers, if it needs those."""
     template = Template((files(__package__) / "templates/alone.ld.in").read_text())
     script = template.substitute(
         name=name, flash=profile.flash_section or ".none", ram=profile.ram_section or ".none"
     )
     # Without -g, Zig strips the symbols.
-    options = ["-Wl,-T,alone.ld", f"-Wl,-e,{name}_step", "-g", *["-nostdlib"] * (not with_helpers)]
+    options = ["-Wl,-T,alone.ld", f"-Wl,-e,{name}_step", "-g"]
+    if not with_helpers:
+        options.append("-nostdlib")  # the helpers take seconds to build at first
     return Compiler(profile).link({"model.a": archive, "alone.ld": script}, *options)
 
 
 @contextmanager
 def _folder(contents: Mapping[str, str | bytes]) -> Iterator[Path]:
-    """The tools run in it on relative names, which keeps its path out of the binary."""
+    """A folder with these files. The tools run in it on relative names, so its path is in no binary."""
     with TemporaryDirectory(prefix="onbeat-") as scratch:
         for name, content in contents.items():
             Path(scratch, name).write_bytes(content.encode() if isinstance(content, str) else content)
         yield Path(scratch)
 
 
-def _read(path: Path, profile: Profile) -> bytes:
+def _reported_frames(folder: Path) -> list[Frame]:
+    """Read what GCC's -fstack-usage wrote. A line is `file:line:column:function`, a size, and more."""
+    frames = []
+    for report in folder.glob("*.su"):
+        for line in report.read_text().splitlines():
+            place, size, *_ = line.split("\t")
+            frames.append(Frame(place.rpartition(":")[2], int(size)))
+    return frames
+
+
+def _read_elf(path: Path, profile: Profile) -> bytes:
+    """What the compiler wrote, provided that it is code for the profile's machine."""
     content = path.read_bytes() if path.is_file() else b""
-    machine = {"arm": 40, "x86_64": 62, "aarch64": 183}.get(profile.machine)
-    if not content.startswith(b"\x7fELF") or machine not in (None, content[18]):
+    is_right = content.startswith(ELF_MAGIC)
+    if is_right and profile.machine in ARCHITECTURES:
+        is_right = content[_ELF_MACHINE_BYTE] == ARCHITECTURES[profile.machine].elf_machine
+    if not is_right:
         raise CannotRunError(
             f"the compiler made no ELF code for {profile.machine}.",
             "Give GCC or clang for this target with --cc, or leave it out.",
@@ -145,7 +173,8 @@ def _run(command: Sequence[str], folder: Path | None = None) -> str:
         ) from None
     if done.returncode:
         lines = done.stderr.strip().splitlines()
-        shown = [line for line in lines if "error" in line][:3] or lines[-3:] or [f"exit {done.returncode}"]
+        errors = [line for line in lines if "error" in line]
+        shown = errors[:_SHOWN_LINES] or lines[-_SHOWN_LINES:] or [f"exit {done.returncode}"]
         raise CannotRunError(
             "\n  ".join([f"the compiler {Path(command[0]).name} failed:", *shown]),
             "Check that it is GCC or clang for this target, and that there is room on the disk.",
@@ -154,6 +183,7 @@ def _run(command: Sequence[str], folder: Path | None = None) -> str:
 
 
 def _split(command: str) -> list[str]:
+    """The words of a user's command. A path becomes absolute, as the command runs in another folder."""
     try:
         program, *arguments = shlex.split(command)
     except ValueError:

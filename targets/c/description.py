@@ -1,39 +1,66 @@
 """The comment at the top of a bundle's header."""
 
-from onbeat.compiler import ops
+from onbeat.compiler.interface import Port
+from onbeat.compiler.ops import format_shape
 from onbeat.compiler.program import Program
 
-from .code import comment_text
+from .syntax import comment_text
 
 
 def describe(program: Program) -> str:
+    """The text of the comment, without its first and last marks."""
     interface = program.interface
-    source = "a model of " * (program.model.library != "none") + program.model.description
-    lines = [f"{program.name}: compiled by onbeat from {source}.", ""]
-    if chain := interface.chain:
-        lines += [f"It includes {len(program.recipe.signal)} signal steps."] * bool(program.recipe.signal)
-        due = "stride" if chain.cycles else f"{chain.period} steps"
-        lines += [
-            f"A new result comes once in {'a ' * bool(chain.cycles)}{due}; between them it is held."
-        ] * chain.holds
-        lines += [
-            "Its work is spread over those steps, so it is of the window one hop earlier."
-        ] * chain.spread
+    lines = [f"{program.name}: compiled by onbeat from {origin_of(program)}.", ""]
+    lines += _chain_lines(program)
     if interface.stream and interface.window > 1:
         lines.append(
             f"A step takes one sample, and returns the model's result on the last {interface.window}."
         )
     if interface.stateful:
         lines.append("The model carries its state from each step to the next.")
-    lines += [f"{f.channel.name} is fixed to {f.value:g}." for port in interface.inputs for f in port.fixed]
-    if program.recipe.rate_hz:
-        lines.append(f"It is meant to run at {program.recipe.rate_hz:g} Hz.")
-    for side, ports in (("Input", interface.inputs), ("Output", interface.outputs)):
-        for port in ports:
-            one_sample = side == "Input" and interface.stream
-            layout = "" if one_sample or port.time_axis is None else f", with time on axis {port.time_axis}"
-            lines.append(
-                f"{side} {port.name}: {port.width if one_sample else ops.format_shape(port.shape)}{layout}"
-            )
-            lines += [f"  {i}: {c.name}" + f" [{c.unit}]" * bool(c.unit) for i, c in enumerate(port.channels)]
+    for port in interface.inputs:
+        lines += [f"{fixed.channel.name} is fixed to {fixed.value:g}." for fixed in port.fixed]
+    if program.recipe.options.rate:
+        lines.append(f"It is meant to run at {program.recipe.options.rate:g} Hz.")
+    for port in interface.inputs:
+        layout = str(port.width) if interface.stream else _layout(port)
+        lines += [f"Input {port.name}: {layout}", *_channel_lines(port)]
+    for port in interface.outputs:
+        lines += [f"Output {port.name}: {_layout(port)}", *_channel_lines(port)]
     return "\n * ".join(map(comment_text, lines)).replace(" * \n", " *\n")
+
+
+def origin_of(program: Program) -> str:
+    """What the program was compiled from, as in "a model of Keras 3"."""
+    if program.model.library == "none":
+        return program.model.description
+    return f"a model of {program.model.description}"
+
+
+def _chain_lines(program: Program) -> list[str]:
+    chain = program.interface.chain
+    if not chain:
+        return []
+    lines = []
+    if program.recipe.signal:
+        lines.append(f"It includes {len(program.recipe.signal)} signal steps.")
+    if chain.holds:
+        period = "a stride" if chain.cycles else f"{chain.period} steps"
+        lines.append(f"A new result comes once in {period}; between them it is held.")
+    if chain.spread:
+        lines.append("Its work is spread over those steps, so it is of the window one hop earlier.")
+    return lines
+
+
+def _layout(port: Port) -> str:
+    if port.time_axis is None:
+        return format_shape(port.shape)
+    return f"{format_shape(port.shape)}, with time on axis {port.time_axis}"
+
+
+def _channel_lines(port: Port) -> list[str]:
+    lines = []
+    for index, channel in enumerate(port.channels):
+        unit = f" [{channel.unit}]" if channel.unit else ""
+        lines.append(f"  {index}: {channel.name}{unit}")
+    return lines

@@ -1,32 +1,54 @@
 """The scalers that firmware can set: their place in the state, their defaults and their functions."""
 
-from importlib.resources import files
-from string import Template
+from dataclasses import dataclass
 
 from onbeat.compiler.graph import Graph, Node
 from onbeat.compiler.ops import Stored
 
-from .code import Code, Field, Pointer
+from .code import Code
+from .package_files import template
+from .state import field_pointer
 
 
-def declare_settings(code: Code, graph: Graph) -> dict[str, tuple[Node, Stored]]:
-    found = {n.op.setting: (n, n.op) for n in graph.nodes if isinstance(n.op, Stored) and n.op.setting}
-    code.places |= {node: Pointer(f"state->{setting}") for setting, (node, _) in found.items()}
-    return dict(sorted(found.items()))
+@dataclass(frozen=True)
+class SettingsText:
+    """What the settings add to the templates."""
+
+    defaults: str  # statements of the reset
+    setters: str
+    setter_declarations: str
 
 
-def settings_text(code: Code, settings: dict[str, tuple[Node, Stored]], name: str) -> dict[str, str]:
-    """The templates' parts. The fields come last in the state, where a restart leaves them alone."""
-    parts = {"defaults": "", "setters": "", "setter_declarations": ""}
-    for setting, (node, op) in settings.items():
-        code.fields.append(Field("float", setting, node.size))
-        defaults = code.floats(node, "defaults", op.initial).array
-        parts["defaults"] += f"\n    ob_copy(state->{setting}, {defaults}, {node.size});"
-    template = Template((files(__package__) / "templates/setter.c.in").read_text())
+def place_settings(code: Code, graph: Graph) -> None:
+    """Tell the step where the settings lie. Their fields are added after all others."""
+    for setting, node in _settings(graph).items():
+        code.places[node] = field_pointer(setting)
+
+
+def add_settings(code: Code, graph: Graph, name: str) -> SettingsText:
+    """Add the fields to the end of the state, where a restart leaves them alone."""
+    settings = _settings(graph)
+    defaults = ""
+    for setting, node in settings.items():
+        assert isinstance(node.op, Stored)
+        field = code.state.named_field(setting, "float", node.size)
+        table = code.constants.floats(node, "defaults", node.op.initial)
+        defaults += f"\n    ob_copy({field.text()}, {table.text()}, {node.size});"
+
+    setters = ""
+    declarations = ""
     for side in ("input", "output"):
-        if f"{side}_mean" in settings:
-            count = settings[f"{side}_mean"][0].size
-            text = template.substitute(name=name, side=side, count=count, signed=int(side == "output"))
-            parts["setters"] += f"\n{text}"
-            parts["setter_declarations"] += text.partition("\n{")[0] + ";\n"
-    return parts
+        if f"{side}_mean" not in settings:
+            continue
+        parts = {"name": name, "side": side, "count": settings[f"{side}_mean"].size}
+        head = template("setter.h").substitute(parts).rstrip()
+        body = template("setter.c").substitute(parts, signed=int(side == "output"))
+        setters += f"\n{head}\n{body}"
+        declarations += f"{head};\n"
+    return SettingsText(defaults, setters, declarations)
+
+
+def _settings(graph: Graph) -> dict[str, Node]:
+    """The node of each setting, sorted by the setting's name."""
+    found = {node.op.setting: node for node in graph.nodes if isinstance(node.op, Stored) and node.op.setting}
+    return {setting: found[setting] for setting in sorted(found)}

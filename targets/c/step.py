@@ -1,5 +1,6 @@
-"""The body of a step: its inputs, its layers level by level, its outputs and its state."""
+"""The body of a step: it checks the inputs, runs the layers, returns the outputs and renews the state."""
 
+from dataclasses import dataclass
 from math import prod
 
 import numpy as np
@@ -9,88 +10,162 @@ from onbeat.compiler.graph import Graph, Node
 from onbeat.compiler.interface import Interface, Port
 from onbeat.compiler.program import Program, Ranges
 
-from .code import Code, Pointer, typed
+from .code import Code
+from .syntax import Pointer, typed
+
+
+@dataclass(frozen=True)
+class _CarriedState:
+    """A value that one step leaves for the next."""
+
+    stored: Node  # what this step reads
+    carry: Node  # what replaces it
 
 
 def emit_step(code: Code, graph: Graph, program: Program) -> None:
     interface = program.interface
     code.allocate(graph)
-    carries = {node.op.target: node for node in graph.outputs if isinstance(node.op, ops.Carry)}
-    stored = {node.op: node for node in graph.nodes if node.op in carries}
-    code.places |= {
-        node: code.values(node, "carried", node.number_type, node.size) for node in stored.values()
-    }
-
-    given, ranges = Pointer("input"), program.watched_ranges
-    for node, port in zip(graph.inputs, interface.inputs, strict=True):
-        _emit_input(code, node, port, given, interface, ranges[: port.width])
-        given, ranges = given + node.size, ranges[port.width :]
-    ticks = sum(isinstance(node.op, ops.Tick) for node in graph.outputs)
-    is_clocked = ticks > 0
-    if is_clocked:
-        code.comment("nothing starts until each input has had a good value")
-        code.statements.append("flags |= OB_HELD;")
-        code.open_block("!(flags & OB_UNSEEN)")
-    elif interface.stream and interface.window > 1:
-        samples = code.field(graph.inputs[0], "samples", "uint32_t", 1)
-        code.call("ob_warm_up", samples, interface.window, "flags", flags=True)
-    code.emit_nodes(graph)
-
-    returned = Pointer("output")
-    for node, port in zip(graph.results, interface.outputs, strict=True):
-        code.comment(f"output {port.name}")
-        code.call("ob_copy", returned, code.place(node), node.size)
-        returned += node.size
-    code.statements += ["flags &= ~OB_HELD;"] * is_clocked
-    # Deeper levels read a state as it was, so each is renewed at the end of its own block.
-    for level in range(ticks, -1, -1):
-        for op, node in stored.items():
-            if graph.levels[carries[op]] == level:
-                _emit_carry(code, node, carries[op], 0 if is_clocked else "flags")
-        if is_clocked:
-            code.close_block()
-    for emit_more in code.at_the_end:
-        emit_more()
-    if is_clocked:
-        assert interface.chain
-        _emit_hold(code, graph.results[0], interface.output_size * interface.chain.holds)
-
-
-def _emit_carry(code: Code, state: Node, carry: Node, flags: int | str) -> None:
-    assert isinstance(carry.op, ops.Carry)
-    places = code.place(state), code.place(carry)
-    if carry.op.clears_itself:
-        code.call("ob_copy", *places, state.size)
+    states = _carried_states(graph)
+    for state in states:
+        node = state.stored
+        code.places[node] = code.state.values(node, "carried", node.number_type, node.size)
+    _emit_inputs(code, graph, program)
+    last_clock = sum(isinstance(node.op, ops.Tick) for node in graph.outputs)
+    if last_clock:
+        _emit_on_clocks(code, graph, interface, states, last_clock)
     else:
-        code.call(typed("ob_carry", state), *places, state.size, flags, flags=True)
+        _emit_in_each_step(code, graph, interface, states)
 
 
-def _emit_hold(code: Code, owner: Node, count: int) -> None:
-    held, status = code.field(owner, "held", "float", count or 1), code.field(owner, "status", "uint32_t", 1)
-    code.statements.append(f"flags = ob_hold(output, {held.array}, {status.array}, {count}, flags);")
+def _carried_states(graph: Graph) -> list[_CarriedState]:
+    carries: dict[ops.Op, Node] = {
+        node.op.target: node for node in graph.outputs if isinstance(node.op, ops.Carry)
+    }
+    stored = {node.op: node for node in graph.nodes if node.op in carries}
+    return [_CarriedState(node, carries[op]) for op, node in stored.items()]
 
 
-def _emit_input(
-    code: Code, node: Node, port: Port, given: Pointer, interface: Interface, ranges: Ranges
+def _emit_in_each_step(code: Code, graph: Graph, interface: Interface, states: list[_CarriedState]) -> None:
+    """The rest of a step that always runs the whole graph."""
+    if interface.stream and interface.window > 1:
+        samples = code.state.field(graph.inputs[0], "samples", "uint32_t", 1)
+        code.call("ob_warm_up", samples=samples, window=interface.window, flags="flags", raises_flags=True)
+    code.emit_nodes(graph)
+    _emit_outputs(code, graph, interface)
+    for state in states:
+        _emit_carry(code, state, flags="flags")
+    for emit_more in code.after_outputs:
+        emit_more()
+
+
+def _emit_on_clocks(
+    code: Code, graph: Graph, interface: Interface, states: list[_CarriedState], last_clock: int
 ) -> None:
-    steps = node.size // port.width
-    outer = prod(node.shape[: port.time_axis]) if steps > 1 else 1
-    channels = port.width // outer
-    code.comment(f"input {port.name}")
+    """The rest of a step in which each `Tick` opens a block. Only the innermost block gives a result."""
+    code.start_paragraph("nothing starts until each input has had a good value")
+    code.body.line("flags |= OB_HELD;")
+    code.body.open_if("!(flags & OB_UNSEEN)")
+    code.emit_nodes(graph)
+    _emit_outputs(code, graph, interface)
+    code.body.line("flags &= ~OB_HELD;")
+    # Slower clocks read a state as it was, so each is renewed at the end of its own block.
+    for clock in range(last_clock, -1, -1):
+        for state in states:
+            if graph.clocks[state.carry] == clock:
+                _emit_carry(code, state, flags=0)
+        code.body.close()
+    for emit_more in code.after_outputs:
+        emit_more()
+    _emit_hold(code, graph.results[0], interface)
+
+
+def _emit_inputs(code: Code, graph: Graph, program: Program) -> None:
+    given = Pointer("input")
+    ranges = program.watched_ranges
+    for node, port in zip(graph.inputs, program.interface.inputs, strict=True):
+        code.start_paragraph(f"input {port.name}")
+        layout = _InputLayout.of(node, port)
+        _emit_input(code, node, layout, given, program.interface)
+        if ranges:
+            _emit_watch(code, node, layout, ranges[: port.width])
+        given += node.size
+        ranges = ranges[port.width :]
+
+
+@dataclass(frozen=True)
+class _InputLayout:
+    """An input as [group, step, channel]. There are several groups if time is not its first axis."""
+
+    groups: int
+    steps: int
+    channels: int
+
+    @classmethod
+    def of(cls, node: Node, port: Port) -> "_InputLayout":
+        steps = node.size // port.width
+        groups = prod(node.shape[: port.time_axis]) if steps > 1 else 1
+        return cls(groups, steps, port.width // groups)
+
+    @property
+    def group_size(self) -> int:
+        return self.steps * self.channels
+
+
+def _emit_input(code: Code, node: Node, layout: _InputLayout, given: Pointer, interface: Interface) -> None:
+    width = layout.groups * layout.channels
     code.call(
         "ob_take_input",
-        code.place(node).moving(steps * channels),
-        given.moving(steps * channels),
-        code.field(node, "last_good", "float", port.width).moving(channels),
-        code.field(node, "age", "uint32_t", port.width).moving(channels),
-        steps,
-        channels,
-        interface.hold_limit,
-        int(interface.nan_is_missing),
-        repeat=(outer,),
-        flags=True,
+        clean=code.place(node).moving(layout.group_size),
+        input=given.moving(layout.group_size),
+        last_good=code.state.field(node, "last_good", "float", width).moving(layout.channels),
+        age=code.state.field(node, "age", "uint32_t", width).moving(layout.channels),
+        steps=layout.steps,
+        channels=layout.channels,
+        hold_limit=interface.hold_limit,
+        nan_is_missing=interface.nan_is_missing,
+        repeat=(layout.groups,),
+        raises_flags=True,
     )
-    if ranges:
-        ends = (code.floats(node, "range", values).moving(channels) for values in np.transpose(ranges))
-        values = code.place(node).moving(steps * channels)
-        code.call("ob_watch", values, *ends, steps, channels, repeat=(outer,), flags=True)
+
+
+def _emit_watch(code: Code, node: Node, layout: _InputLayout, ranges: Ranges) -> None:
+    lows, highs = np.transpose(ranges)
+    code.call(
+        "ob_watch",
+        values=code.place(node).moving(layout.group_size),
+        low=code.constants.floats(node, "range", lows).moving(layout.channels),
+        high=code.constants.floats(node, "range", highs).moving(layout.channels),
+        steps=layout.steps,
+        channels=layout.channels,
+        repeat=(layout.groups,),
+        raises_flags=True,
+    )
+
+
+def _emit_outputs(code: Code, graph: Graph, interface: Interface) -> None:
+    returned = Pointer("output")
+    for node, port in zip(graph.results, interface.outputs, strict=True):
+        code.start_paragraph(f"output {port.name}")
+        code.call("ob_copy", out=returned, in_=code.place(node), count=node.size)
+        returned += node.size
+
+
+def _emit_carry(code: Code, state: _CarriedState, flags: int | str) -> None:
+    """`flags` tell the kernel whether this step has a result. If not, it leaves the state alone."""
+    assert isinstance(state.carry.op, ops.Carry)
+    carried = code.place(state.stored)
+    following = code.place(state.carry)
+    count = state.stored.size
+    if state.carry.op.clears_itself:
+        code.call("ob_copy", out=carried, in_=following, count=count)
+    else:
+        kernel = typed("ob_carry", state.stored)
+        code.call(kernel, carried=carried, next=following, count=count, flags=flags, raises_flags=True)
+
+
+def _emit_hold(code: Code, owner: Node, interface: Interface) -> None:
+    assert interface.chain
+    count = interface.output_size if interface.chain.holds else 0
+    held = code.state.field(owner, "held", "float", max(1, count))
+    status = code.state.field(owner, "status", "uint32_t", 1)
+    code.body.line(f"flags = ob_hold(output, {held.text()}, {status.text()}, {count}, flags);")

@@ -1,1 +1,1 @@
-"""What work costs on a target, and how it is cut into tiles and shared out over ticks."""
+"""What work costs on a target, and how it is cut into tiles and shared out over steps."""

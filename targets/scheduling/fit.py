@@ -1,19 +1,21 @@
 """What a heavy model needs on one target: its work spread over the hop, and its scalogram in tiles."""
 
+from onbeat.compiler.passes.approximate import exact_bank
+from onbeat.compiler.passes.memory import BYTES
 from onbeat.compiler.passes.tile import tile
 from onbeat.compiler.program import Program
-from onbeat.compiler.signal.approximate import exact_bank
 from onbeat.profiles import Profile
-from onbeat.targets.c.code import VECTOR_UNITS
 
 from .cost import cycles_of, period_cycles
+from .pieces import PIECES_IN_A_SLICE
 
-HEAVY = 0.4  # of a tick, which leaves room for the estimate's margin and its error
-PIECES_IN_A_SLICE = 3
+HEAVY = 0.4  # of the time between steps, which leaves room for the estimate's margin and its error
+LARGE = 0.25  # of a microcontroller's RAM
 
 
 def spread_if_heavy(program: Program, profile: Profile) -> Program:
-    rate = program.recipe.rate_hz
+    """Spread the model's work over its hop if one step would take too long, unless the recipe decides."""
+    rate = program.recipe.options.rate
     if program.recipe.spread is not None or not rate or program.cannot_spread:
         return program
     is_heavy = cycles_of(program.graph, profile) > HEAVY * period_cycles(profile, rate)
@@ -21,14 +23,17 @@ def spread_if_heavy(program: Program, profile: Profile) -> Program:
 
 
 def tiled_if_large(program: Program, profile: Profile) -> Program:
-    if (bank := exact_bank(program.windowed)) is None:
+    """Compute the scalogram a few channels at a time, if it would fill the RAM or if the model is spread."""
+    bank = exact_bank(program.windowed)
+    if bank is None:
         return program
-    most = program.windowed.multiplies / (PIECES_IN_A_SLICE * program.interface.spread_over)
     is_large = (
         profile.is_bare_metal
-        and 4 * bank.size > profile.ram_bytes / 4
+        and BYTES["float"] * bank.size > LARGE * profile.ram_bytes
         and bank not in program.windowed.outputs
     )
-    if program.interface.spread_over == 1 and not is_large:
+    steps = program.interface.spread_over
+    if steps == 1 and not is_large:
         return program
-    return program.on_graph(tile(program.windowed, VECTOR_UNITS[profile.kernels].lanes, most))
+    multiplies_in_piece = program.windowed.multiplies / (PIECES_IN_A_SLICE * steps)
+    return program.on_graph(tile(program.windowed, profile.instruction_set.lanes, multiplies_in_piece))

@@ -1,6 +1,7 @@
 """Cuts the large operators of a spread model into pieces, of which each step runs a few."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from math import ceil
 
 import numpy as np
@@ -14,7 +15,12 @@ from onbeat.profiles import Profile
 
 from .cost import cycles
 
-COLUMNS, POINTS = 16, 32  # in the smallest piece, which still fills its vectors
+PIECES_IN_A_SLICE = 3
+# The smallest pieces that still fill their vectors.
+FEWEST_COLUMNS = 16
+FEWEST_POINTS = 32
+FEWEST_QUERIES = 4
+_INTEGER_ALIGNMENT = 4  # in values, as the integer kernels read whole words
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +33,8 @@ class InRows(Op):
 
     @property
     def count(self) -> int:
-        return -(-self.rows // self.piece.shape[0])
+        """How often the piece runs."""
+        return ceil(self.rows / self.piece.shape[0])
 
     def result_shape(self, *shapes: Shape) -> Shape:
         return self.rows, *self.piece.shape[1:]
@@ -40,86 +47,110 @@ class InRows(Op):
 
 
 def in_pieces(graph: Graph, profile: Profile, most_cycles: float) -> Graph:
-    done: set[Op] = set()
+    """Cut each operator that takes more than these cycles, as far as it can be cut."""
+    parts_made: set[Op] = set()  # these may still be cut by rows, but not into further parts
 
     def cut(node: Node, shared: set[Node]) -> Node | None:
+        op = node.op
         count = ceil(cycles(node, profile) / most_cycles)
-        if count < 2 or isinstance(op := node.op, InRows):
+        if count < 2 or isinstance(op, InRows):
             return None
-        if op not in done and (parts := _parts(node, count)):
-            done.update(part.op for part in Graph((), (parts,)).nodes if type(part.op) is type(op))
-            return parts
-        return _in_rows(node, count)
+        joined = None if op in parts_made else _in_parts(node, count)
+        if joined is None:
+            return _in_rows(node, count)
+        parts_made.update(part.op for part in Graph((), (joined,)).nodes if type(part.op) is type(op))
+        return joined
 
     return rewrite(graph, [cut])
 
 
-def _parts(node: Node, count: int) -> Node | None:
-    """For the operators whose pieces have constants of their own."""
-    if isinstance(op := node.op, Attention):
+def _in_parts(node: Node, count: int) -> Node | None:
+    """Several nodes in place of one, for the operators whose pieces need constants of their own."""
+    op = node.op
+    if isinstance(op, Attention):
         return _by_queries(node, op, count)
     if isinstance(op, KernelMachine) and not (op.wide or op.variance):
-        return _by_points(node, op, min(count, len(op.points) // POINTS))
-    if isinstance(op, Linear) and op.groups == 1 and (node.ndim == 1 or count > node.shape[0]):
-        return _by_columns(node, op, count if node.ndim == 1 else ceil(count / node.shape[0]))
+        return _by_points(node, op, min(count, len(op.points) // FEWEST_POINTS))
+    if isinstance(op, Linear) and op.groups == 1:
+        if node.ndim == 1:
+            return _by_columns(node, op, count)
+        if count > node.shape[0]:  # even one row is too much
+            return _by_columns(node, op, ceil(count / node.shape[0]))
     return None
 
 
 def _in_rows(node: Node, count: int) -> Node | None:
+    """A loop over runs of rows, if the operator slides along the first axis with no padding."""
     reach = node.op.reach(0, *node.input_shapes)
     if reach is None or node.shape[0] == 1 or not set(reach.axes) <= {0, None}:
         return None
-    window, rows = reach.window, ceil(node.shape[0] / count)
+    window = reach.window
     if window.before or window.after:
         return None
-    length, inputs, strides = (rows - 1) * window.stride + window.span, [], []
+    rows = ceil(node.shape[0] / count)
+    rows_read = (rows - 1) * window.stride + window.span
+    inputs, strides = [], []
     for x, axis in zip(node.inputs, reach.axes, strict=True):
         number_type = node.number_type if x.constant is not None else x.number_type
-        inputs.append(Node(Input(x.shape if axis is None else (length, *x.shape[1:]), number_type)))
-        strides.append(0 if axis is None else window.stride * x.size // x.shape[0])
-    piece = Node(node.op.resized(0, window, (rows, *node.shape[1:])), *inputs, name=node.name)
-    # The integer kernels read whole words.
-    is_aligned = all(
-        x.number_type == "float" or stride % 4 == 0 for x, stride in zip(inputs, strides, strict=True)
-    )
-    if not is_aligned or piece.shape != (rows, *node.shape[1:]):
+        if axis is None:
+            shape, stride = x.shape, 0
+        else:
+            shape, stride = (rows_read, *x.shape[1:]), window.stride * x.size // x.shape[0]
+        if number_type != "float" and stride % _INTEGER_ALIGNMENT:
+            return None
+        inputs.append(Node(Input(shape, number_type)))
+        strides.append(stride)
+    piece_shape = (rows, *node.shape[1:])
+    piece = Node(node.op.resized(0, window, piece_shape), *inputs, name=node.name)
+    if piece.shape != piece_shape:
         return None
     return Node(InRows(piece, node.shape[0], tuple(strides)), *node.inputs)
 
 
 def _by_columns(node: Node, op: Linear, count: int) -> Node | None:
-    def part(own: slice) -> Node:
-        layer = replace(op, weights=op.weights[..., own], bias=op.bias[own])
-        if isinstance(layer, IntegerLinear):
-            scales = layer.requantization
-            cut = {key: getattr(scales, key)[own] for key in ("shift", "offset", "multiplier")}
-            layer = replace(layer, requantization=replace(scales, **cut))
-        assert not isinstance(layer, NarrowLinear) or layer.steps is None
-        return Node(layer, *node.inputs)
+    width = FEWEST_COLUMNS * max(1, op.width // (FEWEST_COLUMNS * count))
+    if width >= op.width:
+        return None
+    layers = [_columns_of(op, slice(first, first + width)) for first in range(0, op.width, width)]
+    return t.concat([Node(layer, *node.inputs) for layer in layers], -1)
 
-    width = COLUMNS * max(1, op.width // (COLUMNS * count))
-    return (
-        t.concat([part(slice(n, n + width)) for n in range(0, op.width, width)], -1)
-        if width < op.width
-        else None
+
+def _columns_of(op: Linear, columns: slice) -> Linear:
+    """The layer that gives only these outputs."""
+    assert not isinstance(op, NarrowLinear) or op.steps is None
+    layer = replace(op, weights=op.weights[..., columns], bias=op.bias[columns])
+    if not isinstance(layer, IntegerLinear):
+        return layer
+    scales = layer.requantization
+    scales = replace(
+        scales,
+        shift=scales.shift[columns],
+        offset=scales.offset[columns],
+        multiplier=scales.multiplier[columns],
     )
+    return replace(layer, requantization=scales)
 
 
 def _by_queries(node: Node, op: Attention, count: int) -> Node:
-    (heads, length, _), parts = node.shape, []
-    rows = 4 * ceil(length / ceil(count / heads) / 4)
+    heads, length, _ = node.shape
+    rows = FEWEST_QUERIES * ceil(length / ceil(count / heads) / FEWEST_QUERIES)
+    parts = []
     for head in range(heads):
         queries, keys, values = (t.take(x, 0, range(head, head + 1)) for x in node.inputs)
-        for own in (range(first, min(first + rows, length)) for first in range(0, length, rows)):
-            bias = op.bias[head % len(op.bias)][None, own.start : own.stop]
-            parts.append(Node(replace(op, bias=bias), t.take(queries, 1, own), keys, values))
+        for first in range(0, length, rows):
+            end = min(first + rows, length)
+            bias = op.bias[head % len(op.bias)][None, first:end]
+            parts.append(Node(replace(op, bias=bias), t.take(queries, 1, range(first, end)), keys, values))
     return t.reshape(t.concat(parts, 1), node.shape)
 
 
 def _by_points(node: Node, op: KernelMachine, count: int) -> Node | None:
     """Each piece takes weights of all sizes and both signs, so that the pieces do not cancel each other."""
-    order, total = np.argsort(op.weights[:, 0], kind="stable"), None
-    for i in range(count if count > 1 else 0):
-        part = Node(replace(op.on_points(order[i::count]), trend=op.trend * (i == 0)), *node.inputs)
-        total = part if total is None else t.add(total, part)
-    return total
+    if count < 2:
+        return None
+    order = np.argsort(op.weights[:, 0], kind="stable")
+    parts = []
+    for index in range(count):
+        trend = op.trend if index == 0 else op.trend * 0  # it must be added only once
+        parts.append(Node(replace(op.on_points(order[index::count]), trend=trend), *node.inputs))
+    return reduce(t.add, parts)

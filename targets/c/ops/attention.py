@@ -1,62 +1,106 @@
-"""Calls for products of computed matrices, softmax and attention."""
+"""Calls for softmax, for products of computed matrices, and for attention."""
 
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
 
 from onbeat.compiler.graph import Node
-from onbeat.compiler.ops import Attention, Product, Softmax
+from onbeat.compiler.ops import Array, Attention, Product, Softmax
 from onbeat.targets.c.code import Code
 
-from .sliding import product_plan
+from .linear import plain_plan
 
 QUERIES_IN_TILE = 12  # as in attention.h
 
 
+@dataclass(frozen=True)
+class _Bands:
+    """The keys that each tile of queries can see, which are a run of `width` from its start on."""
+
+    starts: list[int]
+    width: int
+    bias: Array  # [head, query, key in the band]
+
+
 def emit_softmax(code: Code, node: Node, op: Softmax) -> None:
-    code.include("linear.h")
-    code.include("attention.h")
+    code.include("linear.h", "attention.h")
     width = node.shape[-1]
-    places = (code.place(x).moving(width) for x in (node, *node.inputs))
-    code.call("ob_softmax", *places, width, repeat=(node.size // width,))
+    code.call(
+        "ob_softmax",
+        out=code.place(node).moving(width),
+        in_=code.place(node.inputs[0]).moving(width),
+        count=width,
+        repeat=(node.size // width,),
+    )
 
 
 def emit_product(code: Code, node: Node, op: Product) -> None:
     code.include("linear.h")
     *batch, rows, width = node.shape
-    places = (code.place(x).moving(prod(x.shape[-2:])) for x in (node, *node.inputs))
-    zeros, plan = (
-        code.floats(node, "zeros", np.zeros(width)),
-        product_plan(code, node, rows, op.depth, width, width),
+    left, right = node.inputs
+    zeros = code.constants.floats(node, "zeros", np.zeros(width))
+    plan = plain_plan(code, rows=rows, depth=op.depth, width=width)
+    plan_address = replace(plan, weight_stride=width).declare(code, node)
+    code.call(
+        "ob_linear",
+        out=code.place(node).moving(rows * width),
+        in_=code.place(left).moving(prod(left.shape[-2:])),
+        weights=code.place(right).moving(prod(right.shape[-2:])),
+        bias=zeros,
+        plan=plan_address,
+        a=0.0,
+        b=0.0,
+        backwards=0,
+        repeat=(prod(batch),),
     )
-    code.call("ob_linear", *places, zeros, plan, 0.0, 0.0, 0, repeat=(prod(batch),))
 
 
 def emit_attention(code: Code, node: Node, op: Attention) -> None:
-    code.include("linear.h")
-    code.include("attention.h")
-    (heads, queries, width), keys = node.shape, op.bias.shape[-1]
-    rows = min(QUERIES_IN_TILE, queries)
-    tiles = [op.bias[:, min(first, queries - rows) :][:, :rows] for first in range(0, queries, rows)]
-    seen = [np.flatnonzero(np.isfinite(tile).any(axis=(0, 1))) for tile in tiles]
-    band = max(int(columns[-1] - columns[0]) + 1 for columns in seen)
-    band += -band % code.unit.lanes
-    starts = [min(int(columns[0]), keys - band) for columns in seen]
-    bias = np.concatenate(
-        [tile[..., start : start + band] for tile, start in zip(tiles, starts, strict=True)], 1
-    )
-    bias = bias[:, :1] if (bias == bias[:, :1]).all() else bias
+    code.include("linear.h", "attention.h")
+    heads, query_count, width = node.shape
+    queries, keys, values = node.inputs
+    rows = min(QUERIES_IN_TILE, query_count)
+    bands = _find_bands(op.bias, query_count, rows, code.lanes)
+    bias = merge_equal_queries(bands.bias)
+    to_scores = plain_plan(code, rows=rows, depth=op.depth, width=bands.width)
+    to_out = plain_plan(code, rows=rows, depth=bands.width, width=width)
     code.call(
         "ob_attention",
-        *(code.place(x).moving(x.size // heads) for x in (node, *node.inputs)),
-        code.shared_field("room", "float", rows * band),
-        code.table(node, "starts", "int32_t", starts),
-        code.floats(node, "bias", bias).moving(bias[0].size * (len(bias) > 1)),
-        band * (bias.shape[1] > 1),
-        code.floats(node, "zeros", np.zeros(max(band, width))),
-        product_plan(code, node, rows, op.depth, band, keys),
-        product_plan(code, node, rows, band, width, width),
-        queries,
-        op.scale,
+        out=code.place(node).moving(node.size // heads),
+        queries=code.place(queries).moving(queries.size // heads),
+        keys=code.place(keys).moving(keys.size // heads),
+        values=code.place(values).moving(values.size // heads),
+        scores=code.state.shared("room", "float", rows * bands.width),
+        starts=code.constants.table(node, "starts", "int32_t", bands.starts),
+        bias=code.constants.floats(node, "bias", bias).moving(bias_stride(bias, axis=0)),
+        bias_stride=bias_stride(bias, axis=1),
+        zeros=code.constants.floats(node, "zeros", np.zeros(max(bands.width, width))),
+        to_scores=replace(to_scores, weight_stride=op.bias.shape[-1]).declare(code, node),
+        to_out=replace(to_out, weight_stride=width).declare(code, node),
+        query_count=query_count,
+        scale=op.scale,
         repeat=(heads,),
     )
+
+
+def merge_equal_queries(bias: Array) -> Array:
+    """If all queries have the same bias, keep only one row of it."""
+    first = bias[:, :1]
+    return first if (bias == first).all() else bias
+
+
+def bias_stride(bias: Array, axis: int) -> int:
+    """How far the bias moves from one head, or one query, to the next. It stays where all share it."""
+    return prod(bias.shape[axis + 1 :]) if bias.shape[axis] > 1 else 0
+
+
+def _find_bands(bias: Array, queries: int, rows: int, lanes: int) -> _Bands:
+    """A key with a bias of minus infinity is hidden. The last tile overlaps the one before it."""
+    tiles = [bias[:, min(first, queries - rows) :][:, :rows] for first in range(0, queries, rows)]
+    seen_keys = [np.flatnonzero(np.isfinite(tile).any(axis=(0, 1))) for tile in tiles]
+    width = max(int(keys[-1] - keys[0]) + 1 for keys in seen_keys)
+    width += -width % lanes
+    starts = [min(int(keys[0]), bias.shape[-1] - width) for keys in seen_keys]
+    banded = [tile[..., start : start + width] for tile, start in zip(tiles, starts, strict=True)]
+    return _Bands(starts, width, np.concatenate(banded, axis=1))

@@ -1,73 +1,106 @@
-"""Lays a tiny forest out for forest_masks.h, where a walk's time would be all latency."""
+"""Lays a tiny forest out for forest_masks.h, where the time of a walk would be all latency.
+
+Each key that the forest reads falls into a bin. The bin's row has a mask for each tree, with a bit for each
+leaf that can still be reached.
+"""
+
+from collections.abc import Mapping
 
 import numpy as np
 
 from onbeat.compiler.graph import Node
-from onbeat.compiler.ops import Array, Forest
-from onbeat.targets.c.code import Code, Pointer
+from onbeat.compiler.ops import Forest
+from onbeat.targets.c.code import Code
 
-MOST_TREES, MOST_LEAVES, MOST_SLOTS, MOST_EDGES, LARGEST_CATEGORY = 16, 32, 12, 64, 100
+from .forest_keys import KeyedForest, words_table
+
+MOST_TREES = 16
+MOST_LEAVES = 32
+MOST_SLOTS = 12
+MOST_EDGES = 64
+LARGEST_CATEGORY = 100
+_KEY_OF_CATEGORY_ZERO = 2  # key 0 is a missing value, and key 1 is one that is no category
+
+# For some of the splits, whether they go right.
+Sides = Mapping[int, bool]
 
 
-def suits_masks(op: Forest, slots: Array) -> bool:
-    splits = ~op.is_leaf
+def suits_masks(forest: KeyedForest) -> bool:
+    op = forest.op
     if len(op.roots) > MOST_TREES or len(op.base) > MOST_TREES or op.depths.max() >= MOST_LEAVES:
         return False
+    is_split = ~op.is_leaf
     return (
-        0 < len(set(slots[splits].tolist())) <= MOST_SLOTS
-        and splits.sum() - len(op.categories) <= MOST_EDGES
+        0 < len(np.unique(forest.slots[is_split])) <= MOST_SLOTS
+        and is_split.sum() - len(op.categories) <= MOST_EDGES
         and all(max(members, default=0) <= LARGEST_CATEGORY for members in op.categories.values())
-        and splits.sum() <= MOST_TREES * MOST_LEAVES
-        and all(len(_leaves(op, root)) <= MOST_LEAVES for root in op.roots)
+        and is_split.sum() <= MOST_TREES * MOST_LEAVES
+        and all(len(_leaves(op, root, {})) <= MOST_LEAVES for root in op.roots)
     )
 
 
-def emit_masks(code: Code, node: Node, op: Forest, keys: Pointer, slots: Array, bounds: Array) -> None:
+def emit_masks(code: Code, node: Node, forest: KeyedForest) -> None:
     code.include("forest_masks.h")
-    slots = np.where(
-        np.isin(np.arange(len(slots)), list(op.categories)), 1 + 2 * op.features + op.feature, slots
-    )
-    tests, edges, rows = list[str](), list[int](), list[list[int]]()
+    op = forest.op
+    slots = forest.slots_with_categories
+    tests: list[str] = []  # the initialiser of an `ob_test` for each slot
+    edges: list[int] = []
+    masks: list[int] = []
+    rows = 0
     for slot in np.unique(slots[~op.is_leaf]).tolist():
         splits = np.flatnonzero(~op.is_leaf & (slots == slot)).tolist()
-        if is_category := slot > 2 * op.features:
-            own, count = [], 3 + max(max(op.categories[i], default=0) for i in splits)
-            sides = [
-                {i: key - 2 in op.categories[i] if key else not op.missing_goes_left[i] for i in splits}
-                for key in range(count + 1)
-            ]
-        else:
-            count = len(own := np.unique(bounds[splits]).tolist())
-            sides = [{i: own.index(bounds[i]) < below for i in splits} for below in range(count + 1)]
-        tests.append(f"{{{slot}, {int(is_category)}, {len(edges)}, {count}, {len(rows)}}}")
-        edges += own
-        rows += [[_open_leaves(op, root, goes_right) for root in op.roots] for goes_right in sides]
-    leaves = [np.resize(op.leaf_value[_leaves(op, root)], MOST_LEAVES) for root in op.roots]
+        is_category = slot >= forest.first_category_slot
+        slot_edges = [] if is_category else np.unique(forest.words[splits]).tolist()
+        bins = _category_bins(op, splits) if is_category else _numeric_bins(forest, splits, slot_edges)
+        tests.append(f"{{{slot}, {int(is_category)}, {len(edges)}, {len(bins) - 1}, {rows}}}")
+        edges += slot_edges
+        rows += len(bins)
+        for sides in bins:
+            masks += [_mask(op, root, sides) for root in op.roots]
+    leaves = [np.resize(op.leaf_value[_leaves(op, root, {})], MOST_LEAVES) for root in op.roots]
     code.call(
         "ob_masked_forest",
-        code.place(node),
-        code.floats(node, "starts", op.base),
-        len(op.base),
-        keys,
-        code.table(node, "tests", "ob_test", tests),
-        len(tests),
-        code.table(node, "edges", "uint32_t", [f"{edge:#x}u" for edge in [*edges, 0]]),
-        code.table(node, "masks", "uint32_t", [f"{mask:#x}u" for row in rows for mask in row]),
-        code.floats(node, "leaves", np.array(leaves)),
-        code.integers(node, "outputs", op.tree_outputs, "uint8_t"),
-        len(op.roots),
+        out=code.place(node),
+        starts=code.constants.floats(node, "starts", op.base),
+        outputs=len(op.base),
+        keys=forest.keys,
+        tests=code.constants.table(node, "tests", "ob_test", tests),
+        test_count=len(tests),
+        edges=words_table(code, node, "edges", [*edges, 0]),
+        masks=words_table(code, node, "masks", masks),
+        leaves=code.constants.floats(node, "leaves", np.array(leaves)),
+        tree_outputs=code.constants.integers(node, "outputs", op.tree_outputs, "uint8_t"),
+        trees=len(op.roots),
     )
 
 
-def _leaves(op: Forest, node: int, goes_right: dict[int, bool] | None = None) -> list[int]:
-    """Those under a node that stay in reach when some splits are decided."""
+def _numeric_bins(forest: KeyedForest, splits: list[int], edges: list[int]) -> list[Sides]:
+    """A key in bin n lies above n of the edges."""
+    bins: list[Sides] = []
+    for edges_below in range(len(edges) + 1):
+        bins.append({split: edges.index(forest.words[split]) < edges_below for split in splits})
+    return bins
+
+
+def _category_bins(op: Forest, splits: list[int]) -> list[Sides]:
+    """Each key has its own bin. The last takes all categories that no split names."""
+    largest = max(max(op.categories[split], default=0) for split in splits)
+    bins: list[Sides] = [{split: not op.missing_goes_left[split] for split in splits}]
+    for key in range(1, _KEY_OF_CATEGORY_ZERO + largest + 2):
+        bins.append({split: key - _KEY_OF_CATEGORY_ZERO in op.categories[split] for split in splits})
+    return bins
+
+
+def _leaves(op: Forest, node: int, sides: Sides) -> list[int]:
+    """The leaves under a node that stay in reach, from left to right."""
     if op.is_leaf[node]:
         return [node]
-    children = [op.left[node], op.right[node]]
-    children = [children[bool(goes_right[node])]] if goes_right and node in goes_right else children
-    return [leaf for child in children for leaf in _leaves(op, int(child), goes_right)]
+    left, right = int(op.left[node]), int(op.right[node])
+    if node in sides:
+        return _leaves(op, right if sides[node] else left, sides)
+    return _leaves(op, left, sides) + _leaves(op, right, sides)
 
 
-def _open_leaves(op: Forest, root: int, goes_right: dict[int, bool]) -> int:
-    reached = set(_leaves(op, root, goes_right))
-    return sum(1 << place for place, leaf in enumerate(_leaves(op, root)) if leaf in reached)
+def _mask(op: Forest, root: int, sides: Sides) -> int:
+    reached = set(_leaves(op, root, sides))
+    return sum(1 << place for place, leaf in enumerate(_leaves(op, root, {})) if leaf in reached)

@@ -1,120 +1,189 @@
-"""Bounds the sums of an integer layer, and packs its weights for integer_sums.h."""
+"""Bounds the sums of an integer layer, and packs its weights for integer_sums.h.
+
+The kernels take the weights in squares of four outputs by four values. A block is four outputs, and a panel
+is as many blocks as the registers hold.
+"""
 
 from dataclasses import asdict
+from math import ceil
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
 from onbeat.compiler.graph import Node
 from onbeat.compiler.ops import Array
 from onbeat.compiler.ops.integer import LARGEST, IntegerLinear
-from onbeat.targets.c.code import Code, Pointer
+from onbeat.targets.c.code import Code
+from onbeat.targets.c.syntax import TYPE_BYTES, Pointer, constant_name
 
-from .sliding import each_position, taps_of, walk_of
+from .windows import by_group, each_position, taps_of, walk_of
 
 LARGEST_SUM = 2**31 - 1
+LARGEST_BYTE = 128  # in size
+LONGEST_CHUNK = 1024
 MOST_BLOCKS = 16  # as in integer_sums.h
-_SHARED_LOOPS = {"OB_PANELS": "", "OB_HAS_ROWS": "0", "OB_HAS_TAPS": "0", "OB_HAS_CHUNKS": "0"}
-_BY_OUTPUT = np.arange(16).reshape(4, 4)
+SIDE = 4  # of a square
+_SPARE_REGISTERS = 3  # for the values and the weights, beside the sums
+_SCALES_PADDING = 7  # so that a vector of eight can be loaded from any place in a table
+
+
+class _Format(NamedTuple):
+    """The sizes of a layer's weights, and of the values that it reads."""
+
+    weight_bytes: int
+    value_bytes: int
+
+
+_FORMATS = (_Format(1, 1), _Format(1, 2), _Format(2, 2))
+
+
+class _Scales(TypedDict):
+    """The tables that turn each output's sum into its result."""
+
+    offsets: Pointer
+    multipliers: Pointer
+    shifts: Pointer
 
 
 def emit_integer_linear(code: Code, node: Node, op: IntegerLinear) -> None:
-    code.include("integer_sums.h")
-    code.include("integer_linear.h")
-    code.macros |= {code.unit.integer_instruction: "1"} if code.unit.integer_instruction else {}
-    for macro, unused in _SHARED_LOOPS.items():
-        code.macros.setdefault(macro, unused)
-    for pair in ((1, 1), (1, 2), (2, 2)):
-        order = ", ".join(map(str, _square_order(code, *pair).ravel()))
-        code.macros["OB_SQUARE_ORDER_{}_{}".format(*pair)] = f"{{{order}}}"
-    sizes = op.bits // 8, 1 if node.inputs[0].number_type == "int8_t" else 2
+    code.include("integer_sums.h", "integer_linear.h")
+    _define_macros(code)
+    number_format = _Format(op.bits // 8, TYPE_BYTES[node.inputs[0].number_type])
     if op.is_depthwise:
-        return _emit_depthwise(code, node, op, sizes)
+        _emit_depthwise(code, node, op, number_format)
+    else:
+        _emit_matrix_product(code, node, op, number_format)
 
-    walk, places, repeat = walk_of(code, node, op)
-    depth, width = walk.depth, walk.width
-    weights = np.pad(op.weights.reshape(-1, depth, op.width), ((0, 0), (0, -depth % 4), (0, 0)))
-    chunk = _safe_chunk(weights, op, 128 if sizes[1] == 1 else LARGEST)
-    blocks = _panel_blocks(code, -(-width // 4), sizes)
-    packed = np.stack([_pack(code, group, blocks, chunk, sizes) for group in np.split(weights, op.groups, 2)])
-    padded = asdict(walk) | {"depth": weights.shape[1], "blocks": blocks, "chunk": chunk}
-    plan = code.struct(node, "plan", "ob_integer_plan", **padded, low=op.requantization.low)
-    loops = {"ROWS": walk.rows > 1, "TAPS": walk.taps_y * walk.taps_x > 1, "CHUNKS": chunk > 0}
-    code.macros |= {f"OB_HAS_{loop}": "1" for loop, is_needed in loops.items() if is_needed}
-    fixed = [0] * (len(repeat) - 1)
+
+def _define_macros(code: Code) -> None:
+    """The layers share their loops, so these start as if no layer needed anything."""
+    if code.dot_product:
+        code.macros.define(constant_name(code.dot_product))
+    code.macros.collect("OB_PANELS")
+    for macro in ("OB_HAS_ROWS", "OB_HAS_TAPS", "OB_HAS_CHUNKS"):
+        code.macros.raise_to(macro, 0)
+    for number_format in _FORMATS:
+        order = ", ".join(map(str, _square_order(code, number_format).ravel()))
+        macro = f"OB_SQUARE_ORDER_{number_format.weight_bytes}_{number_format.value_bytes}"
+        code.macros.define(macro, f"{{{order}}}")
+
+
+def _emit_matrix_product(code: Code, node: Node, op: IntegerLinear, number_format: _Format) -> None:
+    walk, places = walk_of(code, node, op)
+    by_tap = op.weights.reshape(-1, walk.depth, op.width)
+    weights = np.pad(by_tap, ((0, 0), (0, -walk.depth % SIDE), (0, 0)))
+    chunk = _safe_chunk(weights, op, LARGEST_BYTE if number_format.value_bytes == 1 else LARGEST)
+    blocks = _panel_blocks(code, ceil(walk.width / SIDE), number_format)
+    groups = np.split(weights, op.groups, axis=2)
+    packed = np.stack([_pack(code, group, number_format, blocks=blocks, chunk=chunk) for group in groups])
+
+    members = asdict(walk) | {"depth": weights.shape[1], "blocks": blocks, "chunk": chunk}
+    plan = code.constants.plan(node, "plan", "ob_integer_plan", **members, low=op.requantization.low)
+    code.macros.raise_to("OB_HAS_ROWS", int(walk.rows > 1))
+    code.macros.raise_to("OB_HAS_TAPS", int(walk.taps > 1))
+    code.macros.raise_to("OB_HAS_CHUNKS", int(chunk > 0))
+
+    table = code.constants.integers(node, "weights", packed, f"int{op.bits}_t")
+    scales = _scales(code, node, op, op.groups)
+    scales_stride = walk.width + _scales_padding(code)
     code.call(
-        "ob_integer_linear_{}_{}".format(*sizes),
-        *places,
-        code.integers(node, "weights", packed, f"int{op.bits}_t").moving(packed.shape[1], *fixed),
-        *(table.moving(_padded(code, width), *fixed) for table in _scales(code, node, op, op.groups)),
-        plan,
-        repeat=repeat,
-        flags=True,
+        f"ob_integer_linear_{number_format.weight_bytes}_{number_format.value_bytes}",
+        **places,
+        weights=by_group(table, packed.shape[1], places),
+        offsets=by_group(scales["offsets"], scales_stride, places),
+        multipliers=by_group(scales["multipliers"], scales_stride, places),
+        shifts=by_group(scales["shifts"], scales_stride, places),
+        plan=plan,
+        raises_flags=True,
     )
 
 
-def _emit_depthwise(code: Code, node: Node, op: IntegerLinear, sizes: tuple[int, int]) -> None:
-    places, positions = each_position(code, node, op)
-    tables = code.integers(node, "weights", op.weights, f"int{op.bits}_t"), *_scales(code, node, op, 1)
-    numbers = op.width, *taps_of(node, op), op.requantization.low, *sizes
-    code.call("ob_integer_depthwise", *places, *tables, *numbers, repeat=positions, flags=True)
+def _emit_depthwise(code: Code, node: Node, op: IntegerLinear, number_format: _Format) -> None:
+    code.call(
+        "ob_integer_depthwise",
+        **each_position(code, node, op),
+        weights=code.constants.integers(node, "weights", op.weights, f"int{op.bits}_t"),
+        **_scales(code, node, op, groups=1),
+        channels=op.width,
+        **taps_of(node, op),
+        low=op.requantization.low,
+        weight_bytes=number_format.weight_bytes,
+        value_bytes=number_format.value_bytes,
+        raises_flags=True,
+    )
 
 
-def _panel_blocks(code: Code, count: int, sizes: tuple[int, int]) -> int:
-    """As many as the registers hold. Each count that vectors meet costs code, so it divides if it can."""
-    most = min(MOST_BLOCKS, code.unit.registers - 3)
-    blocks = next((n for n in range(most, most // 2, -1) if count % n == 0), -(-count // -(-count // most)))
-    for met in sorted({blocks, count % blocks or blocks}):
-        entry = "OB_PANEL_OF({}, {}, {}) ".format(met, *sizes)
-        code.macros["OB_PANELS"] += entry * (entry not in code.macros["OB_PANELS"])
+def _panel_blocks(code: Code, total: int, number_format: _Format) -> int:
+    """The blocks in a panel. Each size of panel costs code, so one that divides the total is preferred."""
+    most = min(MOST_BLOCKS, code.instruction_set.registers - _SPARE_REGISTERS)
+    divisors = [blocks for blocks in range(most, most // 2, -1) if total % blocks == 0]
+    blocks = divisors[0] if divisors else ceil(total / ceil(total / most))
+    in_last_panel = total % blocks or blocks
+    for size in sorted({blocks, in_last_panel}):
+        entry = f"OB_PANEL_OF({size}, {number_format.weight_bytes}, {number_format.value_bytes})"
+        code.macros.collect("OB_PANELS", entry)
     return blocks
 
 
 def _safe_chunk(weights: Array, op: IntegerLinear, largest_value: int) -> int:
-    """0 if no values can make a whole sum overflow, and else a depth over which none can."""
-    sizes, scales = np.abs(weights) * largest_value, op.requantization
-    totals = sizes.sum(axis=(0, 1))
-    if np.maximum(totals, np.ceil(totals * 0.5**scales.shift) + np.abs(scales.offset)).max() <= LARGEST_SUM:
+    """A depth over which no values can make a sum overflow, or 0 if that holds for the whole sum."""
+    scales = op.requantization
+    largest_products = np.abs(weights) * largest_value
+    largest_sums = largest_products.sum(axis=(0, 1))
+    largest_shifted = np.ceil(largest_sums * 0.5**scales.shift) + np.abs(scales.offset)
+    if np.maximum(largest_sums, largest_shifted).max() <= LARGEST_SUM:
         return 0
-    chunk = 1024
-    while np.add.reduceat(sizes, np.arange(0, sizes.shape[1], chunk), axis=1).max() > LARGEST_SUM:
+    depth = weights.shape[1]
+    chunk = LONGEST_CHUNK
+    while np.add.reduceat(largest_products, np.arange(0, depth, chunk), axis=1).max() > LARGEST_SUM:
         chunk //= 2
-    assert chunk >= 4, "the weights have more than 14 bits"
+    assert chunk >= SIDE, "the weights have more than 14 bits"
     return chunk
 
 
-def _square_order(code: Code, weight_bytes: int, value_bytes: int) -> Array:
-    """The place of each weight in its square, by output and value."""
-    instruction = code.unit.integer_instruction
-    if instruction == "OB_SMLAD":
-        return _BY_OUTPUT[:, [0, 2, 1, 3]] if weight_bytes < value_bytes else _BY_OUTPUT
-    is_dot_product = code.unit.lanes >= 8 or (instruction == "OB_SDOT" and value_bytes == 1)
-    return _BY_OUTPUT if is_dot_product else _BY_OUTPUT.T
+def _square_order(code: Code, number_format: _Format) -> Array:
+    """The place of each weight in its square, as [output, value]."""
+    by_output = np.arange(SIDE * SIDE).reshape(SIDE, SIDE)
+    if code.dot_product == "smlad":
+        if number_format.weight_bytes < number_format.value_bytes:
+            return by_output[:, [0, 2, 1, 3]]  # SXTB16 widens bytes 0 and 2 of a word, or 1 and 3
+        return by_output
+    if code.dot_product == "sdot" and number_format.value_bytes == 1:
+        return by_output
+    return by_output if code.instruction_set.adds_integer_pairs else by_output.T
 
 
-def _pack(code: Code, weights: Array, blocks: int, chunk: int, sizes: tuple[int, int]) -> Array:
+def _pack(code: Code, weights: Array, number_format: _Format, *, blocks: int, chunk: int) -> Array:
+    """Put the weights, which are [tap, depth, output], into the order in which the kernel reads them."""
     taps, depth, width = weights.shape
-    padded = np.pad(weights, ((0, 0), (0, 0), (0, -width % 4))).reshape(taps, depth // 4, 4, -1, 4)
-    squares = padded.transpose(0, 1, 3, 4, 2).reshape(taps, depth // 4, -1, 16)
-    squares = squares[..., np.argsort(_square_order(code, *sizes).ravel())]
-    steps = (chunk or depth) // 4
-    pieces = (
-        tap[step : step + steps, first : first + blocks]
-        for first in range(0, squares.shape[2], blocks)
-        for tap in squares
-        for step in range(0, depth // 4, steps)
-    )
-    return np.concatenate([(p if code.unit.lanes > 1 else p.swapaxes(0, 1)).ravel() for p in pieces])
+    steps = depth // SIDE
+    padded = np.pad(weights, ((0, 0), (0, 0), (0, -width % SIDE))).reshape(taps, steps, SIDE, -1, SIDE)
+    squares = padded.transpose(0, 1, 3, 4, 2).reshape(taps, steps, -1, SIDE * SIDE)  # [tap, step, block]
+    squares = squares[..., np.argsort(_square_order(code, number_format).ravel())]
+    steps_in_chunk = (chunk or depth) // SIDE
+    pieces = []
+    for first_block in range(0, squares.shape[2], blocks):
+        for tap in squares:
+            for first_step in range(0, steps, steps_in_chunk):
+                piece = tap[first_step : first_step + steps_in_chunk, first_block : first_block + blocks]
+                if not code.instruction_set.has_vectors:
+                    piece = piece.swapaxes(0, 1)  # such a core finishes one block before the next
+                pieces.append(piece.ravel())
+    return np.concatenate(pieces)
 
 
-def _padded(code: Code, width: int) -> int:
-    return width + 7 * (code.unit.lanes > 1)
+def _scales_padding(code: Code) -> int:
+    return _SCALES_PADDING if code.instruction_set.has_vectors else 0
 
 
-def _scales(code: Code, node: Node, op: IntegerLinear, groups: int) -> list[Pointer]:
-    scales, width = op.requantization, op.width // groups
-    tables = {"offsets": "int32_t", "multipliers": "int16_t", "shifts": "uint8_t"}
-    columns, padding = (scales.offset, scales.multiplier, scales.shift), _padded(code, width) - width
-    return [
-        code.integers(node, role, np.pad(values.reshape(groups, width), ((0, 0), (0, padding))), c_type)
-        for (role, c_type), values in zip(tables.items(), columns, strict=True)
-    ]
+def _scales(code: Code, node: Node, op: IntegerLinear, groups: int) -> _Scales:
+    def table(role: str, values: Array, c_type: str) -> Pointer:
+        padded = np.pad(values.reshape(groups, -1), ((0, 0), (0, _scales_padding(code))))
+        return code.constants.integers(node, role, padded, c_type)
+
+    scales = op.requantization
+    return {
+        "offsets": table("offsets", scales.offset, "int32_t"),
+        "multipliers": table("multipliers", scales.multiplier, "int16_t"),
+        "shifts": table("shifts", scales.shift, "uint8_t"),
+    }

@@ -1,70 +1,71 @@
-"""Long convolutions of size 3, in the form of winograd.h."""
+"""Transforms the weights of a long convolution of size 3 for winograd.h."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from math import ceil
 
 import numpy as np
 
 from onbeat.compiler.graph import Node
-from onbeat.compiler.ops import Linear, Op, Shape
-from onbeat.targets.c.code import Code, activation_arguments
+from onbeat.compiler.ops import Array
+from onbeat.targets.c.code import Code
+from onbeat.targets.c.lower import Winograd
+from onbeat.targets.c.syntax import constant_name
 from onbeat.targets.scheduling.tiles import pack, pad_columns
 
-from .sliding import plain_plan
+from .linear import plain_plan
 
-POINTS = np.array([0, 0.625, -0.625, 1.5, -1.5])  # as in winograd.h, where infinity follows
-FEWEST_ROWS, FEWEST_CHANNELS = 32, 24  # below them, the transforms cost more than they save
-MOST_TILES, DEEPEST_PART = 42, 64
-
-
-@dataclass(frozen=True, eq=False)
-class Winograd(Op):
-    layer: Linear
-
-    def result_shape(self, *shapes: Shape) -> Shape:
-        return self.layer.result_shape(*shapes)
-
-    def describe(self) -> str:
-        return self.layer.describe()
-
-
-def use_winograd(node: Node, shared: set[Node]) -> Node | None:
-    if type(op := node.op) is not Linear or node.ndim != 2 or op.groups > 1:
-        return None
-    if [(window.size, window.stride, window.dilation) for window in op.windows] != [(3, 1, 1)]:
-        return None
-    is_large = node.shape[0] >= FEWEST_ROWS and min(op.depth, op.width) >= FEWEST_CHANNELS
-    return Node(Winograd(op), *node.inputs) if is_large else None
+FINITE_POINTS = np.array([0, 0.625, -0.625, 1.5, -1.5])  # as in winograd.h, where infinity follows
+POINTS = len(FINITE_POINTS) + 1
+ROWS_IN_TILE = 4
+# A block of this many tiles, by a part of the depth this large, stays in the first-level cache.
+MOST_TILES = 42
+DEEPEST_PART = 64
 
 
 def emit_winograd(code: Code, node: Node, op: Winograd) -> None:
-    code.include("linear.h")
-    code.include("winograd.h")
-    layer, lanes, (x,), rows = op.layer, code.unit.lanes, node.inputs, node.shape[0]
-    parts, blocks = -(-layer.depth // DEEPEST_PART), -(-rows // (4 * MOST_TILES))
-    depth, tiles = -(-layer.depth // (parts * lanes)) * lanes, -(-rows // (4 * blocks))
+    code.include("linear.h", "winograd.h")
+    layer = op.layer
+    lanes = code.lanes
+    (x,) = node.inputs
+    rows = node.shape[0]
+    parts = ceil(layer.depth / DEEPEST_PART)
+    part_depth = ceil(layer.depth / (parts * lanes)) * lanes
+    blocks = ceil(rows / (ROWS_IN_TILE * MOST_TILES))
+    tiles = ceil(rows / (ROWS_IN_TILE * blocks))
     width = layer.width + -layer.width % lanes
+    product = replace(plain_plan(code, rows=tiles, depth=part_depth, width=width), adds=1)
 
-    gaps = (POINTS[:, None] - POINTS + np.eye(5)).prod(axis=1)
-    at_points = np.vstack([POINTS[:, None] ** np.arange(3) / gaps[:, None], [0, 0, 1]])
-    weights = np.tensordot(at_points, layer.weights, 1)
-    weights = np.pad(weights, ((0, 0), (0, parts * depth - layer.depth), (0, 0)))
-    product = replace(plain_plan(code.unit, tiles, depth, width), adds=1)
-    packed = [
-        pack(matrix, 0, product.tile_vectors * lanes, lanes)
-        for part in np.split(weights, parts, 1)
-        for matrix in part
-    ]
-    activation, a, b = activation_arguments(layer.activation)
-    sizes = {"in_rows": x.shape[0], "before": layer.windows[0].before, "rows": rows, "depth": layer.depth}
+    weights = np.pad(_at_points(layer.weights), ((0, 0), (0, parts * part_depth - layer.depth), (0, 0)))
+    packed = []
+    for part in np.split(weights, parts, axis=1):
+        packed += [pack(matrix, lanes, tile_vectors=product.tile_vectors) for matrix in part]
     code.call(
         "ob_winograd",
-        code.place(node),
-        code.place(x),
-        code.shared_field("room", "float", 6 * tiles * (depth + width)),
-        code.floats(node, "weights", np.array(packed)),
-        code.floats(node, "bias", pad_columns(layer.bias[None], lanes)),
-        product.declare(code, node),
-        code.struct(node, "plan", "ob_winograd_plan", **sizes, width=layer.width, activation=activation),
-        a,
-        b,
+        out=code.place(node),
+        in_=code.place(x),
+        room=code.state.shared("room", "float", POINTS * tiles * (part_depth + width)),
+        weights=code.constants.floats(node, "weights", np.array(packed)),
+        bias=code.constants.floats(node, "bias", pad_columns(layer.bias[None], lanes)),
+        product=product.declare(code, node),
+        plan=code.constants.plan(
+            node,
+            "plan",
+            "ob_winograd_plan",
+            in_rows=x.shape[0],
+            before=layer.windows[0].before,
+            rows=rows,
+            depth=layer.depth,
+            width=layer.width,
+            activation=constant_name(layer.activation.name),
+        ),
+        a=float(layer.activation.a),
+        b=float(layer.activation.b),
     )
+
+
+def _at_points(weights: Array) -> Array:
+    """Take the three taps as a polynomial, and give its value at each point over Lagrange's divisor."""
+    points = FINITE_POINTS[:, None]
+    divisors = (points - FINITE_POINTS + np.eye(len(points))).prod(axis=1)
+    transform = np.vstack([points ** np.arange(3) / divisors[:, None], [0, 0, 1]])
+    return np.tensordot(transform, weights, 1)

@@ -1,0 +1,101 @@
+"""The statements of the step function."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from onbeat.compiler.ops import Shape
+
+from .syntax import Argument, Pointer, argument_text, comment_text
+
+_INDENT = "    "
+
+
+@dataclass(frozen=True)
+class Slices:
+    """The slices of a spread model over which one loop runs."""
+
+    first: int
+    starts: str  # a table of the pass at which the loop starts in each of them, and at which it ends
+
+    def start(self, later: int) -> str:
+        """The C expression for the first pass of this step's slice, or of one that is so many later."""
+        offset = later - self.first
+        sign = "-" if offset < 0 else "+"
+        return f"{self.starts}[slice {sign} {abs(offset)}]"
+
+
+class Body:
+    """Collects the lines, each indented for the blocks that are open."""
+
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+        self.loop_depth = 0
+        self.slices: Slices | None = None  # if set, the next loop runs only this step's share of its passes
+        self._depth = 1
+
+    @property
+    def counter(self) -> str | None:
+        """The counter of the innermost loop that lines now go into."""
+        return f"step{self.loop_depth - 1}" if self.loop_depth else None
+
+    def line(self, text: str) -> None:
+        self.lines.append(_INDENT * self._depth + text)
+
+    def comment(self, text: str) -> None:
+        """Start a paragraph."""
+        self.lines.append("")
+        self.line(f"/* {comment_text(text)} */")
+
+    def call(
+        self, kernel: str, /, *, repeat: Shape = (), raises_flags: bool = False, **arguments: Argument
+    ) -> None:
+        """Call a kernel, inside one loop for each count in `repeat`.
+
+        The keywords are the kernel's parameters, in their order. With `raises_flags`, what it returns is
+        added to the step's flags.
+        """
+        loops = [loop for loop, count in enumerate(repeat) if count > 1]
+        for depth, loop in enumerate(loops):
+            self.line(_INDENT * depth + f"for (int i{loop} = 0; i{loop} < {repeat[loop]}; i{loop}++)")
+        texts = [argument_text(argument, loops) for argument in arguments.values()]
+        statement = f"{kernel}({', '.join(texts)});"
+        if raises_flags:
+            statement = f"flags |= {statement}"
+        self.line(_INDENT * len(loops) + statement)
+
+    def open_if(self, condition: str) -> None:
+        """Later lines run only if the condition holds, until `close`."""
+        self.line(f"if ({condition}) {{")
+        self._depth += 1
+
+    def open_unless_zero(self, value: Pointer) -> None:
+        self.open_if(f"*({value.text()}) != 0.0f")
+
+    def close(self) -> None:
+        self._depth -= 1
+        self.line("}")
+
+    @contextmanager
+    def loop(self, count: int, *, reverse: bool = False) -> Iterator[str]:
+        """Put the lines that are added meanwhile into a loop. Yields its counter."""
+        counter = f"step{self.loop_depth}"
+        self.line("OB_NO_UNROLL")
+        self.line(f"for (int {counter} = {self._loop_range(counter, count, reverse)}) {{")
+        self.slices = None
+        self.loop_depth += 1
+        self._depth += 1
+        yield counter
+        self.loop_depth -= 1
+        self.close()
+
+    def _loop_range(self, counter: str, count: int, reverse: bool) -> str:
+        if self.slices is None:
+            if reverse:
+                return f"{count - 1}; {counter} >= 0; {counter}--"
+            return f"0; {counter} < {count}; {counter}++"
+        first = self.slices.start(0)
+        end = self.slices.start(1)
+        if reverse:
+            return f"{count - 1} - {first}; {counter} >= {count} - {end}; {counter}--"
+        return f"{first}; {counter} < {end}; {counter}++"

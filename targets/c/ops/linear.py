@@ -1,0 +1,134 @@
+"""Calls for dense layers and convolutions with float values."""
+
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from onbeat.compiler.graph import Node
+from onbeat.compiler.ops import Array, Linear
+from onbeat.compiler.ops.narrow import NarrowLinear
+from onbeat.compiler.ops.parts import LinearByStep
+from onbeat.targets.c.code import Code
+from onbeat.targets.c.syntax import Argument, Pointer, activation_arguments, constant_name
+from onbeat.targets.scheduling.tiles import narrow_outputs, pack, pad_columns, tile_for
+
+from .windows import Walk, by_group, each_position, taps_of, walk_of
+
+CACHED_WEIGHTS = 6000  # that stay in a first-level cache of 32 KiB from one pass of a loop to the next
+_WORD_BYTES = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearPlan(Walk):
+    """`ob_linear_plan` in linear.h, which explains the fields."""
+
+    narrow: int = 0
+    tile_rows: int
+    tile_vectors: int
+    activation: str = "OB_IDENTITY"
+    weight_stride: int = 0
+    weight_bytes: int = 4
+    adds: int = 0
+
+    def declare(self, code: Code, owner: Node) -> str:
+        """Add it to the constants, and return its address."""
+        return code.constants.plan(owner, "plan", "ob_linear_plan", **asdict(self))
+
+
+def plain_plan(code: Code, *, rows: int, depth: int, width: int) -> LinearPlan:
+    """The plan of a matrix product whose rows lie one after another."""
+    tile = tile_for(code.instruction_set, rows, width)
+    return LinearPlan(
+        rows=rows,
+        in_stride=depth,
+        out_stride=width,
+        depth=depth,
+        width=width,
+        tile_rows=tile.rows,
+        tile_vectors=tile.vectors,
+    )
+
+
+def emit_linear(code: Code, node: Node, op: Linear) -> None:
+    if isinstance(op, NarrowLinear):
+        code.macros.define("OB_HALF_WEIGHTS")
+    if op.is_depthwise:
+        _emit_depthwise(code, node, op)
+    else:
+        _emit_matrix_product(code, node, op)
+
+
+def _emit_matrix_product(code: Code, node: Node, op: Linear) -> None:
+    has_vectors = code.instruction_set.has_vectors
+    code.include("linear.h")
+    if not has_vectors:
+        code.include("linear_scalar.h")
+    walk, places = walk_of(code, node, op)
+    plan = _plan(code, op, walk)
+    plan_address = plan.declare(code, node)
+
+    packed = _packed_groups(op, plan, code.lanes)
+    weights = _weights_table(code, node, op, packed)
+    if isinstance(op, LinearByStep):
+        assert code.body.counter
+        weights = weights.at(code.body.counter, packed.shape[1])
+    biases = pad_columns(op.bias.reshape(op.groups, -1), code.lanes)
+    arguments: dict[str, Argument] = {
+        "weights": by_group(weights, packed.shape[1], places),
+        "bias": by_group(code.constants.floats(node, "bias", biases), biases.shape[1], places),
+        "plan": plan_address,
+        "a": float(op.activation.a),
+        "b": float(op.activation.b),
+    }
+    if has_vectors:
+        # In a loop, each second pass starts on the weights that the pass before left in the cache.
+        turns = code.body.counter and walk.rows == 1 and packed.size > CACHED_WEIGHTS
+        arguments["backwards"] = f"{code.body.counter} & 1" if turns else 0
+    code.call("ob_linear" if has_vectors else "ob_scalar_linear", **places, raises_flags=False, **arguments)
+
+
+def _plan(code: Code, op: Linear, walk: Walk) -> LinearPlan:
+    narrow = narrow_outputs(code.lanes, width=walk.width, depth=walk.depth, taps=walk.taps)
+    tile = tile_for(code.instruction_set, walk.rows, walk.width - narrow)
+    return LinearPlan(
+        **asdict(walk),
+        narrow=narrow,
+        tile_rows=tile.rows,
+        tile_vectors=tile.vectors,
+        activation=constant_name(op.activation.name),
+        weight_bytes=_weight_bytes(op),
+    )
+
+
+def _packed_groups(op: Linear, plan: LinearPlan, lanes: int) -> Array:
+    """A row of packed weights for each group, or for each pass of the loop that the layer is in."""
+    if isinstance(op, LinearByStep):
+        matrices = [weights.reshape(-1, op.width) for weights in op.all_weights]
+    else:
+        matrices = np.split(op.weights.reshape(-1, op.width), op.groups, axis=1)
+    rows = [pack(matrix, lanes, tile_vectors=plan.tile_vectors, narrow=plan.narrow) for matrix in matrices]
+    return pad_columns(np.stack(rows), _WORD_BYTES // plan.weight_bytes)  # so that each row starts at a word
+
+
+def _emit_depthwise(code: Code, node: Node, op: Linear) -> None:
+    code.include("channelwise.h")
+    code.call(
+        "ob_depthwise",
+        **each_position(code, node, op),
+        weights=_weights_table(code, node, op, op.weights),
+        bias=code.constants.floats(node, "bias", op.bias),
+        channels=op.width,
+        **taps_of(node, op),
+        **activation_arguments(op.activation),
+        bytes=_weight_bytes(op),
+    )
+
+
+def _weights_table(code: Code, node: Node, op: Linear, weights: Array) -> Pointer:
+    if isinstance(op, NarrowLinear):
+        return code.constants.halves(node, "weights", weights)
+    return code.constants.floats(node, "weights", weights)
+
+
+def _weight_bytes(op: Linear) -> int:
+    return 2 if isinstance(op, NarrowLinear) else 4

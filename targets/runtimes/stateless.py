@@ -1,0 +1,109 @@
+"""Rewrites a step for a runtime, which keeps no state and has no branches.
+
+Each state becomes one more input and one more output, and a ring buffer becomes a shift register. Each step
+computes everything, and a state keeps its value unless its clock is due.
+"""
+
+from dataclasses import dataclass
+from functools import reduce
+
+from onbeat.compiler import tensor as t
+from onbeat.compiler.graph import Graph, Node, name_new_nodes
+from onbeat.compiler.interface import FLAGS
+from onbeat.compiler.ops import Carry, History, Input, Raise, Stored, Tick
+from onbeat.targets.manifest import State
+
+
+@dataclass(frozen=True)
+class StatelessGraph:
+    """The states follow the model's inputs and its outputs. The flags, if any, are the last output."""
+
+    graph: Graph
+    states: tuple[State, ...]
+    has_flags: bool
+
+
+@dataclass(frozen=True)
+class _Renewal:
+    """A state as a step finds it, and as the step leaves it."""
+
+    before: Node
+    after: Node
+    is_history: bool
+
+
+def with_state_outside(graph: Graph) -> StatelessGraph:
+    rewriter = _Rewriter()
+    for node in graph.nodes:
+        rewriter.add(node)
+    renewals = rewriter.renewals()
+    flags = rewriter.flags()
+
+    inputs = [*graph.inputs, *(renewal.before for renewal in renewals)]
+    outputs = [rewriter.copies[node] for node in graph.results] + [renewal.after for renewal in renewals]
+    if flags is not None:
+        outputs.append(flags)
+    states = [
+        State(f"state_{index}", f"next_state_{index}", renewal.before.shape, renewal.is_history)
+        for index, renewal in enumerate(renewals)
+    ]
+    named = tuple(name_new_nodes(output, "state") for output in outputs)
+    return StatelessGraph(Graph(tuple(inputs), named), tuple(states), has_flags=flags is not None)
+
+
+class _Rewriter:
+    """Copies a graph node by node, and notes its states and its flags."""
+
+    def __init__(self) -> None:
+        self.copies: dict[Node, Node] = {}
+        self._is_due: list[Node] = []  # for each clock but the first, which always is
+        self._raised: dict[str, Node] = {}  # by the flag's name
+        self._histories: list[_Renewal] = []
+        self._stored: dict[Stored, Node] = {}
+        self._carried: dict[Stored, tuple[Carry, Node]] = {}
+
+    def add(self, node: Node) -> None:
+        op = node.op
+        inputs = [self.copies[source] for source in node.inputs]
+        if isinstance(op, History):
+            self.copies[node] = name_new_nodes(self._shift_register(op, inputs[0], node.name), node.name)
+        elif isinstance(op, Stored):
+            self.copies[node] = self._stored.setdefault(op, Node(Input(node.shape), name=node.name))
+        elif isinstance(op, Carry):
+            self._carried[op.target] = op, inputs[0]
+        elif isinstance(op, Tick):
+            self._is_due.append(self._if_due(op.clock, t.reshape(inputs[0], [1]), 0))
+        elif isinstance(op, Raise):
+            is_raised = self._if_due(op.clock, t.reshape(inputs[0], [1]), 0)
+            self._raised[op.flag] = t.binary("maximum", self._raised.get(op.flag, is_raised), is_raised)
+        else:
+            self.copies[node] = node.reading(inputs)
+
+    def renewals(self) -> list[_Renewal]:
+        renewals = list(self._histories)
+        for stored, before in self._stored.items():
+            carry, following = self._carried[stored]
+            after = self._if_due(carry.clock, following, before)
+            renewals.append(_Renewal(before, after, is_history=carry.clears_itself))
+        return renewals
+
+    def flags(self) -> Node | None:
+        """The sum of the flags that the step raises. None if it can raise none."""
+        raised = dict(self._raised)
+        if self._is_due:
+            raised["HELD"] = t.logical_not(self._is_due[-1])
+        terms = [t.multiply(is_raised, FLAGS[flag]) for flag, is_raised in raised.items()]
+        return reduce(t.add, terms) if terms else None
+
+    def _shift_register(self, op: History, sample: Node, name: str) -> Node:
+        newest = t.expand_dims(sample, [0])
+        if op.slots == 1:
+            return newest
+        before = Node(Input((op.slots - 1, *sample.shape)), name=name)
+        whole = t.concat([before, newest], 0)
+        after = self._if_due(op.clock, t.take(whole, 0, range(1, op.slots)), before)
+        self._histories.append(_Renewal(before, name_new_nodes(after, name), is_history=True))
+        return t.take(whole, 0, range(0, op.count * op.spacing, op.spacing))
+
+    def _if_due(self, clock: int, new: t.Value, old: t.Value) -> Node:
+        return t.where(self._is_due[clock - 1], new, old) if clock else t.as_node(new)

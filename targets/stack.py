@@ -1,0 +1,105 @@
+"""Bounds the stack that compiled code can take."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from io import BytesIO
+from typing import Any
+
+_RED_ZONE = 128  # bytes below the stack pointer that a function may use without moving it
+_CALL_OVERHEAD = 8 + 64  # a return address, and the most that aligning a frame for AVX-512 can skip
+_NO_FRAME = 8  # a function that takes only this much saves a return address at most
+_THUMB_BIT = 1  # is set in the address of each Thumb function
+_WORD = 4
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The stack that one function takes, as GCC reports it. Clang puts its figures into the binary."""
+
+    function: str
+    size: int
+
+
+@dataclass(frozen=True)
+class _Disassembly:
+    """What the instructions of one function show."""
+
+    pushed_bytes: int
+    branch_targets: list[int]
+
+
+def library_stack(elf: Any, reported: Sequence[Frame]) -> int:
+    """Nothing recurses, so all frames together bound the deepest chain of calls."""
+    sizes = [*(frame.size for frame in reported), *_frames_in_binary(elf).values()]
+    return sum(size + _CALL_OVERHEAD for size in sizes if size > _NO_FRAME) + _RED_ZONE + _CALL_OVERHEAD
+
+
+def firmware_stack(elf: Any, reported: Sequence[Frame]) -> int:
+    """The deepest of all chains of calls in Thumb code."""
+    import capstone
+
+    reader = capstone.Cs(capstone.CS_ARCH_ARM, capstone.CS_MODE_THUMB | capstone.CS_MODE_MCLASS)
+    reader.skipdata = True
+    text = elf.get_section_by_name(".text")
+    code = text.data()
+    frames = _frames_in_binary(elf)
+    functions = {
+        symbol["st_value"] & ~_THUMB_BIT: symbol
+        for symbol in elf.get_section_by_name(".symtab").iter_symbols()
+        if symbol["st_info"]["type"] == "STT_FUNC" and symbol["st_size"]
+    }
+
+    @cache
+    def deepest(address: int) -> int:
+        symbol = functions[address]
+        start = address - text["sh_addr"]
+        found = _disassemble(reader.disasm_lite(code[start : start + symbol["st_size"]], address))
+        by_gcc = [frame.size for frame in reported if _stem(frame.function) == _stem(symbol.name)]
+        # No compiler reports the frame of an arithmetic helper, so that is read from its pushes.
+        frame = frames.get(address, max(by_gcc, default=found.pushed_bytes))
+        callees = [target for target in found.branch_targets if target in functions and target != address]
+        return frame + max(map(deepest, callees), default=0)
+
+    return max(map(deepest, functions))
+
+
+def _frames_in_binary(elf: Any) -> dict[int, int]:
+    """The stack that each function takes, by its address, as clang recorded it."""
+    from elftools.common.construct_utils import ULEB128
+
+    section = elf.get_section_by_name(".stack_sizes")
+    if not section:
+        return {}
+    frames = {}
+    entries = BytesIO(section.data())
+    while address := entries.read(elf.elfclass // 8):
+        frames[int.from_bytes(address, "little") & ~_THUMB_BIT] = ULEB128("size").parse_stream(entries)
+    return frames
+
+
+def _disassemble(instructions: Iterable[tuple[int, int, str, str]]) -> _Disassembly:
+    pushed = 0
+    targets = []
+    for _, _, mnemonic, operands in instructions:
+        if mnemonic.startswith(("push", "vpush")):
+            register_bytes = 2 * _WORD if operands.startswith("{d") else _WORD
+            pushed += (operands.count(",") + 1) * register_bytes
+        elif mnemonic.startswith("sub") and operands.startswith("sp,"):
+            pushed += _immediate(operands)
+        elif mnemonic.startswith("str") and operands.endswith(("[sp, #-0x4]!", "[sp, #-4]!")):
+            pushed += _WORD
+        elif mnemonic.startswith("b"):
+            targets.append(_immediate(operands))
+    return _Disassembly(pushed, targets)
+
+
+def _immediate(operands: str) -> int:
+    """The last operand if that is a plain number, and else 0."""
+    _, mark, number = operands.rpartition("#")
+    return int(number, 0) if mark and number.isalnum() else 0
+
+
+def _stem(function: str) -> str:
+    """GCC names its specialised copies of a function as in `name.constprop.0`."""
+    return function.partition(".")[0]
