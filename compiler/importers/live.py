@@ -1,1 +1,0 @@
-from .plain_export import describe as describe  # TEMPORARY
