@@ -125,10 +125,6 @@ class Graph:
                 clocks[source] = min(clocks[source], clocks[node])
         return clocks
 
-    @property  # TEMPORARY
-    def levels(self) -> dict[Node, int]:  # TEMPORARY
-        return self.clocks  # TEMPORARY
-
     def _in_dependency_order(self) -> list[Node]:
         """A loop, not a recursion, as an unrolled model is deeper than Python's stack."""
         order = dict.fromkeys(self.inputs)

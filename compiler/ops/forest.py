@@ -188,7 +188,8 @@ class Forest(Op):
         limit = int(float_order(np.array(np.inf)))
         goes_left = np.full(len(self.threshold), -limit - 1)
         goes_right = np.full(len(self.threshold), limit)
-        while (undecided := goes_right - goes_left > 1).any():
+        while (goes_right - goes_left > 1).any():
+            undecided = goes_right - goes_left > 1
             middle = (goes_left + goes_right + 1) // 2
             with np.errstate(over="ignore"):
                 below = scale(from_float_order(middle), self.feature).astype(np.float32) < self.threshold

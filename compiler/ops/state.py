@@ -17,10 +17,6 @@ class Clocked(Op):
 
     clock: int
 
-    @property  # TEMPORARY
-    def level(self) -> int:  # TEMPORARY
-        return self.clock  # TEMPORARY
-
 
 class Effect(Clocked):
     """An output of the graph that a step does not return."""

@@ -46,6 +46,3 @@ def spell_out_insert(node: Node, shared: set[Node]) -> Node | None:
     constants = op.evaluate(np.zeros((1, *x.shape)))[0].take(op.places, op.axis)
     order = np.argsort([*np.delete(np.arange(node.shape[op.axis]), op.places), *op.places])
     return t.take(t.concat([x, constants], op.axis), op.axis, order)
-
-
-spread_depthwise_channels = repeat_depthwise_channels  # TEMPORARY

@@ -100,11 +100,6 @@ def stream_graph(graph: Graph, time_axes: Sequence[int | None]) -> tuple[Graph, 
     return Graph(inputs, outputs), streamer.outcome()
 
 
-def stream(graph: Graph, time_axes: Sequence[int | None]) -> tuple[Graph, Streaming]:  # TEMPORARY
-    streamed, outcome = stream_graph(graph, time_axes)  # TEMPORARY
-    return streamed, outcome.summary  # TEMPORARY
-
-
 class _Streamer:
     """Takes the nodes of the windowed graph in order, and finds what stands for each in one tick."""
 

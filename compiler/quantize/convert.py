@@ -62,7 +62,7 @@ class Conversion:
     """The nodes of a float graph, each in floats or in integers, converted in either direction on demand.
 
     `formats` is by layer, and a loop's format holds for all inside it. The body of a loop is converted on its
-    own, with `is_body`. If it runs in integers, `integer_inputs` are what it gets.
+    own, with `is_body` set. If it runs in integers, `integer_inputs` are what it gets.
     """
 
     def __init__(

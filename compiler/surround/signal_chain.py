@@ -183,7 +183,7 @@ class Surround:
             time_axis = self._time_axis(model, self.rows)
             section = structs.replace(recipe.model, window=self.rows)
             recipe = structs.replace(recipe, model=section).with_options(time_axis=time_axis)
-        if not recipe.outputs and model.library == "none":
+        if not recipe.outputs and model.is_signal_only:
             recipe = structs.replace(recipe, outputs=channels.present)
         # A fixed input that reaches the model as it is can move into the model's weights.
         untouched = {name for name in channels.present if not channels.pasts[name].is_rewritten}

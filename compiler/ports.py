@@ -1,1 +1,0 @@
-from onbeat.compiler.surround.ports import find_interface as find_interface  # TEMPORARY

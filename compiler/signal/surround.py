@@ -1,1 +1,0 @@
-from onbeat.compiler.surround.signal_chain import Surround as Surround  # TEMPORARY
