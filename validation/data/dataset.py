@@ -8,15 +8,34 @@ import numpy as np
 from onbeat.compiler.interface import Interface, from_time
 from onbeat.compiler.ops import Array
 
-SELF_REFERENCE = "onbeat's own evaluation"
+SELF_REFERENCE = "onbeat's own evaluation"  # as `Data.computed_by`, when no training library was asked
+CHUNK_VALUES = 2**21
+_TIME_UNITS_IN_A_SECOND = np.array([1, 1e3, 1e6, 1e9])
 
 
 @dataclass(frozen=True)
 class Data:
-    """A recording, with one array of [row, channel] for each input; or cases, with [row, time, channel].
+    """A recording, whose rows are samples; or separate cases, each of which is a whole window.
 
     Either way there is one result for each row. The state is reset at the start of each trial, and each
     case is a trial of its own.
+
+    Attributes:
+        name: What reports call these data.
+        inputs: One array for each input: [row, channel] in a recording, or [row, time, channel].
+        trial_starts: The first row of each trial of a recording.
+        synthetic: Whether the data were made up.
+        expected: One array of [row, time, channel] for each output, or None if they are not known yet.
+        computed_by: What computed the expected outputs.
+        made_for: The fingerprint of the model that they are from.
+        lines: The line of each row, where the data come from a text file.
+        times: The time of each row, in the file's unit.
+        kept: The rows that have expected outputs, or None if all have.
+        spans: Where these are a part of other data: each output's lowest and highest values in all of those.
+        layers: The digest of each layer of the model that the expected outputs are from.
+        truth: The measured values of output channels, by their names.
+        trial_labels: For each trial, its labels, such as its subject.
+        notes: The reader's remarks on the file.
     """
 
     name: str
@@ -25,15 +44,15 @@ class Data:
     synthetic: bool = False
     expected: list[Array] | None = None
     computed_by: str = ""
-    made_for: str = ""  # the fingerprint of the model that `expected` is from
-    lines: Array | None = None  # of the rows, in a text file
+    made_for: str = ""
+    lines: Array | None = None
     times: Array | None = None
-    kept: Array | None = None  # the rows that `expected` is for, if not all
-    spans: list[Array] | None = None  # of each output in all the data, where these are a part of them
-    layers: dict[str, str] = field(default_factory=dict)  # the digests of the model that `expected` is from
-    truth: dict[str, Array] = field(default_factory=dict)  # measured, by the name of an output channel
-    trial_labels: tuple[dict[str, str], ...] = ()  # such as the subject of each trial
-    notes: tuple[str, ...] = ()  # on the file
+    kept: Array | None = None
+    spans: list[Array] | None = None
+    layers: dict[str, str] = field(default_factory=dict)
+    truth: dict[str, Array] = field(default_factory=dict)
+    trial_labels: tuple[dict[str, str], ...] = ()
+    notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.inputs[0])
@@ -44,39 +63,51 @@ class Data:
 
     @property
     def trials(self) -> list[range]:
+        """The rows of each trial."""
         starts = self.trial_starts if self.is_recording else range(len(self))
         return [range(start, stop) for start, stop in pairwise([*starts, len(self)])]
 
     @property
     def expected_rows(self) -> Array:
+        """The row that each expected output is for."""
         return np.arange(len(self)) if self.kept is None else self.kept
 
     def place(self, row: int) -> str:
+        """A row in the words by which a user finds it in the file."""
         if self.lines is not None:
             return f"line {self.lines[row]}"
-        return f"{'row' if self.is_recording else 'case'} {row}"
+        return f"row {row}" if self.is_recording else f"case {row}"
 
     def other_period(self, rate_hz: float, tolerance: float) -> float | None:
         """The step of the time column, unless it fits this rate in any unit from s to ns."""
-        if self.times is None or len(longest := max(self.trials, key=len)) < 2:
+        if self.times is None:
+            return None
+        longest = max(self.trials, key=len)
+        if len(longest) < 2:
             return None
         steps = np.diff(self.times[longest.start : longest.stop].astype(np.float64))
         # Gaps in the recording move the mean, and rounded times move the median.
-        periods = np.array([np.median(steps), np.mean(steps)])
-        fits = np.abs(periods[:, None] * rate_hz / np.array([1, 1e3, 1e6, 1e9]) - 1) < tolerance
-        return None if fits.any() or not periods.max() > 0 else float(periods[0] or periods[1])
+        median, mean = np.median(steps), np.mean(steps)
+        periods = np.array([median, mean])
+        fits = np.abs(periods[:, None] * rate_hz / _TIME_UNITS_IN_A_SECOND - 1) < tolerance
+        if fits.any() or not periods.max() > 0:
+            return None
+        return float(median or mean)
 
     def subset(self, parts: list[range]) -> "Data":
-        """These rows, each part as a trial."""
+        """These rows, with each part as a trial."""
         rows = np.concatenate(parts)
         starts = np.cumsum([0, *map(len, parts[:-1])])
-        kept = None if self.kept is None else np.flatnonzero(np.isin(rows, self.kept))
-        places = rows if kept is None else np.searchsorted(self.expected_rows, rows[kept])
+        kept = None
+        expected_indices = rows
+        if self.kept is not None:
+            kept = np.flatnonzero(np.isin(rows, self.kept))
+            expected_indices = np.searchsorted(self.kept, rows[kept])
         return replace(
             self,
             inputs=[x[rows] for x in self.inputs],
             trial_starts=tuple(starts.tolist()),
-            expected=self.expected and [y[places] for y in self.expected],
+            expected=None if self.expected is None else [y[expected_indices] for y in self.expected],
             kept=kept,
             truth={name: y[rows] for name, y in self.truth.items()},
             trial_labels=(),
@@ -88,8 +119,8 @@ class Data:
         """What the model reads for these rows, as [row, time, channel]."""
         if not self.is_recording:
             return [x[rows] for x in self.inputs]
-        ports = zip(self.inputs, interface.inputs, strict=True)
-        return [x[rows[:, None] + np.arange(1 - port.window, 1)] for x, port in ports]
+        pairs = zip(self.inputs, interface.inputs, strict=True)
+        return [x[rows[:, None] + np.arange(1 - port.window, 1)] for x, port in pairs]
 
     def step_inputs(self, interface: Interface, rows: Array) -> Array:
         """The flat input of each step that leads to these rows' results."""
@@ -102,17 +133,18 @@ class Data:
                 np.pad(x, ((0, 0), (interface.window - x.shape[1], 0), (0, 0)), "edge") for x in windows
             ]
             return np.concatenate(padded, axis=2).reshape(-1, interface.input_size)
-        laid_out = [
-            from_time(x, p.shape, p.time_axis) for x, p in zip(windows, interface.inputs, strict=True)
-        ]
+        pairs = zip(windows, interface.inputs, strict=True)
+        laid_out = [from_time(x, port.shape, port.time_axis) for x, port in pairs]
         return np.concatenate([x.reshape(len(rows), -1) for x in laid_out], axis=1)
 
     def stepped_rows(self, interface: Interface, trial: range) -> range:
-        """Without --stream, a recording's first rows fill no window, so there is no step to make."""
-        return trial[interface.window - 1 :] if self.is_recording and not interface.stream else trial
+        """The rows that get a step. Without --stream, a recording's first rows fill no window."""
+        if self.is_recording and not interface.stream:
+            return trial[interface.window - 1 :]
+        return trial
 
     def channel_ranges(self) -> Array:
-        """The lowest and highest finite value of each input channel."""
+        """The lowest and highest finite value of each input channel. Both are 0 if it has none."""
         columns = [x.reshape(-1, x.shape[-1]) for x in self.inputs]
         low = np.concatenate([x.min(axis=0, where=np.isfinite(x), initial=np.inf) for x in columns])
         high = np.concatenate([x.max(axis=0, where=np.isfinite(x), initial=-np.inf) for x in columns])
@@ -120,12 +152,15 @@ class Data:
 
 
 def in_chunks(rows: Array, interface: Interface) -> list[Array]:
-    """Windows overlap, so all of a long recording's at once would not fit in memory."""
+    """The rows in parts. Windows overlap, so all of a long recording's at once would not fit in memory."""
     sides = interface.inputs, interface.core.inputs, interface.outputs
-    size = max(1, 2**21 // max(sum(port.size for port in ports) for ports in sides))
+    row_values = max(sum(port.size for port in ports) for ports in sides)
+    size = max(1, CHUNK_VALUES // row_values)
     return [rows[start : start + size] for start in range(0, len(rows), size)]
 
 
 def evenly_spaced(rows: Array, most: int) -> Array:
-    """Some of them from all over, at no even stride, which could keep step with the gait."""
-    return rows if len(rows) <= most else np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
+    """At most that many rows from all over. They are drawn, as a stride could keep step with the gait."""
+    if len(rows) <= most:
+        return rows
+    return np.sort(np.random.default_rng(0).choice(rows, most, replace=False))

@@ -3,21 +3,24 @@
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from enum import Enum
 from io import BytesIO
 from pathlib import Path
+from typing import NamedTuple, assert_never
 
 import numpy as np
 from msgspec import structs
 
-from onbeat.compiler.errors import InputError, parsing, read_file
+from onbeat.compiler.errors import InputError
 from onbeat.compiler.files.limits import MAX_DATA_BYTES, load_npz
+from onbeat.compiler.files.reading import parsing, read_file
 from onbeat.compiler.interface import Channel, Interface, by_port
 from onbeat.compiler.ops import Array
 from onbeat.validation.data.tables.columnar import matlab_arrays, read_parquet, sheet_of_arrays
-from onbeat.validation.data.tables.sheet import Sheet, matches
+from onbeat.validation.data.tables.sheet import Sheet, matches, title_of
 from onbeat.validation.data.tables.text import read_text_sheet
-from onbeat.validation.data.tables.trials import gap_note
+from onbeat.validation.data.tables.trials import gap_notes
 from onbeat.validation.data.tables.workbook import read_workbook
 
 from .arrays import from_arrays, holds_inputs
@@ -25,150 +28,249 @@ from .dataset import Data
 from .tables import read_table
 
 RATE_TOLERANCE = 0.02
-# By their content, and failing that by their name, so that a damaged file is called damaged.
-_KINDS = {
-    "an .xlsx file": (rb"PK.*xl/workbook", (".xlsx", ".xlsm")),
-    "an .npz file": (rb"PK\x03\x04", (".npz",)),
-    "an .npy file": (rb"\x93NUMPY", (".npy",)),
-    "a .mat file": (rb"MATLAB \d\.\d MAT-file", (".mat",)),
-    "a Parquet file": (rb"PAR1", (".parquet", ".pq")),
-}
+MOST_TRUTH_CHANNELS = 64  # of an output, that are looked for when the user names none
+_OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0"
 
 
-def split_part(path: Path) -> tuple[Path, str]:
-    """FILE#PART names a workbook's sheet, or a variable."""
+class _Kind(Enum):
+    """The kinds of file: what messages call each, a pattern of its first bytes, and its suffixes."""
+
+    XLSX = "an .xlsx file", rb"PK.*xl/workbook", (".xlsx", ".xlsm")
+    NPZ = "an .npz file", rb"PK\x03\x04", (".npz",)
+    NPY = "an .npy file", rb"\x93NUMPY", (".npy",)
+    MAT = "a .mat file", rb"MATLAB \d\.\d MAT-file", (".mat",)
+    PARQUET = "a Parquet file", rb"PAR1", (".parquet", ".pq")
+    TEXT = "a table", None, ()
+
+    def __init__(self, description: str, signature: bytes | None, suffixes: tuple[str, ...]) -> None:
+        self.description = description
+        self.signature = signature
+        self.suffixes = suffixes
+
+
+class DataPath(NamedTuple):
+    """FILE#PART, where the part is a workbook's sheet or a variable."""
+
+    file: Path
+    part: str | None
+
+
+@dataclass(frozen=True)
+class _Request:
+    """A file, and what is wanted of it."""
+
+    path: Path
+    part: str | None
+    interface: Interface
+    columns: Sequence[str]  # as --columns gives them
+    truths: Sequence[Channel]
+
+
+def split_part(path: Path) -> DataPath:
+    """A # is part of the file's name if such a file exists."""
     name, mark, part = str(path).rpartition("#")
-    return (Path(name), part) if mark and not os.path.exists(path) and os.path.isfile(name) else (path, "")
+    if mark and not os.path.exists(path) and os.path.isfile(name):
+        return DataPath(Path(name), part or None)
+    return DataPath(path, None)
 
 
 def read_data(
     path: Path, interface: Interface, columns: Sequence[str] = (), truth: Sequence[str] | None = None
 ) -> Data:
-    """`truth` names a column for each output. Left empty, the recipe's are read; with None, none is."""
+    """Read a recording or ready inputs, from any kind of file that docs/data.md lists.
+
+    `truth` names a column for each output. Left empty, the recipe's are read; with None, none is.
+    """
     path, part = split_part(path)
     content = read_file(path, MAX_DATA_BYTES, may_be_pipe=True)
-    by_content = (kind for kind, (start, _) in _KINDS.items() if re.match(start, content, re.DOTALL))
-    by_name = (kind for kind, (_, suffixes) in _KINDS.items() if path.suffix.lower() in suffixes)
-    kind = next(by_content, None) or next(by_name, "a table")
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
+    if content.startswith(_OLD_EXCEL_SIGNATURE):
         raise InputError(f"{path} is an old .xls file, or has a password.", "Save it as .xlsx or CSV.")
-    with parsing(path, kind):
-        data = _read(path, part, content, kind, interface, columns, _truth_channels(interface, truth))
-    rate = interface.chain and interface.chain.rate_hz
-    if rate and data.is_recording and (period := data.other_period(rate, RATE_TOLERANCE)):
-        raise InputError(
-            f"time in {path} steps by {period:.4g}, which in seconds is {1 / period:.4g} Hz, but the signal "
-            f"steps are made for the recipe's rate of {rate:g} Hz.",
-            "Resample the recording, or correct `rate_hz`.",
+    kind = _kind_of(path, content)
+    with parsing(path, kind.description):
+        data = _read(
+            _Request(path, part, interface, columns, _truth_channels(interface, truth)), kind, content
         )
-    longest = max(map(len, data.trials))
-    if data.is_recording and longest < interface.window:
-        raise InputError(
-            f"the longest trial in {path} has {longest} rows, but the model's window is {interface.window}.",
-            "Give a longer recording. A trial ends where time steps back, or subject, trial or side changes.",
-        )
+    if data.is_recording:
+        _check_rate(path, data, interface)
+        _check_length(path, data, interface)
     return data
 
 
-def _read(
-    path: Path,
-    part: str,
-    content: bytes,
-    kind: str,
-    interface: Interface,
-    columns: Sequence[str],
-    truths: Sequence[Channel],
-) -> Data:
-    arrays = _arrays(content, kind)
-    if arrays is not None and not part and not columns:
-        if kind == "an .npy file" and not arrays[""].dtype.names:
-            note = f"{path.name} has no names, so its columns are taken in the model's order."
-            return replace(from_arrays(path, {"input_0": arrays[""]}, interface), notes=(note,))
-        is_named = kind == "an .npz file" and _has_a_column(path, arrays, interface)
-        if holds_inputs(arrays, interface) or (kind == "an .npz file" and not is_named):
-            data = from_arrays(path, arrays, interface)
-            gaps = [] if data.times is None else gap_note(data.times, data.trial_starts, data.place)
-            return replace(data, notes=tuple(gaps))
-    channels = _input_channels(path, interface, columns)
-    if arrays is not None:
-        sheet = sheet_of_arrays(path, arrays, channels, part)
-    elif kind == "an .xlsx file":
-        sheet = read_workbook(path, content, channels, part)
-    elif part:
-        raise InputError(f"{path} has no sheets or variables.", f"Leave out #{part}.")
-    else:
-        sheet = (
-            read_parquet(path, content)
-            if kind == "a Parquet file"
-            else read_text_sheet(path, content, channels)
-        )
-    return _recording(path, sheet, interface, channels, truths)
+def _kind_of(path: Path, content: bytes) -> _Kind:
+    """By the content, and failing that by the name, so that a damaged file is called damaged."""
+    for kind in _Kind:
+        if kind.signature and re.match(kind.signature, content, re.DOTALL):
+            return kind
+    for kind in _Kind:
+        if path.suffix.lower() in kind.suffixes:
+            return kind
+    return _Kind.TEXT
 
 
-def _arrays(content: bytes, kind: str) -> dict[str, Array] | None:
-    if kind == "an .npy file":
-        return {"": np.lib.format.read_array(BytesIO(content), allow_pickle=False)}
-    return (
-        matlab_arrays(content)
-        if kind == "a .mat file"
-        else load_npz(content)
-        if kind == "an .npz file"
-        else None
-    )
+def _read(request: _Request, kind: _Kind, content: bytes) -> Data:
+    path = request.path
+    match kind:
+        case _Kind.NPY:
+            return _read_npy(request, content)
+        case _Kind.NPZ:
+            return _read_npz(request, content)
+        case _Kind.MAT:
+            return _read_mat(request, content)
+        case _Kind.XLSX:
+            channels = _input_channels(request)
+            sheet = read_workbook(path, content, channels, request.part)
+        case _Kind.PARQUET:
+            channels = _input_channels(request)
+            _refuse_part(request)
+            sheet = read_parquet(path, content)
+        case _Kind.TEXT:
+            channels = _input_channels(request)
+            _refuse_part(request)
+            sheet = read_text_sheet(path, content, channels)
+        case _:
+            assert_never(kind)
+    return _recording(request, sheet, channels)
 
 
-def _has_a_column(path: Path, arrays: dict[str, Array], interface: Interface) -> bool:
+def _read_npy(request: _Request, content: bytes) -> Data:
+    array = np.lib.format.read_array(BytesIO(content), allow_pickle=False)
+    if _picks_columns(request) or array.dtype.names:
+        return _recording_in_arrays(request, {"": array})
+    note = f"{request.path.name} has no names, so its columns are taken in the model's order."
+    return replace(from_arrays(request.path, {"input_0": array}, request.interface), notes=(note,))
+
+
+def _read_npz(request: _Request, content: bytes) -> Data:
+    arrays = load_npz(content)
+    if _picks_columns(request):
+        return _recording_in_arrays(request, arrays)
+    if _has_an_input_column(request, arrays) and not holds_inputs(arrays, request.interface):
+        return _recording_in_arrays(request, arrays)
+    return _ready_inputs(request, arrays)
+
+
+def _read_mat(request: _Request, content: bytes) -> Data:
+    arrays = matlab_arrays(content)
+    if not _picks_columns(request) and holds_inputs(arrays, request.interface):
+        return _ready_inputs(request, arrays)
+    return _recording_in_arrays(request, arrays)
+
+
+def _picks_columns(request: _Request) -> bool:
+    """Whether the user named a variable or columns, and so means the arrays as a table."""
+    return bool(request.part or request.columns)
+
+
+def _refuse_part(request: _Request) -> None:
+    if request.part:
+        raise InputError(f"{request.path} has no sheets or variables.", f"Leave out #{request.part}.")
+
+
+def _has_an_input_column(request: _Request, arrays: dict[str, Array]) -> bool:
     try:
-        columns = sheet_of_arrays(path, arrays, (), "").columns
+        columns = sheet_of_arrays(request.path, arrays, channels=(), part=None).columns
     except InputError:
         return False
-    return any(matches(columns, c.column or c.name) for port in interface.inputs for c in port.channels)
+    return any(matches(columns, title_of(channel)) for channel in _named_channels(request.interface))
 
 
-def _recording(
-    path: Path, sheet: Sheet, interface: Interface, channels: Sequence[Channel], truths: Sequence[Channel]
-) -> Data:
-    table = read_table(sheet, channels, truths)
+def _named_channels(interface: Interface) -> list[Channel]:
+    channels = list[Channel]()
+    for port in interface.inputs:
+        channels += port.channels
+    return channels
+
+
+def _ready_inputs(request: _Request, arrays: dict[str, Array]) -> Data:
+    data = from_arrays(request.path, arrays, request.interface)
+    if data.times is None:
+        return data
+    return replace(data, notes=tuple(gap_notes(data.times, data.trial_starts, data.place)))
+
+
+def _recording_in_arrays(request: _Request, arrays: dict[str, Array]) -> Data:
+    channels = _input_channels(request)
+    return _recording(request, sheet_of_arrays(request.path, arrays, channels, request.part), channels)
+
+
+def _recording(request: _Request, sheet: Sheet, channels: Sequence[Channel]) -> Data:
+    table = read_table(sheet, channels, request.truths)
     data = Data(
-        path.name,
-        by_port(table.values, interface.inputs),
-        table.trial_starts,
+        name=request.path.name,
+        inputs=by_port(table.values, request.interface.inputs),
+        trial_starts=table.trial_starts,
         lines=table.lines,
         times=table.times,
         truth=table.truth,
         trial_labels=table.trial_labels,
     )
-    gaps = [] if table.ticks is None else gap_note(table.ticks, data.trial_starts, data.place)
-    return replace(data, notes=(*table.notes, *gaps))
+    notes = list(table.notes)
+    if table.times_or_counts is not None:
+        notes += gap_notes(table.times_or_counts, data.trial_starts, data.place)
+    return replace(data, notes=tuple(notes))
 
 
 def _truth_channels(interface: Interface, columns: Sequence[str] | None) -> list[Channel]:
-    outputs = interface.output_channels
+    channels = list[Channel]()
+    if columns is None:
+        return channels
     if not columns:
-        return [c for port in interface.outputs for c in port.channels[:64] if columns is not None]
+        for port in interface.outputs:
+            channels += port.channels[:MOST_TRUTH_CHANNELS]
+        return channels
+    outputs = interface.output_channels
     if len(columns) != len(outputs):
         raise InputError(
             f"--truth names {len(columns)} columns, but the model has {len(outputs)} outputs.",
             "Name one for each, in their order. Leave a name empty for an output that has none.",
         )
-    return [structs.replace(c, column=column) for c, column in zip(outputs, columns, strict=True) if column]
+    pairs = zip(outputs, columns, strict=True)
+    return [structs.replace(channel, column=column) for channel, column in pairs if column]
 
 
-def _input_channels(path: Path, interface: Interface, columns: Sequence[str]) -> list[Channel]:
-    channels, named = interface.input_channels, all(port.channels for port in interface.inputs)
-    if not columns and not named:
-        raise InputError(
-            f"the model does not name its {len(channels)} input channels, "
-            f"so onbeat cannot pick them from {path}.",
-            "List the columns in the model's order with --columns A,B,..., or as `inputs` in a recipe.",
-        )
-    if columns:
-        if len(columns) != len(channels):
-            flat = interface.window == 1 and any(len(port.shape) > 1 for port in interface.inputs)
+def _input_channels(request: _Request) -> list[Channel]:
+    """The model's input channels, each with the column that --columns gives it."""
+    interface = request.interface
+    columns = request.columns
+    channels = interface.input_channels
+    if not columns:
+        if not all(port.channels for port in interface.inputs):
             raise InputError(
-                f"--columns names {len(columns)} columns, but the model takes {len(channels)} channels.",
-                "Name one for each channel." + " If the input is a window, build with --time-axis." * flat,
+                f"the model does not name its {len(channels)} input channels, "
+                f"so onbeat cannot pick them from {request.path}.",
+                "List the columns in the model's order with --columns A,B,..., or as `inputs` in a recipe.",
             )
-        pairs = zip(channels, columns, strict=True)
-        channels = [Channel(c.name, c.unit, column=column, labels=c.labels) for c, column in pairs]
-    return channels
+        return channels
+    if len(columns) != len(channels):
+        remedy = "Name one for each channel."
+        if interface.window == 1 and any(len(port.shape) > 1 for port in interface.inputs):
+            remedy += " If the input is a window, build with --time-axis."
+        raise InputError(
+            f"--columns names {len(columns)} columns, but the model takes {len(channels)} channels.", remedy
+        )
+    return [
+        Channel(channel.name, channel.unit, column=column, labels=channel.labels)
+        for channel, column in zip(channels, columns, strict=True)
+    ]
+
+
+def _check_rate(path: Path, recording: Data, interface: Interface) -> None:
+    rate_hz = interface.chain.rate_hz if interface.chain else None
+    if not rate_hz:
+        return
+    period = recording.other_period(rate_hz, RATE_TOLERANCE)
+    if period:
+        raise InputError(
+            f"time in {path} steps by {period:.4g}, which in seconds is {1 / period:.4g} Hz, but the signal "
+            f"steps are made for the recipe's rate of {rate_hz:g} Hz.",
+            "Resample the recording, or correct `rate_hz`.",
+        )
+
+
+def _check_length(path: Path, recording: Data, interface: Interface) -> None:
+    longest = max(len(trial) for trial in recording.trials)
+    if longest < interface.window:
+        raise InputError(
+            f"the longest trial in {path} has {longest} rows, but the model's window is {interface.window}.",
+            "Give a longer recording. A trial ends where time steps back, or subject, trial or side changes.",
+        )

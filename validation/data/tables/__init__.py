@@ -1,156 +1,127 @@
-"""Reads the columns that a model needs from a recording, in whichever way a lab saved it."""
+"""Reads the columns that a model needs from a recording, in whichever way a lab saved it.
 
-from collections.abc import Sequence
-from contextlib import suppress
+`text`, `workbook` and `columnar` each open one family of files as a `Sheet`. `read_table` then applies one
+set of rules for columns, numbers, time and trials to any sheet.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from onbeat.compiler.errors import InputError
-from onbeat.compiler.files.limits import MAX_DATA_VALUES
 from onbeat.compiler.interface import Channel
 from onbeat.compiler.ops import Array
 
-from . import trials
-from .cells import Numbers
-from .sheet import Cells, Sheet, position
+from .columns import Content, Selection, read_columns, select_columns
+from .sheet import Sheet, title_of
+from .trials import common_time, counted_samples
 
 
 @dataclass(frozen=True)
 class Table:
-    values: Array  # as [row, channel]
-    truth: dict[str, Array]
-    lines: Array | None
+    """A recording as it was read from a sheet."""
+
+    values: Array  # the inputs, as [row, channel]
+    truth: dict[str, Array]  # by the name of an output channel
+    lines: Array | None  # of the rows, where the file has lines
     times: Array | None
-    ticks: Array | None  # the times, or else a counter, to find gaps by
+    times_or_counts: Array | None  # the times or else a counter of samples, to find gaps by
     trial_starts: tuple[int, ...]
     trial_labels: tuple[dict[str, str], ...]
     notes: list[str]
 
 
-class _Labels:
-    """Where a label changes. An empty cell has the label above it, as under a merged cell."""
-
-    def __init__(self) -> None:
-        self.changes: dict[int, str] = {}
-        self._rows, self._last = 0, ""
-
-    def add(self, cells: Cells) -> None:
-        values = cells if isinstance(cells, np.ndarray) else np.array(cells, object)
-        for row in (0, *(np.flatnonzero(values[1:] != values[:-1]) + 1).tolist()):
-            label = str(values[row]).strip().removesuffix(".0")
-            if label.casefold() not in (self._last, "", "nan"):
-                self.changes[self._rows + row], self._last = label, label.casefold()
-        self._rows += len(values)
-
-
 def read_table(sheet: Sheet, inputs: Sequence[Channel], truths: Sequence[Channel] = ()) -> Table:
-    """A truth without a `column` is optional, and so never the cause of an error."""
-    places = [sheet.find(channel) for channel in inputs]
-    if any(
-        position(c.column or "") == i and sheet.columns[i].title != c.column
-        for i, c in zip(places, inputs, strict=True)
-    ):
-        sheet.notes.append(f"The columns of {sheet.name} are counted from 1.")
-    needed, optional = list(zip(places, inputs, strict=True)), dict[str, int]()
-    for channel in truths:
-        if channel.column:
-            needed.append((sheet.find(channel), channel))
-        else:
-            with suppress(InputError):
-                optional[channel.name] = sheet.find(channel)
-    optional = {name: place for name, place in optional.items() if place not in places}
-    clocks = trials.find_times(sheet, places)
-    counters = [trials.find_one(sheet, [name]) for name in trials.COUNTERS]
-    lenient = list(dict.fromkeys(i for i in (*clocks, *counters, *optional.values()) if i is not None))
-    labels = {
-        kind: i for kind, names in trials.LABELS.items() if (i := trials.find_one(sheet, names)) is not None
-    }
-    lines, columns, extras, changes = _read_columns(sheet, needed, lenient, clocks, labels)
+    """Read these channels. A truth without a `column` is optional, and so never the cause of an error."""
+    selection = select_columns(sheet, inputs, truths)
+    content = read_columns(sheet, selection)
+    count = _count_rows(selection, content)
+    extras = {index: column[:count] for index, column in content.extras.items()}
 
-    # Where a slower sensor's rows run out, so does its time.
-    count = min((_rows_with_values(extras[i], columns[n]) for n, i in enumerate(clocks)), default=len(lines))
-    titles = {clock: c.column or c.name for clock, c in zip(clocks, inputs, strict=False)}
-    times = trials.common_time(sheet, {i: extras[i][:count] for i in clocks}, titles) if clocks else None
-    times = times if times is not None and np.isfinite(times).mean() > 0.5 else None
-    ticks = trials.counted_samples(*(None if i is None else extras[i][:count] for i in counters))
+    times = _stated_times(sheet, selection, extras)
+    packets, frames, sub_frames = (None if index is None else extras[index] for index in selection.counters)
+    sample_numbers = counted_samples(packets, frames, sub_frames)
     if times is None and sheet.rate_hz:
-        times = (np.arange(count) if ticks is None else ticks) / sheet.rate_hz
+        times = (np.arange(count) if sample_numbers is None else sample_numbers) / sheet.rate_hz
     with np.errstate(over="ignore"):
-        values = np.stack([column[:count].astype(np.float32) for column in columns[: len(inputs)]], axis=1)
-    _check_values(sheet, values, inputs, lines, times)
+        values = np.stack([column[:count].astype(np.float32) for column in content.inputs], axis=1)
+    _note_empty_columns(sheet, values, inputs)
+    _refuse_row_of_sums(sheet, values, content.lines, times)
 
-    breaks = [] if times is None else (np.flatnonzero(np.diff(times) < 0) + 1).tolist()
-    breaks += [
-        *np.searchsorted(lines, sheet.new_trials).tolist(),
-        *(r for own in changes.values() for r in own),
-    ]
-    starts = tuple(sorted({0, *(row for row in breaks if row < count)}))
-    current = dict.fromkeys(changes, "")
-    named = tuple(current := {k: changes[k].get(start, v) for k, v in current.items()} for start in starts)
-    truth = {
-        c.name: y[:count] for (_, c), y in zip(needed[len(inputs) :], columns[len(inputs) :], strict=True)
-    }
-    truth |= {name: extras[i][:count] for name, i in optional.items() if np.isfinite(extras[i]).any()}
-    own_lines = lines[:count] if sheet.has_lines else None
+    truth = {}
+    for required, column in zip(selection.truths, content.truths, strict=True):
+        truth[required.channel.name] = column[:count]
+    for name, index in selection.optional_truths.items():
+        if np.isfinite(content.extras[index]).any():
+            truth[name] = extras[index]
+    starts = _trial_starts(sheet, content, times, count)
     return Table(
-        values, truth, own_lines, times, ticks if times is None else times, starts, named, sheet.notes
+        values=values,
+        truth=truth,
+        lines=content.lines[:count] if sheet.has_lines else None,
+        times=times,
+        times_or_counts=sample_numbers if times is None else times,
+        trial_starts=starts,
+        trial_labels=_trial_labels(content.label_changes, starts),
+        notes=sheet.notes,
     )
 
 
-def _read_columns(
-    sheet: Sheet,
-    needed: Sequence[tuple[int, Channel]],
-    lenient: Sequence[int],
-    clocks: Sequence[int],
-    labels: dict[str, int],
-) -> tuple[Array, list[Array], dict[int, Array], dict[str, dict[int, str]]]:
-    numbers, others, own_labels = Numbers(sheet), Numbers(sheet), {kind: _Labels() for kind in labels}
-    places = [*(place for place, _ in needed), *lenient, *labels.values()]
-    lines, parts, count = list[Array](), [list[Array]() for _ in places], 0
-    for own_lines, columns in sheet.read(places):
-        if (count := count + len(own_lines)) * len(needed) > MAX_DATA_VALUES:
-            raise InputError(f"{sheet.name} holds over {MAX_DATA_VALUES:,} values.", "Give a part of it.")
-        if not len(own_lines):
-            continue
-        lines.append(own_lines)
-        for (place, channel), cells, part in zip(needed, columns, parts, strict=False):
-            part.append(
-                numbers.read(cells, own_lines, sheet.columns[place].title or str(place + 1), channel.labels)
-            )
-        for place, cells, part in zip(lenient, columns[len(needed) :], parts[len(needed) :], strict=False):
-            try:
-                part.append(others.read(cells, own_lines, "", {}))
-            except InputError:
-                part.append(trials.clock_times(cells) if place in clocks else np.full(len(cells), np.nan))
-        for own, cells in zip(own_labels.values(), columns[len(places) - len(labels) :], strict=True):
-            own.add(cells)
-    if not lines:
-        raise InputError(f"{sheet.name} has a header but no rows.", "Give a file with samples in it.")
-    numbers.check_marks(others)
-    whole = [np.concatenate(part) for part in parts[: len(places) - len(labels)]]
-    extras = dict(zip(lenient, whole[len(needed) :], strict=True))
-    return (
-        np.concatenate(lines),
-        whole[: len(needed)],
-        extras,
-        {k: own.changes for k, own in own_labels.items()},
-    )
+def _count_rows(selection: Selection, content: Content) -> int:
+    """The rows that each input has. Where a slower sensor's rows run out, so does its time."""
+    count = len(content.lines)
+    for clock, values in zip(selection.clocks, content.inputs, strict=False):
+        is_filled = np.isfinite(content.extras[clock]) | np.isfinite(values)
+        empty_at_end = int(np.argmax(is_filled[::-1]))
+        count = min(count, len(values) - empty_at_end)
+    return count
 
 
-def _rows_with_values(times: Array, values: Array) -> int:
-    return len(times) - int(np.argmax(np.isfinite(times[::-1]) | np.isfinite(values[::-1])))
+def _stated_times(sheet: Sheet, selection: Selection, extras: Mapping[int, Array]) -> Array | None:
+    """The time column, unless there is none or it is mostly empty."""
+    if not selection.clocks:
+        return None
+    pairs = zip(selection.clocks, selection.inputs, strict=True)
+    titles = {clock: title_of(required.channel) for clock, required in pairs}
+    times = common_time(sheet, {clock: extras[clock] for clock in selection.clocks}, titles)
+    return times if np.isfinite(times).mean() > 0.5 else None
 
 
-def _check_values(
-    sheet: Sheet, values: Array, inputs: Sequence[Channel], lines: Array, times: Array | None
-) -> None:
+def _trial_starts(sheet: Sheet, content: Content, times: Array | None, count: int) -> tuple[int, ...]:
+    """A trial starts where time steps back, where the header comes again, and where a label changes."""
+    rows = np.searchsorted(content.lines, sheet.new_trials).tolist()
+    if times is not None:
+        rows += (np.flatnonzero(np.diff(times) < 0) + 1).tolist()
+    for changes in content.label_changes.values():
+        rows += changes.keys()
+    return tuple(sorted({0, *(row for row in rows if row < count)}))
+
+
+def _trial_labels(
+    label_changes: Mapping[str, Mapping[int, str]], starts: Sequence[int]
+) -> tuple[dict[str, str], ...]:
+    """A trial keeps each label of the one before, unless that label changes at its start."""
+    labels = dict.fromkeys(label_changes, "")
+    by_trial = []
+    for start in starts:
+        labels = {kind: label_changes[kind].get(start, label) for kind, label in labels.items()}
+        by_trial.append(labels)
+    return tuple(by_trial)
+
+
+def _note_empty_columns(sheet: Sheet, values: Array, inputs: Sequence[Channel]) -> None:
     for channel, column in zip(inputs, values.T, strict=True):
         if np.isnan(column).all():
-            sheet.notes.append(f"The column {channel.column or channel.name!r} of {sheet.name} is empty.")
+            sheet.notes.append(f"The column {title_of(channel)!r} of {sheet.name} is empty.")
+
+
+def _refuse_row_of_sums(sheet: Sheet, values: Array, lines: Array, times: Array | None) -> None:
+    """A last row of totals that has no title would pass for a sample."""
     sums = values[:-1].sum(axis=0, dtype=np.float64)
-    is_sum = np.isclose(values[-1], sums, 1e-5, 0) & (np.count_nonzero(values[:-1], axis=0) > 2)
-    if is_sum.sum() > 1 and 2 * is_sum.sum() > len(inputs) and (times is None or not times[-1] > times[-2]):
+    is_sum = np.isclose(values[-1], sums, rtol=1e-5, atol=0) & (np.count_nonzero(values[:-1], axis=0) > 2)
+    are_most_sums = is_sum.sum() > 1 and 2 * is_sum.sum() > len(is_sum)
+    if are_most_sums and (times is None or not times[-1] > times[-2]):
         raise InputError(
             f"{sheet.where(lines[len(values) - 1])} holds the sums of the rows above it.",
             "Remove it, or start it with the word Total.",
