@@ -1,1 +1,5 @@
-"""Data, references and runners, and the checks of parity and latency that use them."""
+"""Runs and judges the code in a bundle. Nothing here makes the code that ships.
+
+From the bottom up: `data` reads inputs, `reference` says what the outputs should be, `devices` runs the
+code, `bundle` opens a bundle's folder, and `parity` and `timing` give the verdicts.
+"""

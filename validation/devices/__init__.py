@@ -23,7 +23,7 @@ AnyDevice = Runner | Emulator | SerialBoard | LinuxBoard
 
 def load_here(manifest: Manifest, library: bytes) -> Runner:
     """Load a bundle's library, or its exported graph, into this process."""
-    if manifest.runtime == "c":
+    if manifest.runtime_record.is_c:
         return Runner(manifest, library)
     return RuntimeRunner(manifest, library)
 
@@ -37,9 +37,8 @@ def timer_here(runner: Runner, rows: Array, cc: str | None = None) -> Timer:
 
 
 @contextmanager
-def open_device(manifest: Manifest, library: bytes, place: Place | str | None = None) -> Iterator[AnyDevice]:
+def open_device(manifest: Manifest, library: bytes, place: Place | None = None) -> Iterator[AnyDevice]:
     """Make the library ready to run at that place, or else at the bundle's default place."""
-    place = find_place(manifest, place) if isinstance(place, str) else place  # TEMPORARY
     if place is None:
         place = find_place(manifest)
     match place.kind:
@@ -51,7 +50,7 @@ def open_device(manifest: Manifest, library: bytes, place: Place | str | None = 
             with closing(SerialBoard(manifest, place.address)) as serial_board:
                 yield serial_board
         case PlaceKind.SSH:
-            if manifest.runtime != "c":
+            if not manifest.runtime_record.is_c:
                 raise InputError(
                     "trtexec runs only the cases that the bundle holds.", "Use verify or profile."
                 )
@@ -59,10 +58,3 @@ def open_device(manifest: Manifest, library: bytes, place: Place | str | None = 
                 yield linux_board
         case _:
             assert_never(place.kind)
-
-
-EMULATOR = "emulator"  # TEMPORARY
-
-
-def split_place(manifest: Manifest, where: str | None) -> tuple[str, str]:  # TEMPORARY
-    return (place := find_place(manifest, where)).kind.word, place.address  # TEMPORARY

@@ -1,7 +1,8 @@
-"""A bundle's library loaded into this process, and what each other place to run it shares with that."""
+"""A bundle's library, loaded into this process."""
 
 import ctypes
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,12 +15,19 @@ from onbeat.targets.manifest import Manifest
 from onbeat.targets.toolchain import load_library
 from onbeat.validation.data.dataset import Data, in_chunks
 
-from .device import Device as Device  # TEMPORARY
-from .quick_step import quick_step
+from .quick_step import StepBuffers, quick_step
+
+_NO_NEW_RESULT = WARMING_UP | HELD | STALE
 
 
 class Results(NamedTuple):
-    """What a step returned, as [result, ...], with the row of the recording and the flags of each."""
+    """The new results that `Runner.run` found in a recording.
+
+    Attributes:
+        outputs: The outputs, with one result along the first axis. Several outputs are joined flat.
+        rows: For each result, the row of the recording at which it came.
+        flags: For each result, the flags that its step returned.
+    """
 
     outputs: Array
     rows: Array
@@ -27,7 +35,15 @@ class Results(NamedTuple):
 
 
 class Runner:
-    """The shipped binary with one state. Load a bundle twice for two legs."""
+    """The shipped binary with one state. Load a bundle twice for two legs.
+
+    Attributes:
+        manifest: The bundle's manifest. Its `interface` says what a step takes and returns.
+        flags: The flags that the last step returned, such as `WARMING_UP`.
+        place: Where the steps run, in words.
+        step_function: The C step as a ctypes function, for a loop that is written in C.
+        state_pointer: The address of the state, which is that function's first argument.
+    """
 
     place = "this machine"
 
@@ -35,8 +51,8 @@ class Runner:
         self.manifest = manifest
         self._flags = np.zeros(1, np.int32)
         target = manifest.target
-        if lacking := target.lacking_here:
-            raise _wrong_cpu(manifest, ", ".join(lacking))
+        if target.lacking_here:
+            raise _wrong_cpu(manifest, ", ".join(target.lacking_here))
         self._library = load_library(library)
         if not self.function("cpu_supported")():
             raise _wrong_cpu(manifest, f"some of {', '.join(target.cpu_features)}")
@@ -49,12 +65,13 @@ class Runner:
         self.state_pointer = pointer(self._state)
         self._arguments = self.state_pointer, pointer(self._input), pointer(self._output)
         self.reset()
-        sizes = len(self._input), self._output
-        vars(self)["step"] = quick_step(self.step, self.step_function, self._state, *sizes, self._flags)
+        # This attribute hides the method `step`, and hands it each call that it cannot make itself.
+        buffers = StepBuffers(state=self._state, input=self._input, output=self._output, flags=self._flags)
+        vars(self)["step"] = quick_step(self.step, self.step_function, buffers)
 
     @property
     def flags(self) -> int:
-        """Of the last step."""
+        """The flags that the last step returned."""
         return self._flags.item()
 
     @flags.setter
@@ -62,34 +79,41 @@ class Runner:
         self._flags[0] = value
 
     def function(self, name: str) -> Any:
+        """One of the library's C functions, by its name without the model's prefix."""
         return self._library[f"{self.manifest.name}_{name}"]
 
     def reset(self) -> None:
+        """Put the state back to what it is before the first step."""
         self.function("reset")(self.state_pointer)
         self.flags = 0
 
     def restart(self) -> None:
-        """As `reset`, but keeps any scaling that was set."""
+        """As `reset`, but keep any scaling that was set."""
         self.function("restart")(self.state_pointer)
         self.flags = 0
 
     def set_input_scaling(self, mean: ArrayLike, std: ArrayLike) -> None:
-        self._set_scaling("input", mean, std)
+        """Give the inputs another scaler, if the recipe made it settable."""
+        self._set_scaling("input", len(self.manifest.interface.core.input_channels), mean, std)
 
     def set_output_scaling(self, mean: ArrayLike, std: ArrayLike) -> None:
-        self._set_scaling("output", mean, std)
+        """Give the outputs another scaler, if the recipe made it settable."""
+        self._set_scaling("output", len(self.manifest.interface.core.output_channels), mean, std)
 
-    def _set_scaling(self, side: str, mean: ArrayLike, std: ArrayLike) -> None:
+    def _set_scaling(
+        self, side: Literal["input", "output"], channels: int, mean: ArrayLike, std: ArrayLike
+    ) -> None:
         if side not in self.manifest.interface.settable:
             raise InputError(
                 f"the {side} scaling is fixed.", f"Build with `settable = true` under [scale.{side}s]."
             )
-        count = len(getattr(self.manifest.interface.core, f"{side}_channels"))
-        values = [np.array(given, np.float32).ravel() for given in (mean, std)]
-        setter = self.function(f"set_{side}_scaling")
-        if any(len(given) != count for given in values) or setter(self.state_pointer, *map(pointer, values)):
+        means = np.array(mean, np.float32).ravel()
+        deviations = np.array(std, np.float32).ravel()
+        setter = self.function(f"set_{side}_scaling")  # it returns 0 unless it refuses the values
+        fits = len(means) == len(deviations) == channels
+        if not fits or setter(self.state_pointer, pointer(means), pointer(deviations)):
             raise InputError(
-                "that scaling cannot be used.", f"Give {count} finite means and positive deviations."
+                "that scaling cannot be used.", f"Give {channels} finite means and positive deviations."
             )
 
     def step(self, x: ArrayLike, out: Array | None = None) -> Array:
@@ -104,60 +128,84 @@ class Runner:
         return out
 
     def steps(self, rows: Array) -> tuple[Array, Array]:
-        """A step for each row, from the present state. Returns the outputs and the flags."""
-        outputs, flags = np.zeros((len(rows), len(self._output)), np.float32), np.zeros(len(rows), np.int32)
+        """Make a step for each row, from the present state. Return the outputs and the flags."""
+        outputs = np.zeros((len(rows), len(self._output)), np.float32)
+        flags = np.zeros(len(rows), np.int32)
         for i, row in enumerate(rows):
             self.step(row, outputs[i])
             flags[i] = self.flags
         return outputs, flags
 
     def run(self, samples: ArrayLike, every: int = 1) -> Results:
-        """Reset, and go through a recording of [row, channel]. Returns each `every`th new result."""
-        interface, x = self.manifest.interface, _as_floats(samples)
+        """Reset, and go through a recording of [row, channel]. Return each `every`th new result."""
+        interface = self.manifest.interface
+        data = self._recording(samples, every)
+        stepped_rows = np.array(data.stepped_rows(interface, range(len(data))), int)
+        if not interface.stream and not interface.stateful:
+            # No step depends on another, so those whose results are not wanted need not run.
+            stepped_rows = stepped_rows[::every]
+            every = 1
+        rows = list[int]()
+        flags = list[int]()
+        outputs = bytearray()  # it grows without a second copy
+        self.reset()
+        for number, (row, y) in enumerate(self._new_results(data, stepped_rows)):
+            if number % every == 0:
+                rows.append(row)
+                flags.append(self.flags)
+                outputs += y.data
+        shape = interface.outputs[0].shape if len(interface.outputs) == 1 else (interface.output_size,)
+        values = np.frombuffer(outputs, np.float32).reshape(len(rows), *shape)
+        return Results(values, np.array(rows, int), np.array(flags, np.int32))
+
+    def _recording(self, samples: ArrayLike, every: int) -> Data:
+        interface = self.manifest.interface
+        x = _as_floats(samples)
         width = len(interface.input_channels)
-        x = x[:, None] if x.ndim == 1 and width == 1 else x
+        if x.ndim == 1 and width == 1:
+            x = x[:, None]
         if x.shape[1:] != (width,) or every < 1:
             raise InputError(
                 f"{self.manifest.name} runs over [row, {width}] with `every` at least 1, "
                 f"not over {x.shape} with {every}.",
                 "Pass a column for each input, in the recipe's order.",
             )
-        data, count = Data("", by_port(x, interface.inputs)), 0
-        stepped = np.array(data.stepped_rows(interface, range(len(x))), int)
-        rows, flags, outputs = list[int](), list[int](), bytearray()  # which grows without a second copy
-        self.reset()
-        for part in in_chunks(
-            stepped if interface.stream or interface.stateful else stepped[::every], interface
-        ):
-            for row, given in zip(part.tolist(), data.step_inputs(interface, part), strict=True):
-                y = self.step(given)
-                if not self.flags & (WARMING_UP | HELD | STALE):
-                    if count % every == 0 or not (interface.stream or interface.stateful):
-                        rows.append(row)
-                        flags.append(self.flags)
-                        outputs += y.data
-                    count += 1
-        shape = interface.outputs[0].shape if len(interface.outputs) == 1 else (interface.output_size,)
-        values = np.frombuffer(outputs, np.float32).reshape(len(rows), *shape)
-        return Results(values, np.array(rows, int), np.array(flags, np.int32))
+        return Data("", by_port(x, interface.inputs))
+
+    def _new_results(self, data: Data, rows: Array) -> Iterator[tuple[int, Array]]:
+        """Make a step for each of these rows, and give the row and the outputs where it has a new result."""
+        interface = self.manifest.interface
+        for chunk in in_chunks(rows, interface):
+            for row, x in zip(chunk.tolist(), data.step_inputs(interface, chunk), strict=True):
+                y = self.step(x)
+                if not self.flags & _NO_NEW_RESULT:
+                    yield row, y
 
     def _flattened(self, x: ArrayLike) -> Array:
+        """A step's input as one flat array. It may come in its shape, or as a list of several inputs."""
         interface = self.manifest.interface
-        several = len(interface.inputs) > 1 and isinstance(x, list | tuple)
-        values = np.concatenate([_as_floats(part).ravel() for part in x]) if several else _as_floats(x)  # type: ignore[union-attr]
+        if len(interface.inputs) > 1 and isinstance(x, list | tuple):
+            values = np.concatenate([_as_floats(part).ravel() for part in x])
+        else:
+            values = _as_floats(x)
         # A transposed window has the right count, and would give a wrong torque.
-        given, wanted = ([n for n in shape if n > 1] for shape in (values.shape, interface.inputs[0].shape))
-        transposed = len(given) > 1 and not interface.stream and given != wanted
-        if values.size != len(self._input) or transposed:
-            layout = (
-                "one sample" if interface.stream else " and ".join(str(p.shape) for p in interface.inputs)
-            )
+        given_axes = [size for size in values.shape if size > 1]
+        wanted_axes = [size for size in interface.inputs[0].shape if size > 1]
+        is_transposed = len(given_axes) > 1 and not interface.stream and given_axes != wanted_axes
+        if values.size != len(self._input) or is_transposed:
+            shapes = " and ".join(str(port.shape) for port in interface.inputs)
+            layout = "one sample" if interface.stream else shapes
             raise InputError(
                 f"a step of {self.manifest.name} takes {len(self._input)} values ({layout}), "
                 f"not {values.shape}.",
                 "Pass them flat or in that shape.",
             )
         return values.ravel()
+
+
+def pointer(array: Array) -> ctypes.c_void_p:
+    """The address of an array's values. The caller keeps the array alive."""
+    return ctypes.c_void_p(array.ctypes.data)
 
 
 def _as_floats(x: ArrayLike) -> Array:
@@ -167,12 +215,8 @@ def _as_floats(x: ArrayLike) -> Array:
         raise InputError(f"the input is not numbers: {first_line(error)}.", "Pass an array.") from None
 
 
-def pointer(array: Array) -> ctypes.c_void_p:
-    return ctypes.c_void_p(array.ctypes.data)
-
-
 def _wrong_cpu(manifest: Manifest, lacking: str) -> CannotRunError:
-    emulate = "use --on emulator, " * (manifest.target.machine in ("arm", "aarch64"))
+    emulate = "use --on emulator, " if manifest.target.can_be_emulated else ""
     return CannotRunError(
         f"{manifest.name} was built for {manifest.target.name}, and this machine lacks {lacking}.",
         f"Run it on a machine that has that, {emulate}or build it again with --target host.",

@@ -43,7 +43,7 @@ def find_place(manifest: Manifest, on: str | None = None) -> Place:
     # The host refuses a bundle itself, and can then say what this machine lacks.
     if place.kind is PlaceKind.HOST or place.kind in suitable:
         return place
-    built_for = manifest.target.name if manifest.runtime == "c" else f"--runtime {manifest.runtime}"
+    built_for = manifest.target.name if manifest.runtime_record.is_c else f"--runtime {manifest.runtime}"
     raise InputError(
         f"a bundle for {built_for} cannot run --on {place.kind.word}.",
         f"Use --on {' or '.join(kind.value for kind in suitable)}.",
@@ -61,19 +61,19 @@ def _parse(on: str) -> Place:
 def _default_kind(manifest: Manifest) -> PlaceKind:
     """C code for a board goes to the emulator, and so does Arm code that this machine cannot run."""
     target = manifest.target
-    is_foreign_arm = target.machine == "aarch64" and target.lacking_here
-    if manifest.runtime == "c" and (target.core or is_foreign_arm):
+    is_foreign_arm = target.can_be_emulated and target.lacking_here
+    if manifest.runtime_record.is_c and (target.core or is_foreign_arm):
         return PlaceKind.EMULATOR
     return PlaceKind.HOST
 
 
 def _suitable_kinds(manifest: Manifest) -> list[PlaceKind]:
-    if manifest.runtime == "tensorrt":
+    if manifest.runtime_record.builds_engine:
         return [PlaceKind.HOST, PlaceKind.SSH]
-    if manifest.runtime != "c":
+    if not manifest.runtime_record.is_c:
         return [PlaceKind.HOST]
     if manifest.target.is_bare_metal:
         return [PlaceKind.EMULATOR, PlaceKind.SERIAL]
-    if manifest.target.machine == "aarch64":
+    if manifest.target.can_be_emulated:
         return [PlaceKind.HOST, PlaceKind.EMULATOR, PlaceKind.SSH]
     return [PlaceKind.HOST, PlaceKind.SSH]

@@ -1,8 +1,9 @@
-"""Python's side of quick_step.c."""
+"""Makes `Runner.step` a built-in function, where that is safe. This is Python's side of quick_step.c."""
 
 import ctypes
-import sys
 from collections.abc import Callable
+from ctypes import c_int, c_ssize_t, c_void_p, py_object
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -12,25 +13,83 @@ from onbeat.compiler.errors import CannotRunError
 from onbeat.compiler.ops import Array
 from onbeat.targets.toolchain import host_helper
 
+from .array_layout import ALIGNED, CONTIGUOUS, WRITEABLE, ArrayHead, arrays_start_with
 
-def quick_step(
-    method: Callable[..., Array], function: Any, state: Array, inputs: int, output: Array, flags: Array
-) -> Callable[..., Array]:
-    """Without a compiler, or under another Python than CPython, it is the method itself."""
-    if (helper := _helper()) is None:
+Step = Callable[..., Array]
+
+
+@dataclass(frozen=True)
+class StepBuffers:
+    """The memory that a runner's steps work in."""
+
+    state: Array
+    input: Array
+    output: Array
+    flags: Array  # one int32
+
+
+class _Context(ctypes.Structure):
+    """`context` in quick_step.c, which explains the fields."""
+
+    _fields_ = (
+        ("step", c_void_p),
+        ("state", c_void_p),
+        ("spare_output", c_void_p),
+        ("flags", c_void_p),
+        ("input_count", c_ssize_t),
+        ("output_count", c_ssize_t),
+        ("method", py_object),
+        ("copy_spare_output", py_object),
+        ("array_type", py_object),
+        ("float32", py_object),
+        ("type_at", c_ssize_t),
+        ("data_at", c_ssize_t),
+        ("axis_count_at", c_ssize_t),
+        ("shape_at", c_ssize_t),
+        ("dtype_at", c_ssize_t),
+        ("flags_at", c_ssize_t),
+        ("input_flags", c_int),
+        ("output_flags", c_int),
+    )
+
+
+def quick_step(method: Step, step_function: Any, buffers: StepBuffers) -> Step:
+    """A function that does what `method` does, in less time. If none can be made, it is `method` itself."""
+    helper = _helper()
+    if helper is None:
         return method
-    addresses = ctypes.cast(function, ctypes.c_void_p).value, *(x.ctypes.data for x in (state, output, flags))
-    sizes, types = (inputs, len(output), object.__basicsize__), (id(np.ndarray), id(output.dtype))
-    context = np.array([*addresses, *sizes, *types], np.uintp)
-    make = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p)
-    definition = ctypes.addressof(ctypes.c_char.in_dll(helper, "onbeat_step"))
-    bound = context.ctypes.data, method, output.copy, context, function, state, flags
-    return make(("PyCFunction_NewEx", ctypes.pythonapi))(definition, bound, None)
+    context = _Context(
+        step=ctypes.cast(step_function, c_void_p).value,
+        state=buffers.state.ctypes.data,
+        spare_output=buffers.output.ctypes.data,
+        flags=buffers.flags.ctypes.data,
+        input_count=len(buffers.input),
+        output_count=len(buffers.output),
+        method=method,
+        copy_spare_output=buffers.output.copy,
+        array_type=np.ndarray,
+        float32=buffers.output.dtype,
+        type_at=ArrayHead.type.offset,
+        data_at=ArrayHead.data.offset,
+        axis_count_at=ArrayHead.axis_count.offset,
+        shape_at=ArrayHead.shape.offset,
+        dtype_at=ArrayHead.dtype.offset,
+        flags_at=ArrayHead.flags.offset,
+        input_flags=CONTIGUOUS | ALIGNED,
+        output_flags=CONTIGUOUS | ALIGNED | WRITEABLE,
+    )
+    # The C reads the first item. The others keep alive all that it points to.
+    bound = bytearray(context), context, step_function, buffers
+    make_function = ctypes.PYFUNCTYPE(py_object, py_object)(("onbeat_make_step", helper))
+    return make_function(bound)
 
 
 @cache
 def _helper() -> ctypes.CDLL | None:
+    """quick_step.c, compiled. None where arrays have another layout, or where it does not compile or load."""
+    if not arrays_start_with(ArrayHead):
+        return None
     try:
-        return host_helper(__package__, "quick_step.c") if sys.implementation.name == "cpython" else None
+        return host_helper(__package__, "quick_step.c")
     except CannotRunError:
         return None

@@ -1,11 +1,26 @@
-/* Runs and times a model on a Linux board, for requests on its standard input. It follows timing.c in one file,
- * and needs no C library or loader: ssh.py sends the library as it would lie in memory. */
+/* Runs and times a model on a Linux board, for requests on its standard input. ssh.py is the other side.
+ * It is compiled behind timing.c, as one file. It needs no C library and no loader, since ssh.py sends the
+ * model's library as it would lie in memory. */
+
+/* ---- System calls. `system_call` passes five arguments, and 0 as the sixth. ---- */
 
 #if defined(__aarch64__)
-enum { READ = 63, WRITE = 64, OPEN_AT = 56, CLOSE = 57, MAP = 222, UNMAP = 215, PROTECT = 226, EXIT = 93,
-       GET_TIME = 113, SLEEP = 115, SET_SCHEDULER = 119, GET_CPU = 168 };
+enum {
+    SYS_OPENAT = 56,
+    SYS_CLOSE = 57,
+    SYS_READ = 63,
+    SYS_WRITE = 64,
+    SYS_EXIT = 93,
+    SYS_CLOCK_GETTIME = 113,
+    SYS_CLOCK_NANOSLEEP = 115,
+    SYS_SCHED_SETSCHEDULER = 119,
+    SYS_GETCPU = 168,
+    SYS_MUNMAP = 215,
+    SYS_MMAP = 222,
+    SYS_MPROTECT = 226
+};
 
-static long call(long number, long a, long b, long c, long d, long e)
+static long system_call(long number, long a, long b, long c, long d, long e)
 {
     register long x0 __asm__("x0") = a, x1 __asm__("x1") = b, x2 __asm__("x2") = c, x3 __asm__("x3") = d;
     register long x4 __asm__("x4") = e, x5 __asm__("x5") = 0, x8 __asm__("x8") = number;
@@ -15,129 +30,259 @@ static long call(long number, long a, long b, long c, long d, long e)
 
 __asm__(".globl _start\n_start: bl serve");
 #else
-enum { READ = 0, WRITE = 1, OPEN_AT = 257, CLOSE = 3, MAP = 9, UNMAP = 11, PROTECT = 10, EXIT = 60,
-       GET_TIME = 228, SLEEP = 230, SET_SCHEDULER = 144, GET_CPU = 309 };
+enum {
+    SYS_READ = 0,
+    SYS_WRITE = 1,
+    SYS_CLOSE = 3,
+    SYS_MMAP = 9,
+    SYS_MPROTECT = 10,
+    SYS_MUNMAP = 11,
+    SYS_EXIT = 60,
+    SYS_SCHED_SETSCHEDULER = 144,
+    SYS_CLOCK_GETTIME = 228,
+    SYS_CLOCK_NANOSLEEP = 230,
+    SYS_OPENAT = 257,
+    SYS_GETCPU = 309
+};
 
-static long call(long number, long a, long b, long c, long d, long e)
+static long system_call(long number, long a, long b, long c, long d, long e)
 {
     register long r10 __asm__("r10") = d, r8 __asm__("r8") = e, r9 __asm__("r9") = 0;
-    __asm__ volatile("syscall" : "+a"(number) : "D"(a), "S"(b), "d"(c), "r"(r10), "r"(r8), "r"(r9) : "rcx", "r11", "memory");
+    __asm__ volatile("syscall"
+                     : "+a"(number)
+                     : "D"(a), "S"(b), "d"(c), "r"(r10), "r"(r8), "r"(r9)
+                     : "rcx", "r11", "memory");
     return number;
 }
 
 __asm__(".globl _start\n_start: call serve");
 #endif
 
-enum { LOAD = 1, RESET, ROWS, STEPS, PASS, TICKS, PRIORITY, FILE_TEXT, CPU };
-enum { READABLE = 1, WRITABLE = 2, EXECUTABLE = 4, PRIVATE_ZEROS = 0x22, FIXED = 0x10, FIFO = 1, NO_MEMORY = 12 };
+enum { STDIN = 0, STDOUT = 1 };
+enum { PROT_READ = 1, PROT_WRITE = 2, PROT_EXEC = 4 };
+enum { MAP_PRIVATE = 0x2, MAP_FIXED = 0x10, MAP_ANONYMOUS = 0x20 };
+enum { SCHED_FIFO = 1 };
+enum { EXIT_HOST_GONE = 0, EXIT_BAD_REQUEST = 1, EXIT_NO_MEMORY = 12 };
 
-int clock_gettime(int clock, moment *time) { return (int)call(GET_TIME, clock, (long)time, 0, 0, 0); }
+/* timing.c calls these two. */
+int clock_gettime(int clock, moment *time)
+{
+    return (int)system_call(SYS_CLOCK_GETTIME, clock, (long)time, 0, 0, 0);
+}
 
 int clock_nanosleep(int clock, int flags, const moment *until, moment *left)
 {
-    return (int)call(SLEEP, clock, flags, (long)until, (long)left, 0);
+    return (int)system_call(SYS_CLOCK_NANOSLEEP, clock, flags, (long)until, (long)left, 0);
 }
 
-/* Ends the runner once the host has gone. */
-static void transfer(long direction, void *bytes, long count)
+static void quit(int code)
 {
-    for (long done = 0, moved; done < count; done += moved)
-        if ((moved = call(direction, direction == WRITE, (long)bytes + done, count - done, 0, 0)) <= 0)
-            call(EXIT, 0, 0, 0, 0, 0);
+    system_call(SYS_EXIT, code, 0, 0, 0, 0);
 }
 
-static void reply(void *bytes, int64_t count)
-{
-    transfer(WRITE, &count, sizeof count);
-    transfer(WRITE, bytes, count);
-}
+/* ---- Requests and replies. A request is nine numbers and then any bytes. A reply is its length and its bytes. ---- */
 
-static void reply_number(int64_t number) { reply(&number, sizeof number); }
+enum { LOAD = 1, RESET, ROWS, STEPS, PASS, TICKS, PRIORITY, FILE_TEXT, CPU };
 
 typedef struct {
-    void *at;
+    int64_t image_start, image_size;
+    int64_t step, reset, cpu_supported; /* the addresses of these functions */
+    int64_t state_bytes, input_count, output_count;
+} model_facts;
+
+typedef struct {
+    int64_t kind;
+    union {
+        model_facts model; /* for LOAD */
+        int64_t count;     /* of rows for ROWS and PASS, and of the path's bytes for FILE_TEXT */
+        struct {
+            int64_t count, period, nap;
+        } ticks;
+    } with;
+} request;
+
+static void transfer(long read_or_write, long file, const void *bytes, long count)
+{
+    long done = 0;
+    while (done < count) {
+        const long moved = system_call(read_or_write, file, (long)bytes + done, count - done, 0, 0);
+        if (moved <= 0)
+            quit(EXIT_HOST_GONE);
+        done += moved;
+    }
+}
+
+static void receive(void *bytes, int64_t count)
+{
+    transfer(SYS_READ, STDIN, bytes, count);
+}
+
+static void reply(const void *bytes, int64_t count)
+{
+    transfer(SYS_WRITE, STDOUT, &count, sizeof count);
+    transfer(SYS_WRITE, STDOUT, bytes, count);
+}
+
+static void reply_nothing(void)
+{
+    reply(0, 0);
+}
+
+static void reply_number(int64_t number)
+{
+    reply(&number, sizeof number);
+}
+
+/* ---- Memory ---- */
+
+enum { ANYWHERE = 0, FLOAT_BYTES = 4, FILE_TEXT_BYTES = 4096 };
+
+typedef struct {
+    void *start;
     long size;
 } buffer;
 
-static void *resize(buffer *memory, long size, long address)
+/* Replaces the buffer with that many zeros, and one more: so it is never empty, and text in it has an end. */
+static void *renew(buffer *memory, long size, long address)
 {
+    const long flags = MAP_PRIVATE | MAP_ANONYMOUS | (address == ANYWHERE ? 0 : MAP_FIXED);
     if (memory->size)
-        call(UNMAP, (long)memory->at, memory->size, 0, 0, 0);
+        system_call(SYS_MUNMAP, (long)memory->start, memory->size, 0, 0, 0);
     memory->size = size + 1;
-    memory->at = (void *)call(MAP, address, memory->size, READABLE | WRITABLE, PRIVATE_ZEROS | (address ? FIXED : 0), -1);
-    if ((long)memory->at < 0)
-        call(EXIT, NO_MEMORY, 0, 0, 0, 0);
-    return memory->at;
+    memory->start = (void *)system_call(SYS_MMAP, address, memory->size, PROT_READ | PROT_WRITE, flags, -1);
+    if ((long)memory->start < 0)
+        quit(EXIT_NO_MEMORY);
+    return memory->start;
 }
 
-/* A request is nine numbers, the kind first, and then any bytes. A reply is its length and its bytes. */
+static model_facts model;
+static buffer image, state, rows, input, output, results;
+static int64_t row_count;
+
+/* ---- One function for each request ---- */
+
+/* The library's image follows. Replies whether it can run on this CPU. */
+static void load(const model_facts *facts)
+{
+    model = *facts;
+    receive(renew(&image, model.image_size, model.image_start), model.image_size);
+    renew(&state, model.state_bytes, ANYWHERE);
+    renew(&input, FLOAT_BYTES * model.input_count, ANYWHERE);
+    renew(&output, FLOAT_BYTES * model.output_count, ANYWHERE);
+    const long failed = system_call(SYS_MPROTECT, model.image_start, model.image_size, PROT_READ | PROT_EXEC, 0, 0);
+    reply_number(!failed && ((int (*)(void))model.cpu_supported)());
+}
+
+static void reset(void)
+{
+    ((void (*)(void *))model.reset)(state.start);
+    reply_nothing();
+}
+
+/* The rows follow. The next three requests run over them. */
+static void take_rows(int64_t count)
+{
+    const long size = FLOAT_BYTES * count * model.input_count;
+    row_count = count;
+    receive(renew(&rows, size, ANYWHERE), size);
+    reply_nothing();
+}
+
+/* Replies with each row's outputs and then its flags, all as floats. */
+static void make_steps(void)
+{
+    const step_function step = (step_function)model.step;
+    const long size = FLOAT_BYTES * row_count * (model.output_count + 1);
+    float *result = renew(&results, size, ANYWHERE);
+    for (int64_t row = 0; row < row_count; row++) {
+        const int flags = step(state.start, (float *)rows.start + row * model.input_count, result);
+        result[model.output_count] = (float)flags;
+        result += model.output_count + 1;
+    }
+    reply(results.start, size);
+}
+
+/* Replies with the nanoseconds of one pass over that many rows. */
+static void time_pass(int64_t count)
+{
+    const step_function step = (step_function)model.step;
+    reply_number(onbeat_time_pass(step, state.start, rows.start, count, model.input_count, output.start));
+}
+
+/* Replies with each tick's start and then each tick's end, or with nothing if a signal cut the run short. */
+static void time_ticks(int64_t count, int64_t period, int64_t nap)
+{
+    const step_function step = (step_function)model.step;
+    const long size = 2 * count * (long)sizeof(int64_t);
+    int64_t *const starts = renew(&results, size, ANYWHERE);
+    int64_t *const ends = starts + count;
+    const int64_t done = onbeat_time_ticks(step, state.start, rows.start, row_count, model.input_count, output.start,
+                                           input.start, count, period, nap, starts, ends);
+    reply(starts, done == count ? size : 0);
+}
+
+/* Replies whether the runner now has real-time priority. */
+static void raise_priority(void)
+{
+    const int lowest = 1;
+    reply_number(system_call(SYS_SCHED_SETSCHEDULER, 0, SCHED_FIFO, (long)&lowest, 0, 0) == 0);
+}
+
+/* A path follows. Replies with the start of that file, or with nothing if it cannot be read. */
+static void read_file(int64_t path_bytes)
+{
+    char *const text = renew(&results, FILE_TEXT_BYTES, ANYWHERE);
+    receive(text, path_bytes);
+    const long file = system_call(SYS_OPENAT, 0, (long)text, 0, 0, 0);
+    const long size = system_call(SYS_READ, file, (long)text, FILE_TEXT_BYTES, 0, 0);
+    system_call(SYS_CLOSE, file, 0, 0, 0, 0);
+    reply(text, size > 0 ? size : 0);
+}
+
+/* Replies with the number of the CPU that the runner is on. */
+static void tell_cpu(void)
+{
+    uint32_t cpu = 0;
+    system_call(SYS_GETCPU, (long)&cpu, 0, 0, 0, 0);
+    reply_number(cpu);
+}
+
 void serve(void)
 {
-    static buffer image, state, rows, input, output, results;
-    static int64_t model[9], request[9];
-    const int64_t *const given = request + 1, *const inputs = model + 7, *const outputs = model + 8;
-    int64_t row_count = 0;
-    reply(0, 0);
+    static request next;
+    reply_nothing(); /* tells the host that this program runs */
     for (;;) {
-        transfer(READ, request, sizeof request);
-        const step_function step = (step_function)model[3];
-        switch (request[0]) {
-        case LOAD: /* the image's start and size; step, reset and cpu_supported; the state's bytes; inputs, outputs */
-            for (int i = 0; i < 9; i++)
-                model[i] = request[i];
-            transfer(READ, resize(&image, given[1], given[0]), given[1]);
-            resize(&state, given[5], 0);
-            resize(&input, 4 * *inputs, 0);
-            resize(&output, 4 * *outputs, 0);
-            reply_number(!call(PROTECT, given[0], given[1], READABLE | EXECUTABLE, 0, 0) && ((int (*)(void))given[4])());
+        receive(&next, sizeof next);
+        switch (next.kind) {
+        case LOAD:
+            load(&next.with.model);
             break;
         case RESET:
-            ((void (*)(void *))model[4])(state.at);
-            reply(0, 0);
+            reset();
             break;
         case ROWS:
-            row_count = given[0];
-            transfer(READ, resize(&rows, 4 * row_count * *inputs, 0), 4 * row_count * *inputs);
-            reply(0, 0);
+            take_rows(next.with.count);
             break;
-        case STEPS: { /* each row's outputs, then its flags */
-            float *result = resize(&results, 4 * row_count * (*outputs + 1), 0);
-            for (int64_t row = 0; row < row_count; row++, result += *outputs + 1)
-                result[*outputs] = (float)step(state.at, (float *)rows.at + row * *inputs, result);
-            reply(results.at, results.size - 1);
+        case STEPS:
+            make_steps();
             break;
-        }
         case PASS:
-            reply_number(onbeat_time_pass(step, state.at, rows.at, given[0], *inputs, output.at));
+            time_pass(next.with.count);
             break;
-        case TICKS: { /* their count, period and nap */
-            int64_t *const times = resize(&results, 16 * given[0], 0);
-            const int64_t done = onbeat_time_ticks(step, state.at, rows.at, row_count, *inputs, output.at, input.at,
-                                                   given[0], given[1], given[2], times, times + given[0]);
-            reply(times, done == given[0] ? 16 * done : 0);
+        case TICKS:
+            time_ticks(next.with.ticks.count, next.with.ticks.period, next.with.ticks.nap);
             break;
-        }
-        case PRIORITY: {
-            const int lowest = 1;
-            reply_number(!call(SET_SCHEDULER, 0, FIFO, (long)&lowest, 0, 0));
+        case PRIORITY:
+            raise_priority();
             break;
-        }
-        case FILE_TEXT: { /* the start of the file whose path follows, if it can be read */
-            transfer(READ, resize(&results, 4096, 0), given[0]);
-            const long file = call(OPEN_AT, 0, (long)results.at, 0, 0, 0);
-            const long size = call(READ, file, (long)results.at, 4096, 0, 0);
-            call(CLOSE, file, 0, 0, 0, 0);
-            reply(results.at, size > 0 ? size : 0);
+        case FILE_TEXT:
+            read_file(next.with.count);
             break;
-        }
-        case CPU: {
-            uint32_t cpu = 0;
-            call(GET_CPU, (long)&cpu, 0, 0, 0, 0);
-            reply_number(cpu);
+        case CPU:
+            tell_cpu();
             break;
-        }
         default:
-            call(EXIT, 1, 0, 0, 0, 0);
+            quit(EXIT_BAD_REQUEST);
         }
     }
 }

@@ -1,10 +1,13 @@
-"""Runs the model on a board that holds the test firmware. It is the host's side of NAME_serve.h."""
+"""Runs the model on a board that holds the test firmware. This is the host's side of NAME_serve.h."""
 
+import errno
 import os
 import struct
 import zlib
 from contextlib import suppress
+from enum import IntEnum
 from time import monotonic
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,60 +17,94 @@ from onbeat.profiles.cores import CORES
 from onbeat.targets.manifest import Manifest
 
 PROTOCOL = 1
-HELLO, RESET, STEP, SPIN, DAMAGED, OUT_OF_TURN = range(1, 7)
-END, ESCAPE = b"\xc0", b"\xdb"
-HEAD = struct.Struct("<BBHIQ")  # kind, protocol, unused, sequence number, the model's hash
-OVERFLOW = 0xFFFFFFFF
-SYSTICK_RANGE = 2**24
+DEFAULT_BAUD = 115_200
 ATTEMPTS = 6
 PATIENCE_S = 1.5  # for each attempt; an Arduino restarts when its port is opened
-_SLOWEST_CYCLES_PER_MULTIPLY = 1000  # in soft float, from external flash
-_COUNTERS = {1: "DWT", 2: "SysTick", 3: "SysTick"}
+OVERFLOW = 0xFFFFFFFF  # in place of a step's cycles, when it outlasted SysTick
+SYSTICK_RANGE = 2**24
+
+# A frame is a head, a payload and a CRC-32, between two END bytes. Those are escaped inside it, as in SLIP.
+END = b"\xc0"
+_ESCAPE = b"\xdb"
+_ESCAPED_END = _ESCAPE + b"\xdc"
+_ESCAPED_ESCAPE = _ESCAPE + b"\xdd"
+_HEAD = struct.Struct("<BBHIQ")  # kind, protocol, unused, sequence number, the model's hash
+_CRC = struct.Struct("<I")
+_HELLO_REPLY = struct.Struct("<II")  # the CPUID register, and a key of `_COUNTER_NAMES`
+_STEP_REPLY = struct.Struct("<iI")  # flags and cycles; the outputs follow
+_REPLY_BIT = 0x80
+
+_COUNTER_NAMES = {1: "DWT", 2: "SysTick", 3: "SysTick"}
 _SILENT_DWT = 3  # the core claims a cycle counter that does not run, as QEMU's does
+_BITS_FOR_A_BYTE = 10  # with its start and stop bits
+_SLOWEST_CYCLES_PER_MULTIPLY = 1000  # in soft float, from external flash
+_WAIT_AFTER_NOISE_S = 0.3
+_CLOCK_CHECK_US = 3e5
+
+
+class _Kind(IntEnum):
+    """What a frame asks or says. The reply to a request has its kind, with `_REPLY_BIT` set."""
+
+    HELLO = 1
+    RESET = 2
+    STEP = 3
+    SPIN = 4  # wait for a number of cycles
+    DAMAGED = 5  # the board got a damaged frame
+    OUT_OF_TURN = 6  # the board did not expect that sequence number
+
+
+class _Heard(NamedTuple):
+    """What came back for one attempt."""
+
+    payload: bytes | None
+    had_damage: bool
 
 
 def encode_frame(content: bytes) -> bytes:
-    content += struct.pack("<I", zlib.crc32(content))
-    return END + content.replace(ESCAPE, ESCAPE + b"\xdd").replace(END, ESCAPE + b"\xdc") + END
+    content += _CRC.pack(zlib.crc32(content))
+    return END + content.replace(_ESCAPE, _ESCAPED_ESCAPE).replace(END, _ESCAPED_END) + END
 
 
 def decode_frame(frame: bytes) -> bytes | None:
-    """None for a damaged one."""
-    content = frame.replace(ESCAPE + b"\xdc", END).replace(ESCAPE + b"\xdd", ESCAPE)
-    is_whole = len(content) >= HEAD.size + 4 and content[-4:] == struct.pack("<I", zlib.crc32(content[:-4]))
-    return content[:-4] if is_whole else None
+    """The head and the payload of what came between two END bytes, or None if it is damaged."""
+    unescaped = frame.replace(_ESCAPED_END, END).replace(_ESCAPED_ESCAPE, _ESCAPE)
+    content, crc = unescaped[: -_CRC.size], unescaped[-_CRC.size :]
+    if len(content) < _HEAD.size or crc != _CRC.pack(zlib.crc32(content)):
+        return None
+    return content
 
 
 class SerialBoard:
-    def __init__(self, manifest: Manifest, address: str) -> None:
-        import serial
+    """A `Device` at the other end of a serial port. `address` is PORT or PORT@BAUD.
 
-        path, at, baud = address.rpartition("@")
-        self._path, self._baud = (path, int(baud)) if at and baud.isdecimal() else (address, 115_200)
-        if not self._path or not 0 < self._baud < 2**31:
-            raise InputError(
-                f"{address!r} is not a port.", "Write serial:/dev/ttyACM0, or add @BAUD to that."
-            )
-        self.manifest, self.resent = manifest, 0
-        self.cycles: list[int] = []  # of each step so far
-        self._number, self._pending = int.from_bytes(os.urandom(3), "little"), b""
-        self._step_s = manifest.multiplies * _SLOWEST_CYCLES_PER_MULTIPLY / (manifest.target.clock_mhz * 1e6)
+    Attributes:
+        cycles: What the board's counter showed for each step so far.
+        counter: The name of that counter.
+        resent: How many frames were sent again since the board first answered.
+        has_its_core: Whether the board's core is the one that the bundle was built for.
+        is_emulated: Whether the board is an emulator, whose counter then means nothing.
+    """
+
+    def __init__(self, manifest: Manifest, address: str) -> None:
+        self.manifest = manifest
+        self.cycles: list[int] = []
+        self.resent = 0
+        self._path, self._baud = _split_address(address)
+        self._hash = int(manifest.code_hash, 16)
+        self._sequence = int.from_bytes(os.urandom(3), "little")  # unlike that of an earlier run
+        self._unread = b""
+        slowest_cycles = manifest.multiplies * _SLOWEST_CYCLES_PER_MULTIPLY
+        self._slowest_step_s = slowest_cycles / (manifest.target.clock_mhz * 1e6)
+        self._port = _open_port(self._path, self._baud)
         try:
-            self._port = serial.Serial(self._path, self._baud, timeout=0.05, exclusive=True)
-        except (OSError, ValueError) as error:
-            number = getattr(error, "errno", None)
-            cause = {None: "it is not a serial port", 11: "another program holds it"}.get(number)
-            raise CannotRunError(
-                f"the port {self._path} cannot be opened: {cause or os.strerror(number or 0)}.",
-                "Plug the board in, check the name and your rights, and close any serial monitor.",
-            ) from None
-        try:
-            cpuid, counter = struct.unpack("<II", self._ask(HELLO, b"", 8))
+            cpuid, counter = _HELLO_REPLY.unpack(self._ask(_Kind.HELLO, reply_bytes=_HELLO_REPLY.size))
         except BaseException:
             self.close()
             raise
-        self.resent, self.counter = 0, _COUNTERS.get(counter, "")
-        self.has_its_core = cpuid >> 4 & 0xFFF == CORES[manifest.target.core].part
+        self.resent = 0  # a board that was still starting lost nothing
+        self.counter = _COUNTER_NAMES.get(counter, "")
+        part_number = (cpuid >> 4) & 0xFFF
+        self.has_its_core = part_number == CORES[manifest.target.core].part
         self.is_emulated = counter == _SILENT_DWT or os.path.realpath(self._path).startswith("/dev/pts/")
         self.place = f"{'an emulator' if self.is_emulated else 'the board'} at {self._path}"
 
@@ -76,95 +113,144 @@ class SerialBoard:
             self._port.close()
 
     def reset(self) -> None:
-        self._ask(RESET, b"", 0)
+        self._ask(_Kind.RESET)
 
     def steps(self, rows: Array) -> tuple[Array, Array]:
         outputs = np.zeros((len(rows), self.manifest.interface.output_size), np.float32)
         flags = np.zeros(len(rows), np.int32)
         for i, row in enumerate(rows):
-            reply = self._ask(STEP, row.astype("<f4").tobytes(), 8 + outputs[i].nbytes, self._step_s)
-            flags[i], cycles = struct.unpack_from("<iI", reply)
-            outputs[i] = np.frombuffer(reply, "<f4", offset=8)
+            reply = self._ask(
+                _Kind.STEP,
+                row.astype("<f4").tobytes(),
+                reply_bytes=_STEP_REPLY.size + outputs[i].nbytes,
+                work_s=self._slowest_step_s,
+            )
+            flags[i], cycles = _STEP_REPLY.unpack_from(reply)
+            outputs[i] = np.frombuffer(reply, "<f4", offset=_STEP_REPLY.size)
             self.cycles.append(cycles)
         return outputs, flags
 
     def clock_mhz(self) -> float:
-        """By this machine's clock, from the difference between a long wait on the board and none."""
+        """Measure the board's clock by this machine's, from a long wait on the board against none."""
+        cycles = int(self.manifest.target.clock_mhz * _CLOCK_CHECK_US)
+        with_wait = min(self._time_a_wait(cycles) for _ in range(2))
+        without_wait = min(self._time_a_wait(0) for _ in range(5))
+        return cycles / max(1e-6, with_wait - without_wait) / 1e6
 
-        def seconds(cycles: int) -> float:
-            start = monotonic()
-            self._ask(SPIN, struct.pack("<I", cycles), 0, cycles / 1e6)
-            return monotonic() - start
+    def _time_a_wait(self, cycles: int) -> float:
+        start = monotonic()
+        self._ask(_Kind.SPIN, struct.pack("<I", cycles), work_s=cycles / 1e6)
+        return monotonic() - start
 
-        cycles = int(self.manifest.target.clock_mhz * 3e5)
-        return cycles / max(1e-6, min(map(seconds, [cycles] * 2)) - min(map(seconds, [0] * 5))) / 1e6
+    def _ask(self, kind: _Kind, payload: bytes = b"", *, reply_bytes: int = 0, work_s: float = 0) -> bytes:
+        """Send a request until its reply comes, and return that reply's payload.
 
-    def _ask(self, kind: int, payload: bytes, reply_bytes: int, work_s: float = 0) -> bytes:
-        """A request that is sent again keeps its number, so the board repeats its reply and not the step."""
-        self._number += 1
-        frame = encode_frame(HEAD.pack(kind, PROTOCOL, 0, self._number, self._hash) + payload)
-        limit = PATIENCE_S + work_s + 10 * (len(frame) + 2 * reply_bytes) / self._baud
-        damaged = False
+        A request that is sent again keeps its number, so the board repeats its reply and not the step.
+        """
+        self._sequence += 1
+        frame = encode_frame(_HEAD.pack(kind, PROTOCOL, 0, self._sequence, self._hash) + payload)
+        transfer_s = _BITS_FOR_A_BYTE * (len(frame) + 2 * reply_bytes) / self._baud  # each may be escaped
+        limit_s = PATIENCE_S + work_s + transfer_s
+        had_damage = False
         for _ in range(ATTEMPTS):
-            try:
-                if self._port.write_timeout is None or self._port.write_timeout < limit:
-                    self._port.write_timeout = limit
-                self._port.write(frame)
-                reply, was_damaged = self._reply(kind, monotonic() + limit)
-            except OSError as error:
-                raise CannotRunError(
-                    f"the port {self._path} was lost in mid-run: {first_line(error).rstrip('.')}.",
-                    "Check the cable and the board's power, and run it again.",
-                ) from None
-            if reply is not None and len(reply) == reply_bytes:
-                return reply
-            damaged |= was_damaged or reply is not None
+            heard = self._attempt(kind, frame, limit_s)
+            if heard.payload is not None and len(heard.payload) == reply_bytes:
+                return heard.payload
+            if heard.had_damage or heard.payload is not None:
+                had_damage = True
             self.resent += 1
-        if damaged:
+        if had_damage:
             raise CannotRunError(
                 f"{self._path} gave only damaged frames in {ATTEMPTS} attempts.",
                 "Check the cable, the baud rate (serial:PORT@BAUD), and that the test firmware runs.",
             )
-        state = "is silent" if kind == HELLO else "fell silent in mid-run"
+        silence = "is silent" if kind is _Kind.HELLO else "fell silent in mid-run"
         raise CannotRunError(
-            f"{self._path} {state}: no answer in {ATTEMPTS * limit:.0f} s.",
+            f"{self._path} {silence}: no answer in {ATTEMPTS * limit_s:.0f} s.",
             "Check that the board runs the bundle's test firmware, and the baud rate (serial:PORT@BAUD).",
         )
 
-    def _reply(self, kind: int, deadline: float) -> tuple[bytes | None, bool]:
-        """Its payload, and whether anything came damaged."""
+    def _attempt(self, kind: _Kind, frame: bytes, limit_s: float) -> _Heard:
+        try:
+            if self._port.write_timeout is None or self._port.write_timeout < limit_s:
+                self._port.write_timeout = limit_s
+            self._port.write(frame)
+            return self._listen(kind, deadline=monotonic() + limit_s)
+        except OSError as error:
+            raise CannotRunError(
+                f"the port {self._path} was lost in mid-run: {first_line(error).rstrip('.')}.",
+                "Check the cable and the board's power, and run it again.",
+            ) from None
+
+    def _listen(self, kind: _Kind, deadline: float) -> _Heard:
+        """Read frames until the reply to the last request comes."""
         heard_noise = False
         while monotonic() < deadline:
-            if END not in self._pending:
-                self._pending += self._port.read(self._port.in_waiting or 1)
+            if END not in self._unread:
+                self._unread += self._port.read(self._port.in_waiting or 1)
                 continue
-            frame, _, self._pending = self._pending.partition(END)
-            if (content := decode_frame(frame)) is None:
-                if frame:  # the true reply may still follow a board's own messages
-                    heard_noise, deadline = (
-                        True,
-                        min(deadline, monotonic() + 0.3 + PATIENCE_S * (kind == HELLO)),
-                    )
+            frame, _, self._unread = self._unread.partition(END)
+            if not frame:
                 continue
-            answered, protocol, _, number, model = HEAD.unpack_from(content)
-            if model != self._hash or protocol != PROTOCOL:
-                raise CannotRunError(
-                    f"the board at {self._path} runs another model's firmware: its hash is {model:016x}, "
-                    f"and that of {self.manifest.name} is {self.manifest.code_hash}.",
-                    "Flash the test firmware of this bundle.",
-                )
-            if answered == DAMAGED:
-                return None, True
-            if answered == OUT_OF_TURN and number == self._number:
+            content = decode_frame(frame)
+            if content is None:
+                # It may be the board's own printing, which the true reply still follows.
+                heard_noise = True
+                wait_s = _WAIT_AFTER_NOISE_S + PATIENCE_S if kind is _Kind.HELLO else _WAIT_AFTER_NOISE_S
+                deadline = min(deadline, monotonic() + wait_s)
+                continue
+            answered, protocol, _, sequence, model_hash = _HEAD.unpack_from(content)
+            self._check_firmware(protocol, model_hash)
+            if answered == _Kind.DAMAGED:
+                return _Heard(None, had_damage=True)
+            if sequence != self._sequence:  # an earlier reply
+                continue
+            if answered == _Kind.OUT_OF_TURN:
                 raise CannotRunError(
                     f"the board at {self._path} restarted in mid-run, and lost the model's state.",
                     "Check its power and its watchdog, and run it again.",
                 )
-            if (answered, number) == (kind | 0x80, self._number):  # not an echo, nor an earlier reply
-                return content[HEAD.size :], False
-        heard_noise, self._pending = heard_noise or bool(self._pending), b""
-        return None, heard_noise
+            if answered == kind | _REPLY_BIT:  # else it is an echo of the request
+                return _Heard(content[_HEAD.size :], had_damage=False)
+        was_cut_off = bool(self._unread)
+        self._unread = b""
+        return _Heard(None, had_damage=heard_noise or was_cut_off)
 
-    @property
-    def _hash(self) -> int:
-        return int(self.manifest.code_hash, 16)
+    def _check_firmware(self, protocol: int, model_hash: int) -> None:
+        if model_hash != self._hash or protocol != PROTOCOL:
+            raise CannotRunError(
+                f"the board at {self._path} runs another model's firmware: its hash is {model_hash:016x}, "
+                f"and that of {self.manifest.name} is {self.manifest.code_hash}.",
+                "Flash the test firmware of this bundle.",
+            )
+
+
+def _split_address(address: str) -> tuple[str, int]:
+    """The port's path and its baud rate."""
+    path, at, digits = address.rpartition("@")
+    if at and digits.isdecimal():
+        baud = int(digits)
+    else:
+        path, baud = address, DEFAULT_BAUD
+    if not path or not 0 < baud < 2**31:
+        raise InputError(f"{address!r} is not a port.", "Write serial:/dev/ttyACM0, or add @BAUD to that.")
+    return path, baud
+
+
+def _open_port(path: str, baud: int) -> Any:
+    import serial
+
+    try:
+        return serial.Serial(path, baud, timeout=0.05, exclusive=True)
+    except (OSError, ValueError) as error:
+        number = getattr(error, "errno", None)
+        if number is None:
+            cause = "it is not a serial port"
+        elif number == errno.EAGAIN:
+            cause = "another program holds it"
+        else:
+            cause = os.strerror(number)
+        raise CannotRunError(
+            f"the port {path} cannot be opened: {cause}.",
+            "Plug the board in, check the name and your rights, and close any serial monitor.",
+        ) from None

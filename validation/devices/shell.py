@@ -12,18 +12,23 @@ from time import monotonic
 from onbeat.compiler.errors import CannotRunError, InputError
 
 PATIENCE_S = 15.0  # for a host that should answer at once
-_MARK = b"onbeat-ready "
+_EXIT_WAIT_S = 2
+_CHUNK_BYTES = 65536
+_QUOTED_LINES = 3  # of the errors that the script or ssh printed
+_QUOTED_CHARACTERS = 400
+_HOST = re.compile(r"(?P<user>\w[\w.@-]*@)?(?P<name>\w[\w.-]*|\[[\w:.%]+\])(?::(?P<port>\d+))?", re.ASCII)
+_READY = "onbeat-ready "
 # The folder is under the home where there is one, as /tmp often forbids programs.
 _PREAMBLE = (
     'd=$(mktemp -d "$HOME/.onbeat-XXXXXX" 2>/dev/null || mktemp -d) && cd "$d" || exit 1; '
     'clean() { cd / && rm -rf "$d"; }; trap clean EXIT; trap exit HUP PIPE TERM; '
-    "echo; echo onbeat-ready $(uname -m); "
+    f"echo; echo {_READY}$(uname -m); "
 )
 
 
 def ssh_command(host: str) -> list[str]:
-    """`host` is [USER@]NAME[:PORT]. ONBEAT_SSH can name another ssh, or add options."""
-    found = re.fullmatch(r"(\w[\w.@-]*@)?(\w[\w.-]*|\[[\w:.%]+\])(?::(\d+))?", host, re.ASCII)
+    """The command that logs in to [USER@]NAME[:PORT]. ONBEAT_SSH can name another ssh, or add options."""
+    found = _HOST.fullmatch(host)
     if not found:
         raise InputError(
             f"{host!r} is not a host.", "Write ssh:HOST, ssh:USER@HOST:PORT, or a name from ~/.ssh/config."
@@ -32,95 +37,130 @@ def ssh_command(host: str) -> list[str]:
         program = shlex.split(os.environ.get("ONBEAT_SSH", "")) or ["ssh"]
     except ValueError as error:
         raise InputError(f"ONBEAT_SSH is not a command: {error}.", "Correct its quotes.") from None
-    options = ["-T", "-oBatchMode=yes", "-oServerAliveInterval=5", *["-p", found[3]] * bool(found[3])]
-    return [*program, *options, "--", (found[1] or "") + found[2].strip("[]")]
+    options = ["-T", "-oBatchMode=yes", "-oServerAliveInterval=5"]
+    if found["port"]:
+        options += ["-p", found["port"]]
+    return [*program, *options, "--", (found["user"] or "") + found["name"].strip("[]")]
 
 
 class Shell:
-    """The script runs in a new folder, which is removed after it. Nothing that a user named goes into it."""
+    """The standard input and output of a script that runs on a host.
+
+    The script runs in a new folder, which is removed after it. Nothing that a user named may go into it.
+
+    Attributes:
+        host: The host, as the user wrote it.
+        machine: Its architecture, as `uname -m` gives it.
+    """
 
     def __init__(self, host: str, command: Sequence[str], script: str) -> None:
-        self.host, self._received, self._errors = host, bytearray(), TemporaryFile()  # noqa: SIM115
-        self._doing = "connecting"
-        whole = [*command, f"sh -c {shlex.quote(_PREAMBLE + script)}"]
+        self.host = host
+        self._received = bytearray()
+        self._is_connected = False
+        self._is_stuck = False
+        self._errors = TemporaryFile()  # noqa: SIM115
         try:
-            self._process = subprocess.Popen(whole, 0, None, subprocess.PIPE, subprocess.PIPE, self._errors)
+            self._process = subprocess.Popen(
+                [*command, f"sh -c {shlex.quote(_PREAMBLE + script)}"],
+                bufsize=0,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=self._errors,
+            )
         except OSError as error:
             self._errors.close()
             raise CannotRunError(
                 f"{command[0]} cannot be run: {error.strerror}.", "Install OpenSSH's client."
             ) from None
         assert self._process.stdin and self._process.stdout
-        self._to, self._from = self._process.stdin, self._process.stdout
-        os.set_blocking(self._to.fileno(), False)
+        self._to_host = self._process.stdin
+        self._from_host = self._process.stdout
+        os.set_blocking(self._to_host.fileno(), False)
         try:
-            deadline = monotonic() + PATIENCE_S
-            while not (line := self._line(deadline)).startswith(_MARK):
-                pass  # a login script's greeting
+            self.machine = self._wait_until_ready()
         except BaseException:
             self.close()
             raise
-        self.machine, self._doing = line[len(_MARK) :].decode(errors="replace").strip(), "running"
+        self._is_connected = True
 
     def send(self, content: bytes) -> None:
         rest = memoryview(content)
         while rest:
-            if not select.select([], [self._to], [], PATIENCE_S)[1]:
-                raise self._silence(PATIENCE_S)
+            _, writable, _ = select.select([], [self._to_host], [], PATIENCE_S)
+            if not writable:
+                raise self._timed_out(PATIENCE_S)
             try:
-                rest = rest[self._to.write(rest[:65536]) or 0 :]
+                written = self._to_host.write(rest[:_CHUNK_BYTES]) or 0
             except BrokenPipeError:
-                raise self._ending() from None
+                raise self._broke_off() from None
+            rest = rest[written:]
 
     def receive(self, count: int, work_s: float = 0) -> bytes:
-        """`work_s` is how long the script may need before it answers."""
+        """Exactly that many bytes. `work_s` is how long the script may need before it answers."""
         while len(self._received) < count:
-            self._fill(PATIENCE_S + work_s, PATIENCE_S + work_s)
-        content, self._received = self._received[:count], self._received[count:]
-        return bytes(content)
+            if not self._read_more(PATIENCE_S + work_s):
+                raise self._timed_out(PATIENCE_S + work_s)
+        content = bytes(self._received[:count])
+        del self._received[:count]
+        return content
 
     def close(self) -> None:
-        self._to.close()
+        """End the script. One that still answers gets some time to remove its folder."""
+        self._to_host.close()
         try:
-            self._process.wait(2 if self._doing == "running" else 0)
+            self._process.wait(_EXIT_WAIT_S if self._is_connected and not self._is_stuck else 0)
         except subprocess.TimeoutExpired:
             self._process.kill()
             self._process.wait()
-        self._from.close()
+        self._from_host.close()
         self._errors.close()
 
-    def _line(self, deadline: float) -> bytes:
-        while b"\n" not in self._received:
-            self._fill(deadline - monotonic(), PATIENCE_S)
-        return self.receive(self._received.index(b"\n") + 1)
+    def _wait_until_ready(self) -> str:
+        """Skip any greeting of a login script, and return the architecture that the preamble prints."""
+        deadline = monotonic() + PATIENCE_S
+        while True:
+            while b"\n" not in self._received:
+                if not self._read_more(deadline - monotonic()):
+                    raise self._timed_out(PATIENCE_S)
+            line = self.receive(self._received.index(b"\n") + 1).decode(errors="replace")
+            if line.startswith(_READY):
+                return line.removeprefix(_READY).strip()
 
-    def _fill(self, seconds: float, limit: float) -> None:
-        if seconds <= 0 or not select.select([self._from], [], [], seconds)[0]:
-            raise self._silence(limit)
-        if not (content := self._from.read(65536)):
-            raise self._ending()
+    def _read_more(self, seconds: float) -> bool:
+        """Take what has come. Return False if nothing comes within that time."""
+        if seconds <= 0:
+            return False
+        readable, _, _ = select.select([self._from_host], [], [], seconds)
+        if not readable:
+            return False
+        content = self._from_host.read(_CHUNK_BYTES)
+        if not content:
+            raise self._broke_off()
         self._received += content
+        return True
 
-    def _silence(self, seconds: float) -> CannotRunError:
-        doing, self._doing = self._doing, "stuck"
+    def _timed_out(self, seconds: float) -> CannotRunError:
+        self._is_stuck = True
+        doing = "running" if self._is_connected else "connecting"
         return CannotRunError(
             f"{self.host} did not answer within {seconds:.0f} s while {doing}.",
             "Check that the board is on and reachable, and that `ssh HOST true` works.",
         )
 
-    def _ending(self) -> CannotRunError:
+    def _broke_off(self) -> CannotRunError:
         try:
-            code = self._process.wait(2)
+            exit_code = self._process.wait(_EXIT_WAIT_S)
         except subprocess.TimeoutExpired:
-            code = None
+            exit_code = None
         self._errors.seek(0)
-        lines = self._errors.read().decode(errors="replace").strip().splitlines()[-3:]
-        said = re.sub(r"[\x00-\x1f\x7f]", " ", " ".join(lines))[:400] or f"exit {code}"
-        if self._doing == "connecting":
+        lines = self._errors.read().decode(errors="replace").strip().splitlines()[-_QUOTED_LINES:]
+        printed = re.sub(r"[\x00-\x1f\x7f]", " ", " ".join(lines))[:_QUOTED_CHARACTERS]
+        cause = (printed or f"exit {exit_code}").rstrip(".")
+        if not self._is_connected:
             return CannotRunError(
-                f"ssh cannot log in to {self.host}: {said.rstrip('.')}.",
+                f"ssh cannot log in to {self.host}: {cause}.",
                 "Make `ssh HOST true` work with no prompt: a key for the login, and the host's key accepted.",
             )
         return CannotRunError(
-            f"the run on {self.host} broke off: {said.rstrip('.')}.", "Check the board and the network."
+            f"the run on {self.host} broke off: {cause}.", "Check the board and the network."
         )

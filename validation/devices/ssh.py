@@ -1,9 +1,10 @@
-"""Runs and times the shipped library on a Linux board. It is the host's side of runner.c."""
+"""Runs and times the shipped library on a Linux board. This is the host's side of runner.c."""
 
 import re
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
+from enum import IntEnum
 from functools import cache
 from importlib.resources import files
 from time import monotonic
@@ -21,113 +22,179 @@ from onbeat.targets.toolchain import Compiler
 from .device import Machine
 from .shell import Shell, ssh_command
 
-_LOAD, _RESET, _ROWS, _STEPS, _PASS, _TICKS, _PRIORITY, _FILE, _CPU = range(1, 10)
-_SLOWEST_MULTIPLY_S = 1e-7  # under an emulator, until a step has been timed
+_REQUEST_NUMBERS = 8  # that follow a request's kind
+_LENGTH_BYTES = 8  # ahead of each reply
+# Until a step has been timed, it is taken to be as slow as under an emulator.
+_SLOWEST_CALL_S = 1e-4
+_SLOWEST_MULTIPLY_S = 1e-7
+_SLOWDOWN = 5  # by which steps may take longer than the last ones, before the board counts as stuck
+
+
+class _Request(IntEnum):
+    """The kinds of request. runner.c says what each takes and returns."""
+
+    LOAD = 1
+    RESET = 2
+    ROWS = 3
+    STEPS = 4
+    PASS = 5
+    TICKS = 6
+    PRIORITY = 7
+    FILE_TEXT = 8
+    CPU = 9
 
 
 class LinuxBoard:
+    """A `Device` behind ssh. Once it has taken some rows, it is also a `Timer` of them.
+
+    Attributes:
+        model: The name of the board or of its CPU.
+        is_emulated: Whether the code runs under an emulator there, so that its times mean nothing.
+    """
+
     def __init__(self, manifest: Manifest, library: bytes, host: str) -> None:
         command = ssh_command(host)
-        self.manifest, target = manifest, manifest.target
-        self._step_s = 1e-4 + manifest.multiplies * _SLOWEST_MULTIPLY_S
-        runner = runner_program(target.machine)
+        runner = runner_program(manifest.target.machine)
+        self.manifest = manifest
+        self._step_s = _SLOWEST_CALL_S + manifest.multiplies * _SLOWEST_MULTIPLY_S
+        self._row_count = 0
         self._shell = Shell(host, command, f"head -c {len(runner)} > runner && chmod +x runner && ./runner")
         try:
-            self._start(runner, library)
+            self._start_runner(runner)
+            self._load(library)
+            self.reset()
+            self._identify()
         except BaseException:
             self.close()
             raise
-
-    def _start(self, runner: bytes, library: bytes) -> None:
-        manifest, shell, target = self.manifest, self._shell, self.manifest.target
-        try:
-            shell.send(runner)
-            shell.receive(8)
-        except CannotRunError:
-            if shell.machine == target.machine:
-                raise
-            raise CannotRunError(
-                f"{shell.host} is {shell.machine}, but {manifest.name} was built for {target.machine}.",
-                "Build it with that board's --target. A Raspberry Pi needs a 64-bit system.",
-            ) from None
-        image, interface = load_image(library), manifest.interface
-        entries = [image.symbols[f"{manifest.name}_{entry}"] for entry in ("step", "reset", "cpu_supported")]
-        sizes = manifest.ram_bytes, interface.input_size, interface.output_size
-        if not any(self._ask(_LOAD, image.start, len(image.content), *entries, *sizes, then=image.content)):
-            raise CannotRunError(
-                f"the CPU of {shell.host} lacks instructions that {target.name} needs.",
-                "Build for a target that it has.",
-            )
-        self.reset()
-        self._cpuinfo, board = self._read("/proc/cpuinfo"), self._read("/proc/device-tree/model")
-        cpu = re.search(r"^model name\s*: (.*)$", self._cpuinfo, re.MULTILINE)
-        self.model = board or (cpu[1] if cpu else shell.machine)
-        # QEMU's own board has that name, and can pose as any core.
-        self.is_emulated = shell.machine != target.machine or (bool(target.core) and "dummy-virt" in board)
-        self.place = f"{'an emulator on ' * self.is_emulated}{shell.host} ({self.model})"
 
     def close(self) -> None:
         self._shell.close()
 
     def reset(self) -> None:
-        self._ask(_RESET)
+        self._ask(_Request.RESET)
 
     def steps(self, rows: Array) -> tuple[Array, Array]:
-        parts, done = [], 0
+        parts = []
+        done = 0
         while done < len(rows):
             # About a second's work at a time, so that a board that hangs is noticed soon.
-            self.take_rows(part := rows[done : done + max(1, int(1 / self._step_s))])
+            part = rows[done : done + max(1, int(1 / self._step_s))]
+            self.take_rows(part)
             start = monotonic()
-            parts.append(np.frombuffer(self._ask(_STEPS, steps=len(part)), "<f4").reshape(len(part), -1))
-            self._step_s, done = (monotonic() - start) / len(part), done + len(part)
+            reply = self._ask(_Request.STEPS, steps=len(part))
+            self._step_s = (monotonic() - start) / len(part)
+            parts.append(np.frombuffer(reply, "<f4").reshape(len(part), -1))
+            done += len(part)
         results = np.concatenate(parts)
         return results[:, :-1].copy(), results[:, -1].astype(np.int32)
 
     def take_rows(self, rows: Array) -> None:
+        """Send the inputs that later requests run over."""
         self._row_count = len(rows)
-        self._ask(_ROWS, len(rows), then=np.ascontiguousarray(rows, "<f4").tobytes())
+        self._ask(_Request.ROWS, len(rows), payload=np.ascontiguousarray(rows, "<f4").tobytes())
 
     def mean(self, steps: int | None = None) -> float:
         steps = min(steps or self._row_count, self._row_count)
-        mean = int.from_bytes(self._ask(_PASS, steps, steps=steps), "little") / steps
+        mean = _number(self._ask(_Request.PASS, steps, steps=steps)) / steps
         self._step_s = mean / 1e9 + 1e-6
         return mean
 
     def ticks(self, count: int, period: int = 0, nap: int = 0) -> tuple[Array, Array]:
-        reply = self._ask(_TICKS, count, period, nap, steps=count, waits_s=count * period / 1e9)
+        reply = self._ask(_Request.TICKS, count, period, nap, steps=count, waits_s=count * period / 1e9)
         starts, ends = np.frombuffer(reply, "<i8").reshape(2, -1)
         return starts, ends
 
     @contextmanager
     def real_time_priority(self) -> Iterator[bool]:
-        yield any(self._ask(_PRIORITY))
+        """The runner keeps the priority until it ends."""
+        yield _number(self._ask(_Request.PRIORITY)) != 0
 
     def machine(self) -> Machine:
-        """Ask right after a run, while the clock is still what it was."""
-        folder = f"/sys/devices/system/cpu/cpu{int.from_bytes(self._ask(_CPU), 'little')}/cpufreq"
-        khz = self._read(f"{folder}/scaling_cur_freq")
-        stated = re.search(r"^cpu MHz\s*: ([\d.]+)$", self._cpuinfo, re.MULTILINE)
-        clock = int(khz) / 1e3 if khz.isdecimal() else float(stated[1]) if stated else None
-        return Machine(self.model, self._read(f"{folder}/scaling_governor") or None, clock)
+        folder = f"/sys/devices/system/cpu/cpu{_number(self._ask(_Request.CPU))}/cpufreq"
+        clock_khz = self._read_file(f"{folder}/scaling_cur_freq")
+        stated_mhz = re.search(r"^cpu MHz\s*: ([\d.]+)$", self._cpuinfo, re.MULTILINE)
+        clock_mhz = None
+        if clock_khz.isdecimal():
+            clock_mhz = int(clock_khz) / 1e3
+        elif stated_mhz:
+            clock_mhz = float(stated_mhz[1])
+        governor = self._read_file(f"{folder}/scaling_governor")
+        return Machine(self.model, governor or None, clock_mhz)
 
     @property
     def warnings(self) -> list[str]:
-        target, parts = self.manifest.target, re.findall(r"^CPU part\s*: (\w+)$", self._cpuinfo, re.MULTILINE)
-        if not target.core or f"{CORES[target.core].part:#05x}" in parts:
+        """A warning if the board lacks the core that the bundle was built for."""
+        target = self.manifest.target
+        part_numbers = re.findall(r"^CPU part\s*: (\w+)$", self._cpuinfo, re.MULTILINE)
+        if not target.core or f"{CORES[target.core].part:#05x}" in part_numbers:
             return []
         return [f"{self._shell.host} has no {target.core}, so these are not the times of a {target.name}."]
 
-    def _read(self, path: str) -> str:
-        return self._ask(_FILE, len(path), then=path.encode()).decode(errors="replace").strip("\0\n")
+    def _start_runner(self, runner: bytes) -> None:
+        shell = self._shell
+        built_for = self.manifest.target.machine
+        try:
+            shell.send(runner)
+            shell.receive(_LENGTH_BYTES)  # it starts with an empty reply
+        except CannotRunError:
+            if shell.machine == built_for:
+                raise
+            raise CannotRunError(
+                f"{shell.host} is {shell.machine}, but {self.manifest.name} was built for {built_for}.",
+                "Build it with that board's --target. A Raspberry Pi needs a 64-bit system.",
+            ) from None
 
-    def _ask(self, kind: int, *numbers: int, then: bytes = b"", steps: int = 0, waits_s: float = 0) -> bytes:
-        self._shell.send(struct.pack("<9q", kind, *numbers, *[0] * (8 - len(numbers))) + then)
-        length = self._shell.receive(8, waits_s + 5 * steps * self._step_s)
-        return self._shell.receive(int.from_bytes(length, "little"))
+    def _load(self, library: bytes) -> None:
+        manifest = self.manifest
+        image = load_image(library)
+        functions = [image.symbols[f"{manifest.name}_{name}"] for name in ("step", "reset", "cpu_supported")]
+        sizes = manifest.ram_bytes, manifest.interface.input_size, manifest.interface.output_size
+        reply = self._ask(
+            _Request.LOAD, image.start, len(image.content), *functions, *sizes, payload=image.content
+        )
+        if not _number(reply):
+            raise CannotRunError(
+                f"the CPU of {self._shell.host} lacks instructions that {manifest.target.name} needs.",
+                "Build for a target that it has.",
+            )
+
+    def _identify(self) -> None:
+        shell = self._shell
+        target = self.manifest.target
+        self._cpuinfo = self._read_file("/proc/cpuinfo")
+        board_name = self._read_file("/proc/device-tree/model")
+        cpu_name = re.search(r"^model name\s*: (.*)$", self._cpuinfo, re.MULTILINE)
+        self.model = board_name or (cpu_name[1] if cpu_name else shell.machine)
+        # QEMU's own board has that name, and can pose as any core.
+        is_qemus_board = bool(target.core) and "dummy-virt" in board_name
+        self.is_emulated = shell.machine != target.machine or is_qemus_board
+        self.place = f"{shell.host} ({self.model})"
+        if self.is_emulated:
+            self.place = f"an emulator on {self.place}"
+
+    def _read_file(self, path: str) -> str:
+        """The start of a text file on the board. It is empty if the file cannot be read."""
+        content = self._ask(_Request.FILE_TEXT, len(path), payload=path.encode())
+        return content.decode(errors="replace").strip("\0\n")
+
+    def _ask(
+        self, kind: _Request, *numbers: int, payload: bytes = b"", steps: int = 0, waits_s: float = 0
+    ) -> bytes:
+        """Send a request and return its reply. The `steps` and `waits_s` in it add to the time limit."""
+        padding = [0] * (_REQUEST_NUMBERS - len(numbers))
+        self._shell.send(struct.pack(f"<{1 + _REQUEST_NUMBERS}q", kind, *numbers, *padding) + payload)
+        length = _number(self._shell.receive(_LENGTH_BYTES, waits_s + _SLOWDOWN * steps * self._step_s))
+        return self._shell.receive(length)
+
+
+def _number(reply: bytes) -> int:
+    return int.from_bytes(reply, "little")
 
 
 @cache
 def runner_program(machine: str) -> bytes:
+    """runner.c, as a static program for Linux on that architecture."""
     source = (files(__package__) / "timing.c").read_text() + (files(__package__) / "runner.c").read_text()
-    compiler = Compiler(Profile("", machine, f"{machine}-linux-none", "plain"))
-    return compiler.link({"runner.c": source}, "-nostdlib", "-static", "-s")
+    profile = Profile(description="", machine=machine, triple=f"{machine}-linux-none", kernels="plain")
+    return Compiler(profile).link({"runner.c": source}, "-nostdlib", "-static", "-s")

@@ -1,9 +1,9 @@
-"""Python's side of timing.c."""
+"""Times a C step on this machine. This is Python's side of timing.c."""
 
-import ctypes
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from ctypes import c_int64, c_void_p
 from typing import Any
 
 import numpy as np
@@ -17,20 +17,22 @@ from .host import pointer
 
 
 class ThisMachine:
+    """The part of a `Timer` that is the same for all that runs in this process."""
+
     @contextmanager
     def real_time_priority(self) -> Iterator[bool]:
-        """Run this thread as a control loop would run, if the user may. Yields whether it does."""
-        policy, parameters = os.sched_getscheduler(0), os.sched_getparam(0)
+        policy = os.sched_getscheduler(0)
+        parameters = os.sched_getparam(0)
         try:
             os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(max(1, parameters.sched_priority)))
         except OSError:
-            granted = False
+            is_granted = False
         else:
-            granted = True
+            is_granted = True
         try:
-            yield granted
+            yield is_granted
         finally:
-            if granted:
+            if is_granted:
                 os.sched_setscheduler(0, policy, parameters)
 
     def machine(self) -> Machine:
@@ -38,31 +40,37 @@ class ThisMachine:
 
 
 class Stopwatch(ThisMachine):
-    """Times any C function with the step's signature over rows of inputs. Times are in nanoseconds."""
+    """A `Timer` of any C function that has the step's signature. `cc` compiles the timing loop."""
 
     def __init__(
-        self, step: Any, state: ctypes.c_void_p, rows: Array, output_size: int, cc: str | None = None
+        self, step: Any, state: c_void_p, rows: Array, output_size: int, cc: str | None = None
     ) -> None:
-        self._harness = host_helper(__package__, "timing.c", cc)
-        self._harness.onbeat_time_pass.restype = self._harness.onbeat_time_ticks.restype = ctypes.c_int64
+        self._loops = host_helper(__package__, "timing.c", cc)
+        self._loops.onbeat_time_pass.restype = c_int64
+        self._loops.onbeat_time_ticks.restype = c_int64
+        self._step = step
+        self._state = state
         self._rows = np.ascontiguousarray(rows, np.float32)
-        self._input, self._output = np.zeros(rows.shape[1], np.float32), np.zeros(output_size, np.float32)
-        self._step, self._state = step, state
+        self._input = np.zeros(rows.shape[1], np.float32)
+        self._output = np.zeros(output_size, np.float32)
 
     def mean(self, steps: int | None = None) -> float:
-        """Of one pass over the rows, free of the clock's own cost."""
+        """No clock is read between the steps, so the mean is free of that cost."""
         steps = min(steps or len(self._rows), len(self._rows))
-        return self._harness.onbeat_time_pass(*self._arguments(steps)) / steps
+        return self._loops.onbeat_time_pass(*self._work(steps)) / steps
 
     def ticks(self, count: int, period: int = 0, nap: int = 0) -> tuple[Array, Array]:
-        """When each tick started and ended."""
-        starts, ends = np.full(count, -1, np.int64), np.full(count, -1, np.int64)
-        pacing = pointer(self._input), *map(ctypes.c_int64, (count, period, nap))
-        done = self._harness.onbeat_time_ticks(
-            *self._arguments(len(self._rows)), *pacing, pointer(starts), pointer(ends)
+        """A signal cuts the run short, and the arrays with it."""
+        # They are filled now, so that no page of them is first touched during the run.
+        starts = np.full(count, -1, np.int64)
+        ends = np.full(count, -1, np.int64)
+        pacing = c_int64(count), c_int64(period), c_int64(nap)
+        done = self._loops.onbeat_time_ticks(
+            *self._work(len(self._rows)), pointer(self._input), *pacing, pointer(starts), pointer(ends)
         )
         return starts[:done], ends[:done]
 
-    def _arguments(self, rows: int) -> tuple[Any, ...]:
-        sizes = map(ctypes.c_int64, (rows, self._rows.shape[1]))
-        return self._step, self._state, pointer(self._rows), *sizes, pointer(self._output)
+    def _work(self, row_count: int) -> tuple[Any, ...]:
+        """The arguments with which both loops of timing.c begin."""
+        rows = pointer(self._rows), c_int64(row_count), c_int64(self._rows.shape[1])
+        return self._step, self._state, *rows, pointer(self._output)

@@ -9,13 +9,15 @@ typedef struct {
 int clock_gettime(int clock, moment *time);
 int clock_nanosleep(int clock, int flags, const moment *until, moment *left);
 
+enum { NANOSECONDS_IN_A_SECOND = 1000000000 };
+
 typedef int (*step_function)(void *state, const float *input, float *output);
 
 static int64_t now(void)
 {
     moment time;
     clock_gettime(CLOCK_MONOTONIC, &time);
-    return time.seconds * 1000000000 + time.nanoseconds;
+    return time.seconds * NANOSECONDS_IN_A_SECOND + time.nanoseconds;
 }
 
 /* One pass over the rows with no clock between the steps. Returns its length in nanoseconds. */
@@ -33,7 +35,7 @@ static int wait_until(int64_t due, int64_t nap)
 {
     for (int64_t time = now(); time < due; time = now()) {
         const int64_t end = nap && time + nap < due ? time + nap : due;
-        const moment until = {end / 1000000000, end % 1000000000};
+        const moment until = {end / NANOSECONDS_IN_A_SECOND, end % NANOSECONDS_IN_A_SECOND};
         if (clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &until, 0) != 0)
             return 0;
     }
@@ -51,8 +53,9 @@ int64_t onbeat_time_ticks(step_function step, void *state, const float *rows, in
         if (period && !wait_until(first + tick * period, nap))
             return tick;
         /* A sensor's driver has just written the input, so fetching it is not the step's time. */
+        const float *const row = rows + (tick % row_count) * width;
         for (int64_t i = 0; i < width; i++)
-            input[i] = rows[tick % row_count * width + i];
+            input[i] = row[i];
         const int64_t start = now();
         step(state, input, output);
         const int64_t end = now();

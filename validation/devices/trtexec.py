@@ -11,14 +11,14 @@ from importlib import import_module  # TEMPORARY
 from pathlib import Path
 from typing import Any  # TEMPORARY
 
-from onbeat.compiler.errors import InputError, read_file
+from onbeat.compiler.errors import InputError
+from onbeat.compiler.files.reading import read_file
 from onbeat.targets.manifest import Manifest
+from onbeat.targets.runtimes.engine import CASES, SCRIPT
 
 from .place import Place, PlaceKind
 from .shell import Shell, ssh_command
 
-SCRIPT, CASES = "build_engine.sh", "cases.bin"
-WARM_UP_MS = 200
 TIMES_FILE = "times.json"
 BOARD_TIME_S = 1800  # building an engine on a Nano takes minutes
 _LENGTH_DIGITS = 20  # the board pads the length of its reply to this width
@@ -98,7 +98,7 @@ class Exports:
 
 def check_results_option(manifest: Manifest, on: str | None, path: Path | None) -> None:
     """Refuse `--results` where it has no meaning."""
-    if path and (on or manifest.runtime != "tensorrt"):
+    if path and (on or not manifest.runtime_record.builds_engine):
         raise InputError("--results is for a TensorRT bundle, without --on.", "Leave out one of them.")
 
 
@@ -111,7 +111,7 @@ def find_exports(
     has_own_data: bool,
 ) -> Exports | None:
     """What trtexec exported, from `path` or over SSH. None if the options ask for an ordinary run."""
-    if manifest.runtime != "tensorrt" or not (path or place.kind is PlaceKind.SSH):
+    if not manifest.runtime_record.builds_engine or not (path or place.kind is PlaceKind.SSH):
         return None
     if has_own_data:
         raise InputError("trtexec runs only the cases that the bundle holds.", "Give --data to the build.")

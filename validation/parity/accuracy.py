@@ -14,9 +14,7 @@ from onbeat.targets.toolchain import host_helper
 from onbeat.validation.data.dataset import Data
 from onbeat.validation.devices.host import pointer
 
-from .report import BY_ALL, BY_SUBJECT, BY_TRIAL, Scores
-from .report import Accuracy as Accuracy  # TEMPORARY
-from .report import Estimate as Estimate  # TEMPORARY
+from .report import BY_ALL, BY_SUBJECT, BY_TRIAL, Accuracy, Estimate, Scores
 
 RESAMPLES = 1000
 FEWEST_DRAWN = 5  # subjects, trials or blocks; with fewer, an interval would mean little

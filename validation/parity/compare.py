@@ -7,8 +7,9 @@ from onbeat.compiler.bound import ErrorBound
 from onbeat.compiler.errors import InputError
 from onbeat.compiler.interface import Interface
 from onbeat.compiler.ops import Array
-from onbeat.compiler.signal.approximate import relative_errors
-from onbeat.compiler.signal.chain import Chain, Cwt
+from onbeat.compiler.passes.approximate import relative_errors
+from onbeat.compiler.signal.chain import Chain
+from onbeat.compiler.signal.steps import Cwt
 from onbeat.targets.manifest import Manifest
 from onbeat.validation.data.dataset import SELF_REFERENCE, Data
 from onbeat.validation.devices.device import Device
@@ -16,10 +17,7 @@ from onbeat.validation.reference.schedule import Schedule, no_strides
 
 from .data_warnings import data_warnings
 from .playback import Playback, play
-from .report import FORMAT_VERSION
-from .report import OutputError as OutputError  # TEMPORARY
-from .report import ParityReport as ParityReport  # TEMPORARY
-from .report import StressResult as StressResult  # TEMPORARY
+from .report import FORMAT_VERSION, OutputError, ParityReport
 
 
 def compare(device: Device, data: Data, bound: ErrorBound, whole: Data | None = None) -> ParityReport:
@@ -60,7 +58,7 @@ def judge(
         outputs = _by_scale_and_channel(outputs, data.expected[0][rows], chain, bound)
 
     warnings = data_warnings(manifest, data)
-    if manifest.runtime == "tensorrt" and not ran_on_tensorrt:
+    if manifest.runtime_record.builds_engine and not ran_on_tensorrt:
         warnings.append("This checks the graph, not TensorRT. For that, give --on ssh:HOST or --results.")
     warnings += _limits_of_comparison(data, chain, outputs, undefined=int(np.count_nonzero(live & ~defined)))
     not_zero = _count_nonzero_rows(playback, ~live)

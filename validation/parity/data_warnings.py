@@ -3,28 +3,42 @@
 from onbeat.targets.manifest import Manifest
 from onbeat.validation.data.dataset import Data
 
-from .swaps import swapped_by_scale
+from .swaps import find_swap_by_scale
+
+MOST_NAMED_CHANNELS = 5
+SHRINK_FACTOR = 8  # values that are so many times smaller than at the build suggest another unit
+RATE_TOLERANCE = 0.05
 
 
 def data_warnings(manifest: Manifest, data: Data) -> list[str]:
-    warnings = []
-    channels = manifest.interface.input_channels
-    for channel, (low, high), (least, most) in zip(
-        channels, manifest.data_ranges, data.channel_ranges(), strict=False
-    ):
-        margin = (high - low) or abs(high) or 1
-        shrunk = least < most and max(-least, most) * 8 < max(-low, high)
-        if least < low - margin or most > high + margin or shrunk:
+    """The reader's notes on the data, and where they differ from those that the bundle was built on."""
+    warnings = list(data.notes)
+    if swap := find_swap_by_scale(manifest, data):
+        warnings.append(swap)
+    warnings += _unit_warnings(manifest, data)
+    if manifest.rate_hz and manifest.interface.window > 1:
+        period = data.other_period(manifest.rate_hz, RATE_TOLERANCE)
+        if period:
             warnings.append(
-                f"{channel.name} runs from {least:.4g} to {most:.4g}, but the bundle was built on "
-                f"{low:.4g} to {high:.4g}{f' {channel.unit}'.rstrip()}. Is it in another unit?"
+                f"Time steps by {period:.4g}, but the model's window is for {manifest.rate_hz:g} Hz."
             )
-    if len(warnings) > 5:
-        warnings[5:] = [f"So do {len(warnings) - 5} more channels."]
-    if (
-        manifest.rate_hz
-        and manifest.interface.window > 1
-        and (period := data.other_period(manifest.rate_hz, 0.05))
-    ):
-        warnings.append(f"Time steps by {period:.4g}, but the model's window is for {manifest.rate_hz:g} Hz.")
-    return [*data.notes, *filter(None, [swapped_by_scale(manifest, data)]), *warnings]
+    return warnings
+
+
+def _unit_warnings(manifest: Manifest, data: Data) -> list[str]:
+    warnings = []
+    ranges = zip(manifest.interface.input_channels, manifest.data_ranges, data.channel_ranges(), strict=False)
+    for channel, (built_low, built_high), (low, high) in ranges:
+        margin = (built_high - built_low) or abs(built_high) or 1
+        is_far_outside = low < built_low - margin or high > built_high + margin
+        has_shrunk = low < high and max(-low, high) * SHRINK_FACTOR < max(-built_low, built_high)
+        if is_far_outside or has_shrunk:
+            built_range = f"{built_low:.4g} to {built_high:.4g} {channel.unit}".rstrip()
+            warnings.append(
+                f"{channel.name} runs from {low:.4g} to {high:.4g}, but the bundle was built on "
+                f"{built_range}. Is it in another unit?"
+            )
+    unnamed = len(warnings) - MOST_NAMED_CHANNELS
+    if unnamed > 0:
+        return [*warnings[:MOST_NAMED_CHANNELS], f"So do {unnamed} more channels."]
+    return warnings

@@ -1,43 +1,33 @@
-"""Hashes that tell which model some expected outputs are for, and which of its layers has changed since."""
+"""Hashes of a model's layers, which tell the one that has changed since some outputs were stored."""
 
+from collections.abc import Sequence
 from hashlib import sha256
 
-import msgspec
 import numpy as np
 
 from onbeat.compiler.graph import Graph
-from onbeat.compiler.interface import Interface
-from onbeat.compiler.program import Program
+from onbeat.compiler.interface import Interface, Port
+from onbeat.compiler.ops import Array
 
-
-def fingerprint(program: Program) -> str | None:
-    """Changes with all that decides the expected outputs, so stored ones never serve another model."""
-    model, interface = program.model, program.interface
-    ports = [
-        (port.window, port.width, [(c.mean, c.std, c.limits) for c in port.channels], *port.fixed)
-        for port in interface.inputs + interface.outputs
-    ]
-    facts: list[object] = [model.sha256, model.settings, ports, interface.gate, interface.scale_in_float32]
-    facts += [interface.chain, interface.model] * bool(interface.chain)
-    weights = [path.read_bytes() for path in model.companions]
-    return sha256(b"".join([msgspec.json.encode(facts), *weights])).hexdigest() if model.sha256 else None
+DIGEST_LENGTH = 12
+IGNORED_BITS = 8  # at the end of each float32, as they may vary with the BLAS
 
 
 def layer_digests(model: Graph, interface: Interface) -> dict[str, str]:
-    """Of each layer's weights, in the order of the layers."""
-    scalers = [
-        np.concatenate([port.scaling for port in ports], axis=1)
-        for ports in (interface.core.inputs, interface.core.outputs)
-    ]
-    arrays = [
-        (node.name, value)
-        for node in model.all_nodes
-        for value in vars(node.op).values()
-        if isinstance(value, np.ndarray)
-    ]
+    """A digest of each layer's weights by its name, in the order of the layers. The scalers count too."""
+    weights = [("input_scaling", _scaling(interface.core.inputs))]
+    for node in model.all_nodes:
+        weights += [(node.name, value) for value in vars(node.op).values() if isinstance(value, np.ndarray)]
+    weights.append(("output_scaling", _scaling(interface.core.outputs)))
+
     digests: dict[str, str] = {}
-    for name, values in [("input_scaling", scalers[0]), *arrays, ("output_scaling", scalers[1])]:
-        with np.errstate(over="ignore"):  # the last bits may vary with the BLAS
-            leading = np.ascontiguousarray(values, np.float32).view(np.uint32) >> 8
-        digests[name] = sha256(digests.get(name, "").encode() + leading.tobytes()).hexdigest()[:12]
+    for name, values in weights:
+        with np.errstate(over="ignore"):
+            leading_bits = np.ascontiguousarray(values, np.float32).view(np.uint32) >> IGNORED_BITS
+        so_far = digests.get(name, "").encode()
+        digests[name] = sha256(so_far + leading_bits.tobytes()).hexdigest()[:DIGEST_LENGTH]
     return digests
+
+
+def _scaling(ports: Sequence[Port]) -> Array:
+    return np.concatenate([port.scaling for port in ports], axis=1)

@@ -1,8 +1,12 @@
-"""How far each layer of a bundle is from the model in float64, on one case."""
+"""How far each layer of a bundle is from the model in float64, on one case.
 
-import re
+A layer of the model may compile to several operations, of which only one gives the layer's own result. So
+each operation is held against each value that its layer has in the model, and the nearest counts.
+"""
+
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,10 +14,11 @@ from onbeat.compiler.graph import Graph
 from onbeat.compiler.interface import Interface, from_time
 from onbeat.compiler.ops import Array, Op
 from onbeat.compiler.passes import optimize
-from onbeat.compiler.signal.chain import Decimate, Phase
-from onbeat.compiler.signal.step_graph import on_window
-from onbeat.compiler.wrap import wrap
-from onbeat.targets.c.code import comment_text
+from onbeat.compiler.signal.chain import Chain
+from onbeat.compiler.signal.steps import Decimate, Phase
+from onbeat.compiler.surround.step_graph import on_window
+from onbeat.compiler.surround.wrap import wrap
+from onbeat.targets.c.syntax import comment_text
 from onbeat.validation.bundle import Bundle
 from onbeat.validation.data.dataset import Data
 from onbeat.validation.reference.schedule import Schedule
@@ -21,102 +26,143 @@ from onbeat.validation.reference.signals import Trial
 
 from .taps import layer_values
 
-Values = Mapping[str, Sequence[tuple[str, Array]]]  # by a layer's name: the kind and result of each operation
+_WINDOW_FACTS = ("size ", "stride ", "dilation ")
 
 
-def layer_errors(bundle: Bundle, model: Graph, case: Data) -> dict[str, tuple[float, str]]:
-    """As shares of each layer's size, with the operation that is furthest off, in the order of the layers."""
-    interface = bundle.manifest.interface
-    exact, nearest = _exact_values(model, case, interface), dict[tuple[str, str], tuple[float, str]]()
-    steps = case.step_inputs(interface, np.array(case.stepped_rows(interface, range(len(case)))))
-    if interface.spread_over > 1:  # the step that returns a result also starts on the next
-        steps = steps[: np.flatnonzero(Schedule.of(case, interface).fresh)[-1]]
-    for layer, values in layer_values(bundle, steps):
-        # A layer may compile to many operations, of which only one gives what the model's own does.
-        known, is_whole = (
-            exact.get(layer.name, ()),
-            bool(bundle.manifest.quantization) and "state->" in layer.place,
-        )
-        kind = _kind(layer.operation) if any(own == _kind(layer.operation) for own, _ in known) else ""
-        if is_whole and "->" not in layer.operation:
-            continue
-        error = least_error(values, [value for own, value in known if kind in (own, "")], is_whole)
-        if error is not None:
-            nearest[layer.name, kind] = min(
-                nearest.pop((layer.name, kind), (np.inf, "")), (error, layer.operation)
-            )
-    errors, matched = dict[str, tuple[float, str]](), {name for name, kind in nearest if kind}
-    for (name, kind), found in nearest.items():
-        if kind or name not in matched:
-            errors[name] = max(errors.pop(name, found), found)
+class ExactValue(NamedTuple):
+    """The result of one of a layer's operations, in float64."""
+
+    signature: str | None  # of that operation; None for a signal step, which is computed whole
+    values: Array
+
+
+class LayerError(NamedTuple):
+    """How far a layer is off. Tuples of this kind order by the error."""
+
+    share: float  # of the size of the layer's result
+    operation: str  # the one in the bundle that is so far off
+
+
+def layer_errors(bundle: Bundle, model: Graph, case: Data) -> dict[str, LayerError]:
+    """The error of each layer by its name, in the order in which the layers end."""
+    nearest = _nearest_by_signature(bundle, model, case)
+    matched_layers = {name for name, signature in nearest if signature}
+    errors = dict[str, LayerError]()
+    for (name, signature), error in nearest.items():
+        # An operation that the model does not have counts only if its layer has no other.
+        if signature or name not in matched_layers:
+            errors[name] = max(errors.pop(name, error), error)
     return errors
 
 
-def _kind(operation: str) -> str:
-    """Whatever its number format and its activation."""
-    return ",".join(
-        part for part in operation.split(",") if re.search(r"^[^ ]| (size|stride|dilation) ", part)
-    )
+def _nearest_by_signature(
+    bundle: Bundle, model: Graph, case: Data
+) -> dict[tuple[str, str | None], LayerError]:
+    """The least error for each layer's name and signature. That is None if the model has no such one."""
+    interface = bundle.manifest.interface
+    exact = _exact_values(model, case, interface)
+    nearest = dict[tuple[str, str | None], LayerError]()
+    for layer, values in layer_values(bundle, _step_inputs(case, interface)):
+        if layer.holds_integers and not layer.is_linear:
+            continue
+        candidates = exact.get(layer.name, [])
+        signature: str | None = _signature(layer.operation)
+        alike = [candidate for candidate in candidates if candidate.signature == signature]
+        if not alike:
+            signature = None
+        share = least_error(values, alike or candidates, are_steps=layer.holds_integers)
+        if share is not None:
+            error = LayerError(share, layer.operation)
+            nearest[layer.name, signature] = min(nearest.pop((layer.name, signature), error), error)
+    return nearest
 
 
-def _exact_values(model: Graph, case: Data, interface: Interface) -> Values:
-    """At the case's last result: the signal steps from SciPy, and the simplified model in float64."""
-    chain, schedule, wrapped = interface.chain, Schedule.of(case, interface), wrap(model, interface.core)
-    graph, last = optimize(on_window(wrapped, chain) if chain else wrapped), schedule.sources[-1]
-    steps = (
-        [
-            from_time(x, port.shape, port.time_axis)
-            for x, port in zip(schedule.windows(np.array([result])), interface.windowed_ports, strict=True)
-        ]
-        for result in range(0 if interface.stateful else last, last + 1)
-    )
-    values = defaultdict[str, list[tuple[str, Array]]](list)
-    for name, own in node_values(graph, list(steps)).items():
-        values[comment_text(name)] += own
-    if (
-        chain
-        and not chain.spread
-        and case.is_recording
-        and np.isfinite(samples := np.hstack(case.inputs)).all()
-    ):
-        constants = np.tile(np.array(list(chain.constants.values())), (len(samples), 1))
-        trial = Trial(
-            (*(c.name for c in interface.input_channels), *chain.constants), np.hstack([samples, constants])
-        )
-        for earlier, link in zip((*chain.before[:1], *chain.before), chain.before, strict=False):
-            trial.run([link])
-            if not isinstance(link, Decimate | Phase):
-                for label in (earlier.label, link.label):  # it may be fused with the step before
-                    values[comment_text(label)].append(("", trial.read(link.names)[-1]))
-    return values
+def _step_inputs(case: Data, interface: Interface) -> Array:
+    inputs = case.step_inputs(interface, np.array(case.stepped_rows(interface, range(len(case)))))
+    if interface.spread_over > 1:  # the step that returns a result also starts on the next
+        return inputs[: np.flatnonzero(Schedule.of(case, interface).fresh)[-1]]
+    return inputs
 
 
-def node_values(graph: Graph, steps: Sequence[Sequence[Array]]) -> Values:
-    nodes = [node for node in graph.nodes if node.inputs]
-    whole, state, values = (
-        Graph(graph.inputs, tuple(nodes)),
-        dict[Op, Array](),
-        defaultdict[str, list[tuple[str, Array]]](list),
-    )
+def _signature(operation: str) -> str:
+    """An operation's kind and sizes, which stay the same whatever its number format and its activation.
+
+    A bundle holds no graph, so its operations and the model's can be paired only by their descriptions.
+    """
+    kind, *facts = operation.split(", ")
+    return ", ".join([kind, *(fact for fact in facts if fact.startswith(_WINDOW_FACTS))])
+
+
+def _exact_values(model: Graph, case: Data, interface: Interface) -> Mapping[str, list[ExactValue]]:
+    """At the case's last result, by the names that the layers have in a bundle."""
+    chain = interface.chain
+    schedule = Schedule.of(case, interface)
+    graph = wrap(model, interface.core)
+    if chain:
+        graph = on_window(graph, chain)
+    last = schedule.sources[-1]
+    steps = []
+    for result in range(0 if interface.stateful else last, last + 1):
+        windows = zip(schedule.windows(np.array([result])), interface.windowed_ports, strict=True)
+        steps.append([from_time(x, port.shape, port.time_axis) for x, port in windows])
+
+    exact = defaultdict[str, list[ExactValue]](list)
+    for name, values in node_values(optimize(graph), steps).items():
+        exact[comment_text(name)] += values
+    if chain and not chain.spread and case.is_recording:
+        for label, sample in _signal_step_values(case, interface, chain):
+            exact[comment_text(label)].append(ExactValue(None, sample))
+    return exact
+
+
+def _signal_step_values(case: Data, interface: Interface, chain: Chain) -> Iterator[tuple[str, Array]]:
+    """The last sample behind each signal step, from SciPy, with the labels that it may have in a bundle."""
+    samples = np.hstack(case.inputs)
+    if not np.isfinite(samples).all():
+        return
+    names = (*(channel.name for channel in interface.input_channels), *chain.constants)
+    constants = np.tile(np.array(list(chain.constants.values())), (len(samples), 1))
+    trial = Trial(names, np.hstack([samples, constants]))
+    for i, step in enumerate(chain.before):
+        trial.run([step])
+        if not isinstance(step, Decimate | Phase):
+            sample = trial.read(step.names)[-1]
+            if i > 0:  # it may be fused with the step before
+                yield chain.before[i - 1].label, sample
+            yield step.label, sample
+
+
+def node_values(graph: Graph, steps: Sequence[Sequence[Array]]) -> Mapping[str, list[ExactValue]]:
+    """The result of each operation at the last of these steps, by the name of its layer."""
+    each_operation = Graph(graph.inputs, tuple(node for node in graph.nodes if node.inputs))
+    state = dict[Op, Array]()
     for inputs in steps:
-        results = whole.evaluate(inputs, state)
-    for node, value in zip(whole.results, results, strict=True):
-        values[node.name].append((_kind(node.op.describe()), value[0]))
+        results = each_operation.evaluate(inputs, state)
+    values = defaultdict[str, list[ExactValue]](list)
+    for node, result in zip(each_operation.results, results, strict=True):
+        values[node.name].append(ExactValue(_signature(node.op.describe()), result[0]))
     return values
 
 
-def least_error(values: Array, known: Sequence[Array], is_whole: bool = False) -> float | None:
-    """Against the nearest known value of that size. A streamed layer holds only the newest step of one."""
+def least_error(values: Array, candidates: Sequence[ExactValue], are_steps: bool = False) -> float | None:
+    """The error against the nearest candidate, as a share of its size. None if none has as many values.
+
+    With `are_steps`, the values are whole numbers of a step that is an unknown power of 2.
+    """
     errors = []
-    for whole in known:
-        for part in (whole, *(whole.take(-1, axis) for axis in range(whole.ndim))):
-            if part.size == values.size:
-                x, y = values.astype(np.float64), part.ravel()
-                if is_whole and x @ y > 0:  # a count of steps, each a power of 2
-                    x = x * 2 ** np.round(np.log2(x @ y / (x @ x)))
-                with np.errstate(all="ignore"):
-                    error = np.where(x == y, 0, np.abs(x - y)).max() / (
-                        np.abs(whole[np.isfinite(whole)]).max(initial=0) or 1
-                    )
-                errors += [float(error)] * bool(np.isfinite(y).all())
-    return min((error if np.isfinite(error) else 1.0 for error in errors), default=None)
+    for _, whole in candidates:
+        size = np.abs(whole[np.isfinite(whole)]).max(initial=0) or 1
+        # A streamed layer holds only the newest time step, on whichever axis time lies.
+        newest_parts = [whole.take(-1, axis) for axis in range(whole.ndim)]
+        for part in (whole, *newest_parts):
+            if part.size == values.size and np.isfinite(part).all():
+                errors.append(_error(values.astype(np.float64), part.ravel(), size, are_steps))
+    return min(errors, default=None)
+
+
+def _error(x: Array, exact: Array, size: float, are_steps: bool) -> float:
+    if are_steps and x @ exact > 0:
+        x = x * 2 ** np.round(np.log2(x @ exact / (x @ x)))
+    with np.errstate(all="ignore"):
+        error = float(np.abs(x - exact).max() / size)
+    return error if np.isfinite(error) else 1.0

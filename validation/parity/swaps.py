@@ -127,11 +127,3 @@ def _exchanged(inputs: list[Array], a: int, b: int) -> list[Array] | None:
 def _naming(manifest: Manifest, a: int, b: int) -> str:
     channels = manifest.interface.input_channels
     return f"The columns {channels[a].name!r} and {channels[b].name!r} seem to be swapped"
-
-
-def swapped_by_scale(manifest: Manifest, data: Data) -> str:  # TEMPORARY
-    return find_swap_by_scale(manifest, data) or ""  # TEMPORARY
-
-
-def swapped_by_result(device: Device, data: Data, error: ErrorMeasure, gain: float) -> str:  # TEMPORARY
-    return find_swap_by_result(device, data, error, gain) or ""  # TEMPORARY

@@ -7,7 +7,8 @@ import numpy as np
 from msgspec import structs
 
 from onbeat.compiler.bound import ErrorBound
-from onbeat.compiler.errors import InputError, parsing
+from onbeat.compiler.errors import InputError
+from onbeat.compiler.files.reading import parsing
 from onbeat.compiler.ops import Array
 from onbeat.targets.manifest import Manifest
 from onbeat.validation.bundle import Bundle

@@ -23,8 +23,7 @@ from .divergence import case_of, explain
 from .origin import Origin
 from .playback import Playback, play
 from .report import ParityReport, StressResult
-from .traces import Trace as Trace  # TEMPORARY
-from .traces import traces_of
+from .traces import Trace, traces_of
 
 FAILED_CASE = "failed_case.npz"
 

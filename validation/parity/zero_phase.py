@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from msgspec import structs
 
+from onbeat.compiler.interface import Interface
 from onbeat.compiler.ops import Array
 from onbeat.compiler.program import Program
 from onbeat.compiler.signal.chain import Chain
@@ -14,47 +15,85 @@ from onbeat.validation.reference.expected import outputs_of
 from onbeat.validation.reference.models import OwnEvaluation
 from onbeat.validation.reference.schedule import Schedule
 
-COMPARED_VALUES, LONGEST_TRIAL, EDGE = 2**18, 20_000, 0.1
+FILTERED_ROWS = 20_000
+COMPARED_VALUES = 2**18
+FEWEST_COMPARED_ROWS = 50
+MOST_COMPARED_ROWS = 2000
+EDGE = 0.1  # the share of a trial at either end in which a zero-phase filter is off
 
 
 def zero_phase_cost(program: Program, data: Data) -> ZeroPhaseReport | None:
-    """The model behind the device's filters against the model behind training's, both in float64."""
-    interface, chain = program.interface, program.interface.chain
+    """Hold the model behind the device's filters against the model behind training's, both in float64.
+
+    The result is None if training had no zero-phase filter. It has no errors without a real recording.
+    """
+    interface = program.interface
+    chain = interface.chain
     if not chain or not chain.stand_ins:
         return None
-    report = ZeroPhaseReport(tuple(link.label for link in chain.stand_ins), rounded(chain.added_delay_s))
+    report = ZeroPhaseReport(tuple(step.label for step in chain.stand_ins), rounded(chain.added_delay_s))
     if data.synthetic or not data.is_recording:
         return report
-    longest = sorted(data.trials, key=len, reverse=True)[
-        : max(1, LONGEST_TRIAL * len(data.trials) // len(data))
-    ]
-    data = data.subset([trial[: LONGEST_TRIAL * chain.decimation] for trial in longest])
-    schedules = [
-        Schedule.of(data, interface),
-        *(Schedule.of(x, interface, True) for x in (data, _late(data, chain))),
-    ]
-    usable = np.all([schedules[0].fresh, *(schedule.live for schedule in schedules)], axis=0)
-    for trial in data.trials:  # a zero-phase filter is off near both ends of a recording
-        edge = int(EDGE * len(trial))
-        usable[trial.start : trial.start + edge] = usable[trial.stop - edge : trial.stop] = False
-    size = max(interface.output_size, sum(port.size for port in interface.windowed_ports))
-    if not len(rows := evenly_spaced(np.flatnonzero(usable), min(2000, max(50, COMPARED_VALUES // size)))):
+    data = _longest_trials(data, chain)
+    on_device = Schedule.of(data, interface)
+    in_training = Schedule.of(data, interface, as_trained=True)
+    in_training_late = Schedule.of(_delayed(data, chain), interface, as_trained=True)
+    rows = _rows_to_compare(data, interface, on_device.fresh & in_training.live & in_training_late.live)
+    if not len(rows):
         return report
 
-    def outputs(schedule: Schedule) -> list[Array]:
-        model, as_trained = OwnEvaluation(program.model.graph), schedule is not schedules[0]
+    def outputs(schedule: Schedule, as_trained: bool) -> list[Array]:
+        model = OwnEvaluation(program.model.graph)
         return outputs_of(schedule, schedule.sources[rows], interface, model, as_trained=as_trained)
 
     costs = []
-    for port, device, trained, late in zip(interface.outputs, *map(outputs, schedules), strict=True):
-        rms = [np.sqrt(np.mean((device - y) ** 2, axis=(0, 1))) for y in (trained, late)]
-        figures = np.abs(device - trained).max(axis=(0, 1)), rms[0], np.ptp(trained, axis=(0, 1)), rms[1]
-        costs += list(map(OutputCost.of, port.all_channels, *figures))
+    for port, device, trained, late in zip(
+        interface.outputs,
+        outputs(on_device, as_trained=False),
+        outputs(in_training, as_trained=True),
+        outputs(in_training_late, as_trained=True),
+        strict=True,
+    ):
+        max_errors = np.abs(device - trained).max(axis=(0, 1))
+        rms_errors = _rms(device - trained)
+        ranges = np.ptp(trained, axis=(0, 1))
+        rms_errors_past_delay = _rms(device - late)
+        for i, channel in enumerate(port.all_channels):
+            cost = OutputCost(
+                name=channel.name,
+                unit=channel.unit,
+                max_error=rounded(max_errors[i]),
+                rms_error=rounded(rms_errors[i]),
+                range=rounded(ranges[i]),
+                rms_error_past_delay=rounded(rms_errors_past_delay[i]),
+            )
+            costs.append(cost)
     return structs.replace(report, outputs=tuple(costs), data=data.name, rows=len(rows))
 
 
-def _late(data: Data, chain: Chain) -> Data:
-    """Each trial as late as the filters make it."""
+def _longest_trials(data: Data, chain: Chain) -> Data:
+    count = max(1, FILTERED_ROWS * len(data.trials) // len(data))
+    longest = sorted(data.trials, key=len, reverse=True)[:count]
+    return data.subset([trial[: FILTERED_ROWS * chain.decimation] for trial in longest])
+
+
+def _delayed(data: Data, chain: Chain) -> Data:
+    """Each trial as late as the device's filters make it."""
     delay = round(chain.added_delay_s * (chain.rate_hz or 0))
     rows = np.concatenate([np.maximum(np.array(trial) - delay, trial.start) for trial in data.trials])
     return replace(data, inputs=[x[rows] for x in data.inputs])
+
+
+def _rows_to_compare(data: Data, interface: Interface, has_result: Array) -> Array:
+    is_inside = np.zeros(len(data), bool)
+    for trial in data.trials:
+        edge = int(EDGE * len(trial))
+        is_inside[trial.start + edge : trial.stop - edge] = True
+    row_values = max(interface.output_size, sum(port.size for port in interface.windowed_ports))
+    most = min(MOST_COMPARED_ROWS, max(FEWEST_COMPARED_ROWS, COMPARED_VALUES // row_values))
+    return evenly_spaced(np.flatnonzero(has_result & is_inside), most)
+
+
+def _rms(errors: Array) -> Array:
+    """For each channel."""
+    return np.sqrt(np.mean(errors**2, axis=(0, 1)))

@@ -32,7 +32,9 @@ def _timed_cost(manifest: Manifest, library: bytes, data: Data) -> Cost:
     target = manifest.target
     job = Job.of(manifest, data)
     rows = job.rows_from(job.lead_in, len(job.rows) - job.lead_in)
-    if target.core and (manifest.runtime != "c" or rough_instructions(manifest) > LONGEST_EMULATED_STEP):
+    if target.core and (
+        not manifest.runtime_record.is_c or rough_instructions(manifest) > LONGEST_EMULATED_STEP
+    ):
         return _cost(manifest)
     with open_device(manifest, library) as device:
         device.steps(job.rows[: job.lead_in])

@@ -4,8 +4,8 @@ import numpy as np
 from msgspec import structs
 
 from onbeat.compiler.errors import CannotRunError
+from onbeat.profiles.cores import CORES
 from onbeat.validation.devices.emulator import Counts, Emulator
-from onbeat.validation.devices.pipeline import PIPELINES
 
 from .job import Job
 from .report import ESTIMATED, Count, LatencyReport
@@ -26,7 +26,7 @@ def estimate(emulator: Emulator, job: Job, most_instructions: float = MOST_INSTR
     counts = emulator.count(rows, np.inf if job.ticks else most_instructions)
     worst_cycles, bad_input_instructions = _with_bad_input(emulator, job, counts)
 
-    margin = PIPELINES[target.core].margin
+    margin = CORES[target.core].pipeline.margin
     cycles = counts.each
     cycles[np.argmax(cycles)] = counts.worst_cycles
     warnings = []

@@ -10,7 +10,7 @@ from onbeat.compiler.bound import parse_duration
 from onbeat.compiler.errors import InputError
 from onbeat.compiler.interface import by_port
 from onbeat.compiler.ops import Array
-from onbeat.compiler.program import check_rate
+from onbeat.compiler.recipe import check_rate
 from onbeat.compiler.signal.chain import Chain
 from onbeat.targets.manifest import Manifest
 from onbeat.validation.data.dataset import Data

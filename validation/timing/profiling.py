@@ -1,6 +1,5 @@
 """Times a bundle in the way that its device allows."""
 
-from pathlib import Path  # TEMPORARY
 from typing import assert_never
 
 import numpy as np
@@ -9,18 +8,18 @@ from msgspec import structs
 from onbeat.compiler.errors import CannotRunError, InputError
 from onbeat.compiler.ops import Array
 from onbeat.targets.manifest import Manifest
+from onbeat.targets.runtimes.engine import SCRIPT
 from onbeat.validation.bundle import Bundle
 from onbeat.validation.devices import AnyDevice, open_device, timer_here
 from onbeat.validation.devices.device import Device, Machine
 from onbeat.validation.devices.emulator import Emulator
 from onbeat.validation.devices.host import Runner
-from onbeat.validation.devices.place import Place, PlaceKind, find_place
+from onbeat.validation.devices.place import Place, PlaceKind
 from onbeat.validation.devices.runtimes import RuntimeRunner
 from onbeat.validation.devices.serial_link import OVERFLOW, SYSTICK_RANGE, SerialBoard
 from onbeat.validation.devices.ssh import LinuxBoard
-from onbeat.validation.devices.trtexec import SCRIPT, Exports, check_results_option, find_exports
 
-from .estimate import estimate as estimate  # TEMPORARY
+from .estimate import estimate
 from .job import PACED_TICKS, Job
 from .layer_times import layer_times
 from .pacing import measure
@@ -30,11 +29,10 @@ CLOCK_TOLERANCE = 0.1  # a board's clock is taken as its profile's if it is with
 
 
 def time_bundle(
-    bundle: Bundle, job: Job, place: Place | str | None, cc: str | None = None, layers: bool = False
+    bundle: Bundle, job: Job, place: Place, cc: str | None = None, layers: bool = False
 ) -> LatencyReport:
     """Time the job at that place. With `layers`, the report also gives the time of each layer."""
     manifest = bundle.manifest
-    place = place if isinstance(place, Place) else find_place(manifest, place)  # TEMPORARY
     if layers and not can_time_layers(manifest, place):
         raise InputError("--layers is for a C bundle on the host or in the emulator.", "Leave it out.")
     check_timeable(manifest, is_default_place=place.is_default)
@@ -47,18 +45,18 @@ def time_bundle(
 
 
 def can_time_layers(manifest: Manifest, place: Place) -> bool:
-    return manifest.runtime == "c" and place.kind in (PlaceKind.HOST, PlaceKind.EMULATOR)
+    return manifest.runtime_record.is_c and place.kind in (PlaceKind.HOST, PlaceKind.EMULATOR)
 
 
 def check_timeable(manifest: Manifest, *, is_default_place: bool) -> None:
     """Refuse an exported graph whose time here would be taken for that of its board."""
     target = manifest.target
-    if manifest.runtime == "tensorrt":
+    if manifest.runtime_record.builds_engine:
         raise CannotRunError(
             "only a Jetson can time a TensorRT engine.",
             f"Give --on ssh:HOST, or run the bundle's {SCRIPT} there and give its folder with --results.",
         )
-    if manifest.runtime != "c" and target.core and (target.lacking_here or is_default_place):
+    if not manifest.runtime_record.is_c and target.core and (target.lacking_here or is_default_place):
         raise CannotRunError(
             f"this machine's time would say nothing about {target.name}.",
             "Run `onbeat profile --on host` on the board, or build with --target host.",
@@ -128,9 +126,3 @@ def _estimate_in_place_of(device: Device, job: Job, library: bytes) -> LatencyRe
     report = estimate(Emulator(job.manifest, library), job)
     reason = f"The steps ran on {device.place}, whose times mean nothing. The verdict is the cycle model's."
     return structs.replace(report, warnings=[reason, *report.warnings])
-
-
-def find_results(bundle: Bundle, on: str | None, path: Path | None, own: bool) -> Exports | None:  # TEMPORARY
-    check_results_option(bundle.manifest, on, path)  # TEMPORARY
-    place = find_place(bundle.manifest, on)  # TEMPORARY
-    return find_exports(bundle.manifest, bundle.read, place, path, has_own_data=own)  # TEMPORARY

@@ -3,9 +3,10 @@
 import numpy as np
 from msgspec import structs
 
-from onbeat.compiler.errors import parsing
+from onbeat.compiler.files.reading import parsing
+from onbeat.targets.runtimes.engine import WARM_UP_MS
 from onbeat.validation.devices.device import Machine
-from onbeat.validation.devices.trtexec import TIMES_FILE, WARM_UP_MS, Exports
+from onbeat.validation.devices.trtexec import TIMES_FILE, Exports
 
 from .job import Job
 from .report import MEASURED, LatencyReport

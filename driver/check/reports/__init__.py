@@ -1,6 +1,5 @@
 """A check's report in the forms that pipelines and people read."""
 
-from functools import partial  # TEMPORARY
 from typing import Literal, assert_never
 
 import msgspec
@@ -32,6 +31,3 @@ def render(form: Form, evidence: Evidence) -> bytes:
             return as_page(evidence)
         case _:
             assert_never(form)
-
-
-FORMS = [partial(render, form) for form in Form.__args__]  # type: ignore[attr-defined]  # TEMPORARY
