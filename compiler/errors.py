@@ -3,20 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:  # TEMPORARY
-    from .files.reading import parsing as parsing  # TEMPORARY
-    from .files.reading import read_file as read_file  # TEMPORARY
-else:  # TEMPORARY
-
-    def __getattr__(name):  # TEMPORARY
-        if name not in ("parsing", "read_file"):  # TEMPORARY
-            raise AttributeError(name)  # TEMPORARY
-        from .files import reading  # TEMPORARY
-
-        return getattr(reading, name)  # TEMPORARY
-
+from typing import Any
 
 _LONGEST_WORD = 100  # the time to compare two words grows with the square of their length
 _LONGEST_LINE = 300

@@ -42,7 +42,7 @@ def compile_source(source: Path | object, given: ModelOptions, columns: Sequence
     """Compile a recipe, a model file or a live model. `columns` name the inputs if nothing else does."""
     recipe_path = source if isinstance(source, Path) and is_recipe(source) else None
     recipe = load_recipe(recipe_path) if recipe_path else Recipe()
-    recipe = recipe.with_options(**vars(recipe.options.overridden_by(given)))
+    recipe = structs.replace(recipe, options=recipe.options.overridden_by(given))
     # A wrong option is refused before the model is read, which can take long.
     name = c_name(recipe.options.name, source)
     check_rate(recipe.options.rate)

@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 from msgspec import structs
 
@@ -18,22 +18,11 @@ from .errors import InputError
 from .graph import Graph
 from .importers import Model
 from .interface import Interface
-from .options import CompileOptions
 from .passes import checked
 from .recipe import Recipe
-from .recipe import check_rate as check_rate  # TEMPORARY
 from .recipe import is_recipe as is_recipe  # TEMPORARY
 
 Ranges = tuple[tuple[float, float], ...]
-Overrides = CompileOptions  # TEMPORARY
-
-
-def __getattr__(name: str) -> Any:  # TEMPORARY
-    if name != "compile_source":
-        raise AttributeError(name)
-    from importlib import import_module
-
-    return import_module("onbeat.compiler.front_end").compile_source
 
 
 @dataclass(frozen=True, kw_only=True)

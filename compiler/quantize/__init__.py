@@ -39,12 +39,8 @@ class Layer:
 class Quantizer:
     """Watches a float graph on some data once, and then gives it in any choice of formats."""
 
-    def __init__(self, graph: Graph, cases: Cases, runtime: RuntimeFacts | str) -> None:
-        if isinstance(runtime, str):  # TEMPORARY
-            from importlib import import_module  # TEMPORARY
+    def __init__(self, graph: Graph, cases: Cases, runtime: RuntimeFacts) -> None:
 
-            runtime = import_module("onbeat.profiles.runtimes").RUNTIMES[runtime]  # TEMPORARY
-        assert not isinstance(runtime, str)  # TEMPORARY
         self._runtime = runtime
         self._graph = checked(_prepared, graph)
         self._calibration = Calibration(self._graph, cases)

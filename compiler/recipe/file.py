@@ -56,4 +56,4 @@ def _as_recipe(written: RecipeKeys) -> Recipe:
     model_keys = {key: getattr(written.model, key) for key in ModelSection.__struct_fields__}
     recipe_keys = {key: getattr(written, key) for key in RecipeKeys.__struct_fields__}
     recipe_keys["model"] = ModelSection(**model_keys)
-    return Recipe(**recipe_keys).with_options(**options)
+    return Recipe(**recipe_keys, options=CompileOptions(**options))

@@ -29,12 +29,6 @@ class ModelSection(Section, frozen=True):
     missing: float | None = None
 
 
-class _OldModelSection(ModelSection, frozen=True):  # TEMPORARY
-    shape: dict[str, tuple[int, ...]] = {}
-    time_axis: int | None = None
-    last_step: bool = False
-
-
 class DataSection(Section, frozen=True):
     """The section `[data]`: a recording, and which of its columns holds which channel."""
 
@@ -96,19 +90,9 @@ class Recipe(RecipeKeys, frozen=True):
     """A recipe that has been read. A model file that is built without one gets the empty recipe."""
 
     options: CompileOptions = CompileOptions()
-    model: _OldModelSection = _OldModelSection("")  # TEMPORARY
-    stream: bool | None = None  # TEMPORARY
-    rate_hz: float | None = None  # TEMPORARY
-    fix: dict[str, float | str] = {}  # TEMPORARY
 
     def with_options(self, **changes: Any) -> Self:
-        new = dataclasses.replace(self.options, **changes)
-        shape = {name: tuple(sizes) for name, sizes in (new.shape or {}).items()}  # TEMPORARY
-        old = self.model  # TEMPORARY
-        model = _OldModelSection(old.path, old.window, old.missing, shape, new.time_axis, bool(new.last_step))
-        return structs.replace(  # TEMPORARY
-            self, options=new, model=model, stream=new.stream, rate_hz=new.rate, fix=dict(new.fix or {})
-        )
+        return structs.replace(self, options=dataclasses.replace(self.options, **changes))
 
     @property
     def precision(self) -> str:
@@ -128,7 +112,7 @@ class Recipe(RecipeKeys, frozen=True):
     def fixed_values(self) -> dict[str, float]:
         """The number that each fixed input takes, where it may have been given as one of its labels."""
         values = {}
-        for name, given in self.fix.items():  # TEMPORARY
+        for name, given in (self.options.fix or {}).items():
             labels = self.data.labels.get(name, {})
             try:
                 value = float(labels.get(str(given), given))

@@ -5,10 +5,7 @@ from math import prod
 from msgspec import Struct
 
 from .channels import Names
-from .steps import Contact, Cycles, Filter, OnSamples, Transform
-from .steps import Cwt as Cwt  # TEMPORARY
-from .steps import Decimate as Decimate  # TEMPORARY
-from .steps import Phase as Phase  # TEMPORARY
+from .steps import Contact, Cwt, Cycles, Decimate, Filter, OnSamples, Phase, Transform
 
 
 class Chain(Struct, frozen=True, kw_only=True):

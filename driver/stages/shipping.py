@@ -8,13 +8,14 @@ from msgspec import structs
 from onbeat.compiler.errors import BoundNotMetError
 from onbeat.driver.fingerprint import fingerprint
 from onbeat.targets.manifest import GOLDEN, MANIFEST
+from onbeat.targets.runtimes.engine import engine_files
 from onbeat.targets.store import write_bundle
 from onbeat.validation.bundle import Bundle
 from onbeat.validation.data.arrays import encode_data
 from onbeat.validation.data.dataset import Data
 from onbeat.validation.devices.emulator import rough_instructions
-from onbeat.validation.devices.trtexec import board_files
 from onbeat.validation.parity.digests import layer_digests
+from onbeat.validation.parity.trtexec import engine_cases
 from onbeat.validation.timing.job import Job
 
 from .trial import QUICK_EMULATION, try_binary
@@ -31,7 +32,7 @@ def pack_files(build: Build) -> Shipment:
     )
     files = build.package.files | {GOLDEN: encode_data(golden, program.interface)}
     if build.settings.runtime.builds_engine:
-        files |= board_files(manifest, build.library, golden)
+        files |= engine_files(manifest, engine_cases(manifest, build.library, golden).inputs)
     manifest = structs.replace(
         manifest,
         data_ranges=_channel_ranges(build.data),

@@ -7,9 +7,7 @@ import tarfile
 from collections.abc import Callable, Mapping
 from contextlib import closing
 from dataclasses import dataclass
-from importlib import import_module  # TEMPORARY
 from pathlib import Path
-from typing import Any  # TEMPORARY
 
 from onbeat.compiler.errors import InputError
 from onbeat.compiler.files.reading import read_file
@@ -139,7 +137,3 @@ def _unpack(packed: bytes) -> dict[str, bytes]:
             if file:
                 files[Path(member.name).name] = file.read()
     return files
-
-
-def __getattr__(name: str) -> Any:  # TEMPORARY
-    return getattr(import_module("onbeat.validation.temporary"), name)  # TEMPORARY

@@ -14,6 +14,7 @@ from onbeat.compiler.options import CompileOptions
 from onbeat.compiler.quantize import Quantizer
 from onbeat.compiler.quantize.cases import Cases
 from onbeat.driver.describe import describe
+from onbeat.profiles.runtimes import RUNTIMES
 from onbeat.targets import find_profile
 from onbeat.targets.package import package
 from tests.support import (
@@ -41,7 +42,9 @@ EVERYWHERE = [*INTEGER_TARGETS, *BOARDS]
 
 def reduced(model, number_format, runtime="c", **options):
     program = compile_source(model, CompileOptions(**options))
-    quantizer = Quantizer(program.windowed, Cases([noise(200, *program.windowed.inputs[0].shape)]), runtime)
+    quantizer = Quantizer(
+        program.windowed, Cases([noise(200, *program.windowed.inputs[0].shape)]), RUNTIMES[runtime]
+    )
     layers = quantizer.layers([number_format])
     return program.on_graph(quantizer.graph({layer.node: layer.choices[0] for layer in layers}))
 
@@ -173,7 +176,7 @@ def test_rounding_in_turn_and_the_corrected_bias_beat_the_nearest_weights():
     weights = noise(80, 16).astype(np.float64)
     rows = 3 + np.cumsum(noise(2000, 80), axis=1) / 5
     program = compile_source(graph.model(graph.MatMul("x", weights)), CompileOptions())
-    quantizer = Quantizer(program.windowed, Cases([rows[:1000]]), "c")
+    quantizer = Quantizer(program.windowed, Cases([rows[:1000]]), RUNTIMES["c"])
     (layer,) = quantizer.layers(["int8"])
     exact = rows[1000:] @ weights
     step = np.abs(weights).max(axis=0) / 127

@@ -1,1 +1,0 @@
-from onbeat.compiler.surround.wrap import wrap as wrap  # TEMPORARY
