@@ -18,6 +18,7 @@ from .macros import Macros
 from .names import Names
 from .state import SLACK, StateLayout
 from .syntax import Pointer
+from .syntax import comment_text as comment_text  # TEMPORARY
 
 Emitter = Callable[["Code", Node, Any], None]
 _INTEGER_ALIGNMENT = 4  # in values
