@@ -140,15 +140,12 @@ def _import_options(recipe: Recipe, folder: Path) -> ImportOptions:
     options = recipe.options
     limits = _limits_in_model_units(recipe)
     return ImportOptions(
+        given=options,
         shapes={name: tuple(sizes) for name, sizes in (options.shape or {}).items()},
         window=recipe.model.window,
-        all_trees=bool(options.all_trees),
         missing=recipe.model.missing,
-        std=bool(options.std),
-        allow_pickle=options.allow_pickle,
         custom_layers=folder / options.custom_layers if options.custom_layers else None,
         fixed=recipe.fixed_values,
-        state=dict(options.state or {}),
         limits=limits,
     )
 

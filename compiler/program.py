@@ -20,7 +20,6 @@ from .importers import Model
 from .interface import Interface
 from .passes import checked
 from .recipe import Recipe
-from .recipe import is_recipe as is_recipe  # TEMPORARY
 
 Ranges = tuple[tuple[float, float], ...]
 

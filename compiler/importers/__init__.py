@@ -24,6 +24,6 @@ def import_model(source: Path | object, options: ImportOptions) -> Model:
         raise InputError(
             "`missing` is for XGBoost, and this model is not from it.", "Remove it from the recipe."
         )
-    if options.std and not model.settings.get("std"):
+    if options.given.std and not model.settings.get("std"):
         raise InputError(f"a model of {model.description} has no standard deviation.", "Leave out --std.")
-    return rewire(model, options.state)
+    return rewire(model, options.given.state or {})

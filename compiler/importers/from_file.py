@@ -33,7 +33,7 @@ def import_file(path: Path, options: ImportOptions) -> Model:
     """Import a file of any format. Whatever its importer raises becomes an error about the file."""
     content = read_file(path)
     file_format = _recognize(path, content)
-    if file_format.runs_code and not options.allow_pickle:
+    if file_format.runs_code and not options.given.allow_pickle:
         raise refusal_to_run(f"{path} is {file_format.title}")
     importer = load(file_format.importer)
     with parsing(path, file_format.title):
@@ -52,7 +52,8 @@ def temporary_file(name: str) -> Iterator[Path]:
 def import_saved_copy(path: Path, options: ImportOptions) -> Model:
     """Import a live model from its library's own file, so that it cannot differ from a saved one."""
     try:
-        model = import_file(path, replace(options, allow_pickle=False))
+        without_pickles = replace(options.given, allow_pickle=False)
+        model = import_file(path, replace(options, given=without_pickles))
     except InputError as error:
         # The temporary path would mean nothing to the user.
         raise type(error)(error.cause.replace(str(path), "the model"), error.remedy) from None

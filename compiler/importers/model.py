@@ -10,6 +10,7 @@ from onbeat.compiler.errors import InputError, closest
 from onbeat.compiler.graph import Graph, Node
 from onbeat.compiler.interface import Quantization
 from onbeat.compiler.ops import Constant, Input, Shape, format_shape
+from onbeat.compiler.options import ModelOptions
 
 from .libraries import LIBRARIES, LibraryName, Settings
 
@@ -18,17 +19,14 @@ DeclaredShape = tuple[int | None, ...]  # None marks an axis of open size
 
 @dataclass(frozen=True)
 class ImportOptions:
-    """The user's choices that change how a model is read."""
+    """How to read a model: the user's options, and what has been worked out from them and the recipe."""
 
+    given: ModelOptions = field(default_factory=ModelOptions)
     shapes: Mapping[str, Shape] = field(default_factory=dict)  # by input; "" stands for the only one
     window: int | None = None  # the size of an input's one open axis
-    all_trees: bool = False
     missing: float | None = None
-    std: bool = False
-    allow_pickle: bool = False
     custom_layers: Path | None = None
     fixed: Mapping[str, float] = field(default_factory=dict)
-    state: Mapping[str, str] = field(default_factory=dict)  # for an input, the output that renews it
     limits: tuple[float, float] | None = None  # of the first output in the model's units, for feedback
 
     def make_inputs(self, declared: Mapping[str, Sequence[int | None]]) -> tuple[Node, ...]:

@@ -20,9 +20,9 @@ from onbeat.compiler.importers import LIBRARIES, ImportOptions, LibraryName, imp
 from onbeat.compiler.importers.from_file import model_file, refusal_to_run
 from onbeat.compiler.interface import Interface
 from onbeat.compiler.ops import Array, Input
+from onbeat.compiler.options import ModelOptions
 from onbeat.compiler.passes.simplify import simplify
-from onbeat.compiler.program import is_recipe
-from onbeat.compiler.recipe import load_recipe
+from onbeat.compiler.recipe import is_recipe, load_recipe
 from onbeat.targets.manifest import FileRecord, Source
 from onbeat.validation.bundle import Bundle
 from onbeat.validation.data.dataset import SELF_REFERENCE, Data
@@ -125,15 +125,18 @@ class Origin:
         model, companions = self._model_and_companions()
         settings = record.settings
         wiring = settings.get("wiring", {})
-        options = ImportOptions(
-            shapes=wiring.get("inputs") or {port.name: port.source_shape for port in ports},
+        given = ModelOptions(
             all_trees="rounds" not in settings,
-            missing=settings.get("missing"),
             std=settings.get("std", False),
+            state=wiring.get("state", {}),
             allow_pickle=self.allow_pickle,
+        )
+        options = ImportOptions(
+            given=given,
+            shapes=wiring.get("inputs") or {port.name: port.source_shape for port in ports},
+            missing=settings.get("missing"),
             custom_layers=companions[0] if settings.get("custom_layers") else None,
             fixed=wiring.get("fixed", {}),
-            state=wiring.get("state", {}),
             limits=settings.get("limits"),
         )
         graph = import_model(model, options).graph

@@ -42,7 +42,7 @@ def import_live_lightgbm(source: Any, options: ImportOptions) -> Model:
     """Import a Booster, or one of LightGBM's scikit-learn estimators."""
     booster = getattr(source, "booster_", source)
     with temporary_file("model.txt") as path:
-        path.write_text(booster.model_to_string(-1 if options.all_trees else None))
+        path.write_text(booster.model_to_string(-1 if options.given.all_trees else None))
         return import_saved_copy(path, options)
 
 
@@ -77,7 +77,7 @@ def import_lightgbm(path: Path, content: bytes, options: ImportOptions) -> Model
         output_names=("prediction",),
         feature_names=_feature_names(header),
         takes_missing=True,
-        settings={"all_trees": options.all_trees},
+        settings={"all_trees": bool(options.given.all_trees)},
         notes=tuple(notes),
     )
 

@@ -57,7 +57,7 @@ def import_xgboost(path: Path, content: bytes, options: ImportOptions) -> Model:
     notes = []
 
     tree_count = len(trees["trees"])
-    stop = None if options.all_trees else _early_stop(learner, trees)
+    stop = None if options.given.all_trees else _early_stop(learner, trees)
     if stop:
         notes.append(
             f"The file stores best_iteration = {stop.rounds - 1}, so {stop.tree_count} of {tree_count} trees "

@@ -39,7 +39,7 @@ def import_keras(path: Path, content: bytes, options: ImportOptions) -> Model:
     try:
         return _import_layers(path, file, options)
     except UnsupportedError as refusal:
-        if not options.allow_pickle:
+        if not options.given.allow_pickle:
             raise
         from .custom_layers import trace_keras_file
 

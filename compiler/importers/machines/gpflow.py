@@ -43,7 +43,7 @@ def import_gpflow(source: Any, options: ImportOptions) -> Model:
     """Import a GPR, an SGPR or an SVGP."""
     model = from_fields(Fields(describe_gpflow(source)), "gpflow", options)
     notes = []
-    if options.std:
+    if options.given.std:
         notes.append("The standard deviation is that of predict_f, without the likelihood's noise.")
     class_name = type(source).__name__.partition("_")[0]
     return replace(model, description=f"GPflow, {class_name}", notes=tuple(notes))

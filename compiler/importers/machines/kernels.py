@@ -11,7 +11,6 @@ from onbeat.compiler.ops import Array
 from onbeat.compiler.ops.machine import Factor, Kernel, Term, kernel_product
 
 from .plain_file import KERNEL_FIELDS, Fields, as_list
-from .plain_file import KERNELS as KERNELS  # TEMPORARY
 
 MAX_TERMS = 64
 _MAX_DEGREE = 32

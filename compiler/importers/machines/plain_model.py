@@ -48,7 +48,7 @@ def import_plain(path: Path, content: bytes, options: ImportOptions) -> Model:
 def from_fields(fields: Fields, library: LibraryName, options: ImportOptions) -> Model:
     """The model of fields without lags."""
     (features,) = options.make_inputs({"features": (1, _feature_count(fields))})
-    prediction = predict(fields, t.squeeze(features, [0]), options.std)
+    prediction = predict(fields, t.squeeze(features, [0]), bool(options.given.std))
     return prediction_model(library, features, prediction, fields.kind)
 
 
@@ -121,7 +121,7 @@ def _phase_bank(fields: Fields, x: Node) -> Node:
 def _model_with_lags(fields: Fields, options: ImportOptions) -> Model:
     """A model on a window of samples, which keeps its own earlier outputs as its state."""
     fields.refuse_others(FIELDS[fields.kind])
-    if options.std:
+    if options.given.std:
         raise no_variance("a model with lags")
     lags = fields.lags
     samples, regressor = _lagged_inputs(fields, lags.inputs)

@@ -34,12 +34,12 @@ def import_sklearn(estimator: Any, options: ImportOptions) -> Model:
     _check_trained(estimator)
     feature_count = getattr(estimator, "n_features_in_", None) or estimator.shape_fit_[1]
     (features,) = options.make_inputs({"features": (1, feature_count)})
-    converter = _Converter(options.std)
+    converter = _Converter(bool(options.given.std))
     prediction = converter.predict(estimator, t.squeeze(features, [0]))
     model = prediction_model("sklearn", features, prediction, "result")
     has_forest = any(isinstance(node.op, Forest) for node in model.graph.nodes)
     notes = []
-    if options.std:
+    if options.given.std:
         notes.append("The standard deviation includes any WhiteKernel but not `alpha`, as return_std does.")
     return replace(
         model,

@@ -26,7 +26,7 @@ def import_saved_model(path: Path, content: bytes, options: ImportOptions) -> Mo
     """Trace the serving signature. `path` is the file saved_model.pb in the model's folder."""
     folder = path.parent
     with using_tensorflow(f"the SavedModel {folder}") as tf:
-        if not options.allow_pickle:
+        if not options.given.allow_pickle:
             _refuse_side_effects(folder, content)
         loaded = tf.saved_model.load(str(folder))
         if not loaded.signatures:
