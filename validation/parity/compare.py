@@ -110,33 +110,46 @@ def _channel_errors(
     playback: Playback, data: Data, rows: Array, bound: ErrorBound, spans: list[Array]
 ) -> list[OutputError]:
     results = []
+    data_rows = data.expected_rows[rows]
     ports = zip(playback.interface.outputs, playback.by_time(), data.expected or (), spans, strict=True)
     for port, all_actual, all_expected, (low, high) in ports:
-        actual = all_actual[rows]
-        expected = all_expected[rows].astype(np.float64)
+        # An output may have thousands of channels, so each figure is computed for all of them at once.
+        actual = _by_channel(all_actual[rows])
+        expected = _by_channel(all_expected[rows].astype(np.float64))
+        errors = np.abs(actual - expected)
+        worst = np.argmax(errors, axis=1)
+        at_worst = np.arange(len(errors)), worst
+        max_errors = errors[at_worst].tolist()
+        rms_errors = np.sqrt(np.mean(errors**2, axis=1)).tolist()
+        expected_there = expected[at_worst].tolist()
+        actual_there = actual[at_worst].tolist()
+        worst_indices, worst_times = np.divmod(worst, all_actual.shape[1])
+        worst_rows = data_rows[worst_indices].tolist()
         limits = bound.in_units(low, high, port.output_step)
         for i, (channel, limit) in enumerate(zip(port.all_channels, limits, strict=True)):
-            errors = np.abs(actual[..., i] - expected[..., i])
-            row, time = np.unravel_index(np.argmax(errors), errors.shape)
-            worst_row = int(data.expected_rows[rows[row]])
-            worst_place = data.place(worst_row)
+            worst_place = data.place(worst_rows[i])
             if port.window > 1:
-                worst_place += f", step {time}"
+                worst_place += f", step {worst_times[i]}"
             result = OutputError(
                 name=channel.name,
                 unit=channel.unit,
-                max_error=float(errors[row, time]),
-                rms_error=float(np.sqrt(np.mean(errors**2))),
+                max_error=max_errors[i],
+                rms_error=rms_errors[i],
                 range=float(high[i] - low[i]),
                 bound=float(limit),
-                worst_row=worst_row,
+                worst_row=worst_rows[i],
                 worst_place=worst_place,
-                expected_there=float(expected[row, time, i]),
-                actual_there=float(actual[row, time, i]),
-                passed=bool(errors[row, time] <= limit),
+                expected_there=expected_there[i],
+                actual_there=actual_there[i],
+                passed=max_errors[i] <= float(limit),
             )
             results.append(result)
     return results
+
+
+def _by_channel(values: Array) -> Array:
+    """From [row, time, channel] to [channel, row and time], with each channel's values side by side."""
+    return np.ascontiguousarray(values.reshape(-1, values.shape[-1]).T)
 
 
 def _by_scale_and_channel(
