@@ -17,7 +17,7 @@ from onbeat.profiles.runtimes import Runtime
 from onbeat.targets.manifest import LayerFormat, PrecisionReport, rounded
 from onbeat.targets.package import Package, check_fit, excess
 from onbeat.validation.data.dataset import Data
-from onbeat.validation.parity.compare import output_spans
+from onbeat.validation.parity.ranges import output_spans
 
 from .formats import INTEGER_FORMATS, allowed_formats
 from .holdout import Split, cases_of
