@@ -1,5 +1,6 @@
 """The last stage of a build runs the bytes that ship, whatever the stages before it did."""
 
+import inspect
 from dataclasses import replace
 
 import pytest
@@ -10,7 +11,7 @@ from onbeat.compiler.options import CompileOptions
 from onbeat.driver import stages
 from onbeat.driver.stages import balance, shipping
 from onbeat.driver.stages.compiling import recompiled
-from tests.support import OnnxGraph, noise
+from tests.support import ROOT, OnnxGraph, noise
 from tests.support.signals import recipe, table, wandering
 
 
@@ -71,3 +72,7 @@ def test_slices_that_were_dealt_out_anew_are_run_however_slow_the_emulator(build
     library, trial = trials[-1]
     assert library == second.library != first.library
     assert (trial.miss, trial.notes) == (None, ())
+
+
+def test_the_manual_shows_the_stages_as_they_are():
+    assert inspect.getsource(stages.build_bundle) in (ROOT / "docs/architecture.md").read_text()
