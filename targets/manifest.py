@@ -12,7 +12,7 @@ from msgspec import Meta, Struct
 from onbeat.compiler.bound import ErrorBound
 from onbeat.compiler.errors import InputError
 from onbeat.compiler.files.reading import parsing, read_file
-from onbeat.compiler.importers import Library, Model
+from onbeat.compiler.importers import LibraryName, Model
 from onbeat.compiler.interface import Channel, Interface
 from onbeat.compiler.passes.stream import Streaming
 from onbeat.profiles import Profile
@@ -51,7 +51,7 @@ class Source(Struct, frozen=True):
         recipe: The recipe's file, if there was one.
     """
 
-    library: Library
+    library: LibraryName
     description: str
     settings: dict[str, Any]
     model: FileRecord | None

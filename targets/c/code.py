@@ -17,8 +17,7 @@ from .lower import Winograd
 from .macros import Macros
 from .names import Names
 from .state import SLACK, StateLayout
-from .syntax import Pointer
-from .syntax import comment_text as comment_text  # TEMPORARY
+from .syntax import Pointer, comment_text
 
 Emitter = Callable[["Code", Node, Any], None]
 _INTEGER_ALIGNMENT = 4  # in values

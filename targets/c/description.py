@@ -32,7 +32,7 @@ def describe(program: Program) -> str:
 
 def origin_of(program: Program) -> str:
     """What the program was compiled from, as in "a model of Keras 3"."""
-    if program.model.library == "none":
+    if program.model.is_signal_only:
         return program.model.description
     return f"a model of {program.model.description}"
 

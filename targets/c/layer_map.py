@@ -28,10 +28,6 @@ class Layer(Struct, frozen=True):
     def holds_integers(self) -> bool:
         return self.result is not None and self.result.holds_integers
 
-    @property  # TEMPORARY
-    def place(self) -> str:  # TEMPORARY
-        return self.result.place if self.result else ""  # TEMPORARY
-
     def moved_down(self, lines: int) -> "Layer":
         layer = structs.replace(self, line=self.line + lines)
         if self.result is None:

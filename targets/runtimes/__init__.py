@@ -9,7 +9,6 @@ from onbeat.compiler.interface import Interface
 from onbeat.compiler.ops import Forest, KernelMachine, Op, Scan, Stored
 from onbeat.compiler.program import Program
 from onbeat.profiles import Profile, builtin_profiles
-from onbeat.profiles.runtimes import JETPACKS as _JETPACKS  # TEMPORARY
 from onbeat.profiles.runtimes import Runtime
 from onbeat.targets.identifiers import identifier
 from onbeat.targets.manifest import Tensor, Tensors
@@ -18,7 +17,6 @@ from .stateless import StatelessGraph, with_state_outside
 
 DEFAULT_OPSET = 17
 FLAGS_TENSOR = "flags"
-JETPACKS = {str(release): jetpack for release, jetpack in _JETPACKS.items()}  # TEMPORARY
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from onbeat.profiles.cores import CORES
 from onbeat.profiles.pipeline import InstructionKind, Pipeline
-
-PIPELINES = {name: core.pipeline for name, core in CORES.items()}  # TEMPORARY
 
 # The first pattern that matches the start of a mnemonic gives its kind.
 _MNEMONICS: dict[InstructionKind, str] = {
