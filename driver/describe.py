@@ -4,7 +4,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from onbeat.compiler.ops import KernelMachine
-from onbeat.compiler.program import Program
+from onbeat.compiler.program import Program, Ranges
 from onbeat.profiles import Profile
 from onbeat.profiles.runtimes import RuntimeName
 from onbeat.targets.manifest import FORMAT_VERSION, Manifest, PrecisionReport, Source, rounded
@@ -19,8 +19,9 @@ def describe(
     runtime: RuntimeName = "c",
     *,
     quantization: PrecisionReport | None = None,
+    data_ranges: Ranges = (),
 ) -> Manifest:
-    """Enough of the manifest to run the package. The files' hashes and the data's figures are left empty."""
+    """Enough of the manifest to run the package. The files' hashes and the signals' costs are left empty."""
     interface = program.interface
     delay_s = 0.0
     if interface.chain:
@@ -44,7 +45,7 @@ def describe(
         interface=interface,
         streaming=streaming,
         source=Source.of(program.model, program.recipe_path, out),
-        data_ranges=(),
+        data_ranges=data_ranges,
         files={},
         static_ram_bytes=package.footprint.static_ram_bytes,
         code_hash=package.code_hash,

@@ -4,7 +4,7 @@ import os
 from hashlib import sha256
 from math import prod
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import msgspec
 from msgspec import Meta, Struct
@@ -25,6 +25,7 @@ MANIFEST = "manifest.json"
 GOLDEN = "golden.npz"
 
 FileName = Annotated[str, Meta(pattern=r"^\w[\w.-]*(/\w[\w.-]*)*\Z")]
+GroupKind = Literal["subject", "trial"]
 
 
 class FileRecord(Struct, frozen=True):
@@ -134,7 +135,24 @@ class LayerFormat(Struct, frozen=True):
     error_share: float
 
 
-class PrecisionReport(Struct, frozen=True):
+class GroupError(Struct, frozen=True):
+    """How far a quantised model is off on one subject or trial.
+
+    Attributes:
+        name: The subject's or the trial's name.
+        max_error: The largest error of the report's output, in the build that ships or in one with the same
+            formats whose calibration never saw this group.
+        rows: How many of its rows were judged under that other calibration.
+        rows_outside: How many were not, as their inputs lie far outside those of all that it saw.
+    """
+
+    name: str
+    max_error: float
+    rows: int
+    rows_outside: int
+
+
+class PrecisionReport(Struct, frozen=True, omit_defaults=True):
     """The number formats of a quantised model, and the error that they cause against the float model.
 
     Attributes:
@@ -151,6 +169,11 @@ class PrecisionReport(Struct, frozen=True):
         range: The distance between the lowest and the highest value.
         watched_ranges: For each input channel, the range outside which a step raises SATURATED. It is
             empty if the inputs are not watched.
+        group_kind: Whether the proof held out each "subject" or each "trial". None for a single trial.
+        worst_group: The one that is furthest off. The errors above are that one's.
+        groups: Each of them, the worst first.
+        held_out: Those that the build which ships was not calibrated on. It is empty if that build was
+            calibrated on the first 70 % of the data.
     """
 
     layers: tuple[LayerFormat, ...]
@@ -165,6 +188,10 @@ class PrecisionReport(Struct, frozen=True):
     bound: float
     range: float
     watched_ranges: tuple[tuple[float, float], ...]
+    group_kind: GroupKind | None = None
+    worst_group: str = ""
+    groups: tuple[GroupError, ...] = ()
+    held_out: tuple[str, ...] = ()
 
     @property
     def formats(self) -> list[str]:
@@ -179,7 +206,9 @@ class PrecisionReport(Struct, frozen=True):
         """The error and its bound, in words."""
         share = f" ({100 * self.max_error / self.range:.2g} % of its range)" if self.range else ""
         error = f"{self.max_error:.3g} {self.unit}".rstrip()
-        return f"{self.output} is off by up to {error}{share}, with a bound of {self.bound:.3g}"
+        bound = f"{self.bound:.3g} {self.unit}".rstrip()
+        where = f" on {self.group_kind} {self.worst_group}" if self.group_kind else ""
+        return f"{self.output} is off by up to {error}{share}{where}, with a bound of {bound}"
 
 
 class OutputCost(Struct, frozen=True):

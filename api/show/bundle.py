@@ -81,5 +81,12 @@ def _show_savings(costs: Sequence[Cost]) -> None:
 
 def _show_error(report: PrecisionReport) -> None:
     data = data_label(report.data, report.synthetic)
-    say(f"Chosen on {report.choosing_rows:,} rows of {data}; proved on {report.proving_rows:,} later ones:")
+    proved_on = f"{report.proving_rows:,} later ones"
+    if report.group_kind:
+        count = sum(group.rows > 0 for group in report.groups)
+        proved_on = (
+            f"{report.proving_rows:,} rows of {count:,} of its {len(report.groups):,} {report.group_kind}s, "
+            "each held out of a calibration. The worst"
+        )
+    say(f"Chosen on {report.choosing_rows:,} rows of {data}; proved on {proved_on}:")
     say(f"{report.outcome}. Its RMS error is {report.rms_error:.3g}.")

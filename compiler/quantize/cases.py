@@ -1,6 +1,6 @@
 """Runs a graph over a user's data."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -29,6 +29,17 @@ class Cases:
 
     inputs: list[Array]
     runs: tuple[range, ...] = ()
+
+    @classmethod
+    def joined(cls, parts: Sequence["Cases"]) -> "Cases":
+        """These cases, one part after another."""
+        runs = []
+        start = 0
+        for part in parts:
+            runs += [range(start + run.start, start + run.stop) for run in part.runs]
+            start += len(part)
+        by_input = zip(*(part.inputs for part in parts), strict=True)
+        return cls([np.concatenate(values) for values in by_input], tuple(runs))
 
     def __len__(self) -> int:
         return len(self.inputs[0])

@@ -1,4 +1,7 @@
-"""Cuts data by time into a part to choose formats on, and a later part to check the bound on."""
+"""Splits data into a part to choose formats on, and a part to check the bound on.
+
+Whole subjects or trials are held out where the data have several. A single trial is cut by time.
+"""
 
 from dataclasses import dataclass, replace
 from math import ceil
@@ -12,7 +15,10 @@ from onbeat.compiler.ops import Array
 from onbeat.compiler.program import Program, Ranges
 from onbeat.compiler.quantize.cases import Cases
 from onbeat.validation.data.dataset import Data, evenly_spaced
+from onbeat.validation.data.outliers import Fences, listed
 from onbeat.validation.reference.schedule import Schedule
+
+from .groups import Group, groups_of, rows_of
 
 CHOOSING_SHARE = 0.7
 FEWEST_ROWS = 10
@@ -21,39 +27,124 @@ MOST_INPUT_VALUES = 2**24
 LONGEST_RUN = 12_000  # steps of a model with state, which cannot be computed side by side
 WATCH_MARGIN = 0.5  # of a channel's span, on either side
 
+MOST_FOLDS = 4
+SMALLEST_CHOOSING_SHARE = 0.15  # of the results, on which a fold is still calibrated
+# The fold that the shipped build holds out must be typical by these measures.
+SMALLEST_PROVING_SHARE = 0.1  # of the results
+SMALLEST_SPAN_SHARE = 0.5  # of the inputs' spans on the other groups, as a mean over the channels
+
+
+@dataclass(frozen=True)
+class Fold:
+    """Some groups that are held out, and the others."""
+
+    held_out: list[Group]
+    others: list[Group]
+
+    @property
+    def held_out_share(self) -> float:
+        """Of the results."""
+        held_out = sum(group.results for group in self.held_out)
+        return held_out / (held_out + sum(group.results for group in self.others))
+
+    @property
+    def can_calibrate(self) -> bool:
+        return 1 - self.held_out_share >= SMALLEST_CHOOSING_SHARE
+
+    def choosing(self, data: Data) -> Data:
+        return data.subset(rows_of(self.others))
+
 
 @dataclass(frozen=True)
 class Split:
-    """The earlier part of the data, which the search sees, and the later part, which it does not."""
+    """The part of the data that the search sees, and the part that it does not.
 
+    Wild samples are replaced in all but `unseen`, so that no range rests on them.
+    """
+
+    whole: Data
     choosing: Data
     proving: Data
+    unseen: Data  # the rows of `proving`, as they were recorded
+    folds: list[Fold]  # empty without several subjects or trials
+    shipped_fold: Fold | None  # that `proving` holds; None where the data are cut by time
 
     @classmethod
-    def of(cls, data: Data, interface: Interface) -> Self:
-        rows_with_results = np.flatnonzero(Schedule.of(data, interface).fresh)
-        count = len(rows_with_results)
+    def of(cls, data: Data, interface: Interface, fences: Fences) -> Self:
+        has_result = Schedule.of(data, interface).fresh
+        count = np.count_nonzero(has_result)
         if count < FEWEST_ROWS:
             raise InputError(
                 f"{data.name} gives {count} results, which is too few to calibrate on and prove a bound.",
                 f"Give at least {FEWEST_ROWS}; better, a recording of many strides.",
             )
-        cut = int(rows_with_results[int(count * CHOOSING_SHARE)])
-        warm_up = interface.window - 1 if data.is_recording else 0
-        before = [range(trial.start, min(trial.stop, cut)) for trial in data.trials if trial.start < cut]
-        after = [
-            range(max(trial.start, cut - warm_up), trial.stop) for trial in data.trials if trial.stop > cut
-        ]
-        if interface.stateful or interface.chain:  # a state that starts at the cut gives other outputs
+        if interface.stateful or interface.chain:  # a state that starts at a cut gives other outputs
             data = replace(data, expected=None, kept=None)
-        return cls(data.subset(before), data.subset(after))
+        whole = fences.tamed(data)
+        folds = _folds(groups_of(data, has_result))
+        shipped_fold = next((fold for fold in reversed(folds) if _is_typical(fold, whole)), None)
+        if shipped_fold:
+            seen, unseen = rows_of(shipped_fold.others), rows_of(shipped_fold.held_out)
+        else:
+            seen, unseen = _cut_by_time(data, interface, has_result)
+        return cls(whole, whole.subset(seen), whole.subset(unseen), data.subset(unseen), folds, shipped_fold)
 
     @property
     def watched_ranges(self) -> Ranges:
-        """For each input channel, the range outside which a step raises SATURATED."""
-        low, high = self.choosing.channel_ranges().T
-        margin = WATCH_MARGIN * (high - low)
-        return tuple(zip((low - margin).tolist(), (high + margin).tolist(), strict=True))
+        return watched_ranges_of(self.choosing)
+
+    @property
+    def choosing_text(self) -> str:
+        """The part that the search sees, in words."""
+        if not self.shipped_fold:
+            return f"the first 70 % of {self.whole.name}"
+        names = [group.name for group in self.shipped_fold.held_out]
+        kind = self.shipped_fold.held_out[0].kind
+        return f"{self.whole.name} without {kind} {listed(names[:3], len(names))}"
+
+
+def watched_ranges_of(calibrated_on: Data) -> Ranges:
+    """For each input channel, the range outside which a step raises SATURATED."""
+    low, high = calibrated_on.channel_ranges().T
+    margin = WATCH_MARGIN * (high - low)
+    return tuple(zip((low - margin).tolist(), (high + margin).tolist(), strict=True))
+
+
+def _folds(groups: list[Group]) -> list[Fold]:
+    if not groups:
+        return []
+    folds = []
+    for places in np.array_split(np.arange(len(groups)), min(len(groups), MOST_FOLDS)):
+        start, stop = places[0], places[-1] + 1
+        folds.append(Fold(groups[start:stop], groups[:start] + groups[stop:]))
+    return folds
+
+
+def _is_typical(fold: Fold, data: Data) -> bool:
+    """Whether the shipped build can do without these groups, and they are a fair test of it.
+
+    Without the only trial of running it would saturate, and a trial of standing would prove little.
+    """
+    if not fold.can_calibrate or fold.held_out_share < SMALLEST_PROVING_SHARE:
+        return False
+    choosing = fold.choosing(data)
+    low, high = data.subset(rows_of(fold.held_out)).channel_ranges().T
+    watched_low, watched_high = np.transpose(watched_ranges_of(choosing))
+    if (low < watched_low).any() or (high > watched_high).any():
+        return False
+    spans = np.ptp(choosing.channel_ranges(), axis=1)
+    moves = (spans > 0) & (high > low)
+    return bool(moves.any() and np.mean((high - low)[moves] / spans[moves]) >= SMALLEST_SPAN_SHARE)
+
+
+def _cut_by_time(data: Data, interface: Interface, has_result: Array) -> tuple[list[range], list[range]]:
+    """The earlier rows and the later ones, which start with a window's warm-up."""
+    rows_with_results = np.flatnonzero(has_result)
+    cut = int(rows_with_results[int(len(rows_with_results) * CHOOSING_SHARE)])
+    warm_up = interface.window - 1 if data.is_recording else 0
+    before = [range(trial.start, min(trial.stop, cut)) for trial in data.trials if trial.start < cut]
+    after = [range(max(trial.start, cut - warm_up), trial.stop) for trial in data.trials if trial.stop > cut]
+    return before, after
 
 
 def as_sequences(data: Data, interface: Interface) -> Data:
@@ -67,7 +158,19 @@ def as_sequences(data: Data, interface: Interface) -> Data:
             "Give a recording: a table, or an array of [row, channel].",
         )
     note = f"The rows of {data.name} are taken as one sequence for the state. An array `trial` splits it."
-    return replace(data, trial_starts=(0,), expected=None, notes=(*data.notes, note))
+    firsts = _first_trials_of_subjects(data)
+    return replace(
+        data,
+        trial_starts=tuple(data.trial_starts[trial] for trial in firsts),
+        trial_labels=tuple(data.trial_labels[trial] for trial in firsts if data.trial_labels),
+        expected=None,
+        notes=(*data.notes, note),
+    )
+
+
+def _first_trials_of_subjects(data: Data) -> list[int]:
+    subjects = [labels.get("subject") for labels in data.trial_labels]
+    return [0, *(trial for trial in range(1, len(subjects)) if subjects[trial] != subjects[trial - 1])]
 
 
 def cases_of(data: Data, program: Program, most_rows: int, most_multiplies: float) -> Cases:

@@ -1,28 +1,33 @@
-"""Reduces a program's precision: searches on the earlier data, and checks each result on the later data."""
+"""Reduces a program's precision: searches on one part of the data, and checks each result on unseen ones."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from math import ceil
 
 import numpy as np
+from msgspec import structs
 
 from onbeat.compiler.errors import BoundNotMetError, DoesNotFitError
 from onbeat.compiler.ops import Forest
 from onbeat.compiler.program import Program
 from onbeat.compiler.quantize import Quantizer
+from onbeat.compiler.quantize.cases import Cases
 from onbeat.compiler.quantize.scaled import HEADROOM
 from onbeat.driver.requests import Progress
 from onbeat.profiles import Profile
 from onbeat.profiles.runtimes import Runtime
-from onbeat.targets.manifest import LayerFormat, PrecisionReport, rounded
+from onbeat.targets.manifest import GroupError, LayerFormat, PrecisionReport, rounded
 from onbeat.targets.package import Package, check_fit, excess
 from onbeat.validation.data.dataset import Data
-from onbeat.validation.parity.ranges import output_spans
+from onbeat.validation.data.outliers import KnownRanges
+from onbeat.validation.parity.ranges import bounds_text, output_spans
 
+from .cross_check import FoldCheck, GroupErrors
 from .formats import INTEGER_FORMATS, allowed_formats
-from .holdout import Split, cases_of
+from .holdout import Fold, Split, cases_of
 from .search import Choices, Search
-from .yardstick import Yardstick
+from .yardstick import Errors, Yardstick
 
 # Other data have other extremes, so a choice takes only this share of the bound, or else the next.
 ALLOWANCES = (0.6, 0.35, 0.2, 0.05, 0.0)
@@ -33,16 +38,18 @@ CHOOSING_ROWS = 4000
 CHOOSING_MULTIPLIES = 2e9
 PROVING_ROWS = 20_000
 PROVING_MULTIPLIES = 2e10
+GROUPED_PROVING_FACTOR = 2  # all subjects or trials together get so many times those rows
 RUN_LENGTH = 500  # of a model with state, while choosing
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A compiled program, with its formats and its error on the later data."""
+    """A compiled program, with its formats and its error on unseen data."""
 
     program: Program
     package: Package
     report: PrecisionReport
+    bounds: str  # of each output, in its units
 
 
 @dataclass(frozen=True)
@@ -50,8 +57,9 @@ class _Calibration:
     """What all searches for one program share."""
 
     quantizer: Quantizer
-    choosing: Yardstick  # on the earlier data
-    proving: Yardstick  # on the later data
+    choosing: Yardstick  # on the data that the search sees
+    proving: Yardstick  # on the others
+    folds: list[FoldCheck]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,6 +72,7 @@ class Reducer:
     runtime: Runtime
     split: Split
     golden: Data
+    data_ranges: KnownRanges
     has_data: bool  # else they are made up
     compile: Callable[[Program], Package]
     find_miss: Callable[[Candidate], str | None]  # how its binary misses the bound on `golden`, if it does
@@ -83,14 +92,35 @@ class Reducer:
         spans = None
         # The golden outputs are the model's own only if no step after it changes them.
         if not (interface.chain and interface.chain.changes_results):
-            spans = output_spans(self.golden, interface)
-        most_rows = PROVING_ROWS if interface.stateful else CHOOSING_ROWS
-        earlier = cases_of(self.split.choosing, program, most_rows, CHOOSING_MULTIPLIES)
-        self.progress(f"Calibrating on {len(earlier):,} rows from the first 70 % of {self.golden.name}")
-        quantizer = Quantizer(program.windowed, earlier, self.runtime)
-        choosing = Yardstick(program, earlier.in_pieces(RUN_LENGTH), spans)
-        later = cases_of(self.split.proving, program, PROVING_ROWS, PROVING_MULTIPLIES)
-        return _Calibration(quantizer, choosing, Yardstick(program, later, spans))
+            spans = output_spans(self.golden, interface, self.data_ranges)
+        seen = self._choosing_cases(self.split.choosing)
+        self.progress(f"Calibrating on {len(seen):,} rows from {self.split.choosing_text}")
+        quantizer = Quantizer(program.windowed, seen, self.runtime)
+        choosing = Yardstick(program, seen.in_pieces(RUN_LENGTH), spans)
+        unseen = cases_of(self.split.proving, program, PROVING_ROWS, PROVING_MULTIPLIES)
+        folds = [self._fold_check(fold, quantizer) for fold in self.split.folds]
+        return _Calibration(quantizer, choosing, Yardstick(program, unseen, spans), folds)
+
+    def _choosing_cases(self, data: Data) -> Cases:
+        most_rows = PROVING_ROWS if self.program.interface.stateful else CHOOSING_ROWS
+        return cases_of(data, self.program, most_rows, CHOOSING_MULTIPLIES)
+
+    def _fold_check(self, fold: Fold, shipped: Quantizer) -> FoldCheck:
+        quantizer = None
+        if fold is self.split.shipped_fold:
+            quantizer = shipped
+        elif fold.can_calibrate:
+            cases = self._choosing_cases(fold.choosing(self.split.whole))
+            quantizer = Quantizer(self.program.windowed, cases, self.runtime)
+        share = min(1, GROUPED_PROVING_FACTOR / (len(fold.held_out) + len(fold.others)))
+        return FoldCheck(
+            self.program,
+            self.split.whole,
+            fold,
+            quantizer,
+            rows_of_each=ceil(share * PROVING_ROWS),
+            multiplies_of_each=share * PROVING_MULTIPLIES,
+        )
 
     def _search_to_fit(self, calibration: _Calibration, formats: Sequence[str]) -> Candidate:
         """If RAM is short, search again with int8x8, which halves most values."""
@@ -103,7 +133,7 @@ class Reducer:
         return self._search(calibration, ("int8x8", *formats))
 
     def _search(self, calibration: _Calibration, formats: Sequence[str]) -> Candidate:
-        """Choose within ever smaller shares of the bound, until a choice also holds on the later data."""
+        """Choose within ever smaller shares of the bound, until a choice also holds on unseen data."""
         layers = calibration.quantizer.layers(formats, self._tolerance(calibration.choosing))
         search = Search(calibration.quantizer, layers, calibration.choosing, self.progress)
         tried: list[Choices] = []
@@ -112,7 +142,7 @@ class Reducer:
             if chosen in tried:
                 continue
             tried.append(chosen)
-            program, report = self._checked_on_later_data(calibration, search, chosen)
+            program, report = self._proved(calibration, search, chosen)
             if report.max_error > report.bound:
                 miss: str | None = report.outcome
                 continue
@@ -123,10 +153,13 @@ class Reducer:
                 return candidate
 
         ways = "a larger --max-error, or data whose first 70 % covers all that the rest holds"
+        if report.group_kind:
+            ways = f"a larger --max-error, or data with more {report.group_kind}s like {report.worst_group}"
         if len(formats) == 1:
             ways = f"a wider --precision or auto, {ways}"
         raise BoundNotMetError(
-            f"no build with --precision {self.program.recipe.precision} keeps {self.program.max_error}.\n"
+            f"no build with --precision {self.program.recipe.precision} keeps {self.program.max_error}, "
+            f"which is {self._bounds_text(calibration)}.\n"
             f"The nearest, in {report.formats_text}: {miss}.",
             f"Try {ways}.",
         )
@@ -137,18 +170,21 @@ class Reducer:
             return 0.0
         return float(np.min(choosing.limits / np.maximum(choosing.ranges, choosing.limits)))
 
-    def _checked_on_later_data(
+    def _proved(
         self, calibration: _Calibration, search: Search, chosen: Choices
     ) -> tuple[Program, PrecisionReport]:
         """No wider weight helps a value that saturates, so a miss is tried again with more headroom."""
-        self.progress(f"Proving it on {len(calibration.proving.cases):,} rows from the last 30 %")
+        if self.split.folds:
+            self.progress(f"Proving it on each {self.split.folds[0].held_out[0].kind}, held out in turn")
+        else:
+            self.progress(f"Proving it on {len(calibration.proving.cases):,} rows from the last 30 %")
         program = self._with_formats(calibration.quantizer, search, chosen, HEADROOM)
         report = self._report(calibration, search, chosen, program)
         if not report.max_error > report.bound:
             return program, report
 
         roomy_program = self._with_formats(calibration.quantizer, search, chosen, MORE_HEADROOM)
-        roomy_report = self._report(calibration, search, chosen, roomy_program)
+        roomy_report = self._report(calibration, search, chosen, roomy_program, MORE_HEADROOM)
         # Coarser steps halve an error only if it came from saturation.
         if roomy_report.max_error / roomy_report.bound < report.max_error / report.bound / 2:
             self.progress(f"Values saturate there, so they get room for {MORE_HEADROOM} times their range")
@@ -176,8 +212,11 @@ class Reducer:
         package = self.float_package if program is self.program else self.compile(program)
         if self._gains_nothing(package):
             float_report = self._report(calibration, search, search.unchanged, self.program)
-            return Candidate(self.program, self.float_package, float_report)
-        return Candidate(program, package, report)
+            return Candidate(self.program, self.float_package, float_report, self._bounds_text(calibration))
+        return Candidate(program, package, report, self._bounds_text(calibration))
+
+    def _bounds_text(self, calibration: _Calibration) -> str:
+        return bounds_text(self.program.interface.core.output_channels, calibration.proving.limits)
 
     def _gains_nothing(self, package: Package) -> bool:
         """A tiny model's integer kernels outweigh its weights. Without an FPU they are still faster."""
@@ -209,15 +248,24 @@ class Reducer:
             raise DoesNotFitError(cause, error.remedy, memories=error.memories) from None
 
     def _report(
-        self, calibration: _Calibration, search: Search, chosen: Choices, program: Program
+        self,
+        calibration: _Calibration,
+        search: Search,
+        chosen: Choices,
+        program: Program,
+        headroom: float = HEADROOM,
     ) -> PrecisionReport:
-        """Each layer's format, and the error of the output that is nearest its bound on the later data."""
+        """Each layer's format, and the error of the output that is nearest its bound on unseen data."""
         layers = _layer_formats(search, chosen)
         proving = calibration.proving
-        errors = proving.errors(program.windowed)
+        groups: list[GroupErrors] = []
+        for fold in calibration.folds:
+            groups += fold.errors(program, search, chosen, headroom)
+        groups.sort(key=lambda group: -np.max(group.errors.largest / proving.limits))
+        errors: Errors = groups[0].errors if groups else proving.errors(program.windowed)
         worst = int(np.argmax(errors.largest / proving.limits))
         channel = self.program.interface.core.output_channels[worst]
-        return PrecisionReport(
+        report = PrecisionReport(
             layers=layers,
             data=self.golden.name,
             synthetic=self.golden.synthetic,
@@ -231,6 +279,30 @@ class Reducer:
             range=rounded(proving.ranges[worst]),
             watched_ranges=program.watched_ranges,
         )
+        return self._with_groups(report, groups, worst) if groups else report
+
+    def _with_groups(
+        self, report: PrecisionReport, groups: list[GroupErrors], channel: int
+    ) -> PrecisionReport:
+        """`groups` has the worst first, and `channel` is the place of the report's output."""
+        shipped_fold = self.split.shipped_fold
+        return structs.replace(
+            report,
+            proving_rows=sum(group.unseen_rows for group in groups),
+            group_kind=groups[0].group.kind,
+            worst_group=groups[0].group.name,
+            groups=tuple(_group_error(group, channel) for group in groups),
+            held_out=tuple(group.name for group in shipped_fold.held_out) if shipped_fold else (),
+        )
+
+
+def _group_error(found: GroupErrors, channel: int) -> GroupError:
+    return GroupError(
+        name=found.group.name,
+        max_error=rounded(found.errors.largest[channel]),
+        rows=found.unseen_rows,
+        rows_outside=found.outside_rows,
+    )
 
 
 def _rests_on_ranges(chosen: Choices) -> bool:

@@ -41,7 +41,7 @@ class Search:
     ) -> None:
         self.layers = layers
         self.yardstick = yardstick
-        self._quantizer = quantizer
+        self.quantizer = quantizer
         self._progress = progress
         self._known: dict[frozenset[tuple[Node, Choice]], _Error] = {}
 
@@ -124,7 +124,7 @@ class Search:
         key = frozenset(chosen.items())
         if key not in self._known:
             with np.errstate(over="ignore"):
-                errors = self.yardstick.errors(self._quantizer.graph(chosen))
+                errors = self.yardstick.errors(self.quantizer.graph(chosen))
                 largest = np.minimum(errors.largest / self.yardstick.limits, LARGEST_ERROR)
                 rms = np.minimum(errors.rms / self.yardstick.limits, LARGEST_ERROR)
             self._known[key] = _Error(float(largest.max()), float(np.sum(rms**2)))

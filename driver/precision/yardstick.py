@@ -21,6 +21,13 @@ class Errors(NamedTuple):
     largest: Array
     rms: Array
 
+    @classmethod
+    def of(cls, distances: list[Array]) -> "Errors":
+        """From each output's errors as [row, time, channel]."""
+        largest = [values.max(axis=ROWS_AND_TIMES) for values in distances]
+        rms = [np.sqrt(np.mean(values**2, axis=ROWS_AND_TIMES)) for values in distances]
+        return cls(np.concatenate(largest), np.concatenate(rms))
+
 
 class Yardstick:
     """The float graph's outputs on some cases, with each channel's range and its bound in `limits`."""
@@ -39,14 +46,16 @@ class Yardstick:
         self.ranges = np.concatenate(ranges)
 
     def errors(self, graph: Graph) -> Errors:
-        largest, rms = [], []
+        return Errors.of(self.distances(graph))
+
+    def distances(self, graph: Graph) -> list[Array]:
+        """How far each output is off, as [row, time, channel]."""
+        results = []
         for actual, expected in zip(self._results(graph), self._expected, strict=True):
             with np.errstate(invalid="ignore"):
                 distances = np.nan_to_num(np.abs(actual - expected), nan=ERROR_OF_NAN)
-                distances = np.where(np.isnan(expected), 0, distances)
-            largest.append(distances.max(axis=ROWS_AND_TIMES))
-            rms.append(np.sqrt(np.mean(distances**2, axis=ROWS_AND_TIMES)))
-        return Errors(np.concatenate(largest), np.concatenate(rms))
+            results.append(np.where(np.isnan(expected), 0, distances))
+        return results
 
     def _results(self, graph: Graph) -> list[Array]:
         """Each output as [row, time, channel], with NaN for each value that is not finite."""

@@ -4,10 +4,11 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 
-from onbeat.compiler.program import Program
+from onbeat.compiler.program import Program, Ranges
 from onbeat.driver.fingerprint import fingerprint
 from onbeat.driver.precision.holdout import Split, as_sequences
 from onbeat.validation.data.dataset import SELF_REFERENCE, Data
+from onbeat.validation.data.outliers import Fences
 from onbeat.validation.data.read import read_data
 from onbeat.validation.data.synthetic import synthetic_data
 from onbeat.validation.parity.origin import Libraries
@@ -27,14 +28,33 @@ def gather_evidence(plan: Plan) -> Draft:
     else:
         data = synthetic_data(plan.program)
 
+    fences = Fences.of(data, mask_value=plan.program.model.mask_value)
     split = None
     unseen = data
     if plan.program.recipe.is_reduced:
         data = as_sequences(data, interface)
-        split = Split.of(data, interface)
-        unseen = split.proving  # rows that the formats were chosen on would flatter them
-    golden = golden_part(unseen, interface)
-    return Draft(plan.program, plan.settings, data=data, split=split, golden=golden, notes=tuple(data.notes))
+        split = Split.of(data, interface, fences)
+        unseen = split.unseen  # rows that the formats were chosen on would flatter them
+    notes = data.notes
+    if wild_rows := fences.describe(data, interface):
+        notes += (f"{wild_rows} They count towards no range, bound or calibration.",)
+    return Draft(
+        plan.program,
+        plan.settings,
+        data=data,
+        fences=fences,
+        data_ranges=_channel_ranges(fences.tamed(data)),
+        split=split,
+        golden=golden_part(unseen, interface),
+        notes=notes,
+    )
+
+
+def _channel_ranges(data: Data) -> Ranges:
+    """The ranges of made-up data would tell nothing about the sensors."""
+    if data.synthetic:
+        return ()
+    return tuple((low, high) for low, high in data.channel_ranges().tolist())
 
 
 @contextmanager
@@ -59,7 +79,7 @@ def training_library_running(draft: Draft) -> Iterator[Draft]:
 
 def measure_zero_phase(draft: Draft) -> Draft:
     """Measure what it costs that training filtered forwards and backwards, which no device can."""
-    return replace(draft, zero_phase=zero_phase_cost(draft.program, draft.data))
+    return replace(draft, zero_phase=zero_phase_cost(draft.program, draft.fences.tamed(draft.data)))
 
 
 def add_expected_outputs(build: Build) -> Build:

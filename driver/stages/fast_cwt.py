@@ -72,7 +72,8 @@ def _earlier_and_later_windows(
             f"{cwt.label}: a `tolerance` is met on data, and there are none.",
             "Give a recording with --data or under [data], or set tolerance = 0.",
         )
-    schedule = Schedule.of_each_window(draft.data, structs.replace(draft.program.interface, stateful=False))
+    data = draft.fences.tamed(draft.data)
+    schedule = Schedule.of_each_window(data, structs.replace(draft.program.interface, stateful=False))
     count = len(schedule.ends)
     if count < FEWEST_ROWS:
         raise InputError(
@@ -88,9 +89,9 @@ def _earlier_and_later_windows(
 
 
 def _golden_windows(draft: Draft) -> Array:
-    """The windows behind the outputs that `verify` will compare."""
+    """The windows behind the outputs that `verify` will compare, without any wild samples."""
     interface = draft.program.interface
-    schedule = Schedule.of(draft.golden, interface)
+    schedule = Schedule.of(draft.fences.tamed(draft.golden), interface)
     sources = schedule.sources
     kept = kept_rows(schedule, interface, MAX_GOLDEN_VALUES)
     if kept is not None:

@@ -3,11 +3,14 @@
 from dataclasses import replace
 from functools import partial
 
+from onbeat.compiler.errors import BoundNotMetError
 from onbeat.compiler.program import Program
 from onbeat.driver.precision.holdout import Split
 from onbeat.driver.precision.reduce import Candidate, Reducer
+from onbeat.targets.manifest import PrecisionReport
 from onbeat.targets.package import Package
 from onbeat.validation.bundle import Cost
+from onbeat.validation.data.outliers import MOST_NAMED, listed
 from onbeat.validation.timing.costs import cost_of
 
 from .compiling import recompiled
@@ -42,17 +45,46 @@ def _quantized(build: Build, split: Split) -> Build:
         runtime=build.settings.runtime,
         split=split,
         golden=build.golden,
+        data_ranges=build.data_ranges,
         has_data=build.data_path is not None,
         compile=partial(_package_of, build),
         find_miss=partial(_miss_of, build),
         progress=build.settings.progress,
     )
-    chosen = reducer.run()
+    try:
+        chosen = reducer.run()
+    except BoundNotMetError as error:
+        wild_rows = build.fences.describe(build.data, build.program.interface)
+        if not wild_rows:
+            raise
+        cause = f"{error.cause}\n{wild_rows} They count towards no range."
+        raise BoundNotMetError(cause, error.remedy) from None
     quantized = _with_candidate(build, chosen)
-    notes = build.notes
+    notes = (*build.notes, *_notes_on_groups(chosen.report))
+    if len(build.program.interface.core.output_channels) > 1:
+        notes += (f"The bound is {chosen.bounds}.",)
     if chosen.report.proving_rows < FEW_ROWS:
         notes += (f"The proof rests on {chosen.report.proving_rows} rows. Give more data.",)
     return replace(quantized, costs=(_cost_of(build), _cost_of(quantized)), notes=notes)
+
+
+def _notes_on_groups(report: PrecisionReport) -> list[str]:
+    """Names the subjects or trials on which the proof says less than on the others."""
+    notes = []
+    outside = [group for group in report.groups if group.rows_outside]
+    if outside:
+        counts = [f"{group.rows_outside:,} rows of {group.name}" for group in outside[:MOST_NAMED]]
+        notes.append(
+            f"Some inputs lie far outside those of the {report.group_kind}s that they were held out from: "
+            f"{listed(counts, len(outside))}. Only the build that ships was checked there. "
+            f"Another {report.group_kind} that differs as much raises SATURATED, and may miss the bound."
+        )
+    for group in report.groups:
+        if not group.rows and not group.rows_outside:
+            notes.append(
+                f"The {report.group_kind} {group.name} was not held out, as too little would be left."
+            )
+    return notes[: 1 + MOST_NAMED]
 
 
 def _with_candidate(build: Build, candidate: Candidate) -> Build:

@@ -12,7 +12,6 @@ from onbeat.targets.runtimes.engine import engine_files
 from onbeat.targets.store import write_bundle
 from onbeat.validation.bundle import Bundle
 from onbeat.validation.data.arrays import encode_data
-from onbeat.validation.data.dataset import Data
 from onbeat.validation.devices.emulator import rough_instructions
 from onbeat.validation.parity.digests import layer_digests
 from onbeat.validation.parity.trtexec import engine_cases
@@ -35,7 +34,6 @@ def pack_files(build: Build) -> Shipment:
         files |= engine_files(manifest, engine_cases(manifest, build.library, golden).inputs)
     manifest = structs.replace(
         manifest,
-        data_ranges=_channel_ranges(build.data),
         zero_phase=build.zero_phase,
         cwt=build.cwt,
         files={name: sha256(content).hexdigest() for name, content in files.items()},
@@ -82,10 +80,3 @@ def _instructions_to_emulate(shipment: Shipment) -> float:
     job = Job.of(manifest, shipment.golden)
     steps = job.lead_in + manifest.interface.period + 2
     return max(QUICK_EMULATION, steps * rough_instructions(manifest))
-
-
-def _channel_ranges(data: Data) -> tuple[tuple[float, float], ...]:
-    """The ranges of made-up data would tell nothing about the sensors."""
-    if data.synthetic:
-        return ()
-    return tuple((low, high) for low, high in data.channel_ranges().tolist())

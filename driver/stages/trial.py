@@ -82,8 +82,8 @@ def _outcome(report: ParityReport, is_quantized: bool) -> TrialRun:
         worst = report.worst
         miss = (
             f"{worst.name} is off by up to {worst.max_error:.3g} from {report.reference}, "
-            f"with a bound of {worst.bound:.3g}"
-        )
+            f"with a bound of {worst.bound:.3g} {worst.unit}"
+        ).rstrip()
         note = (
             f"The binary misses its error bound against {report.reference}. "
             "Run `onbeat verify` for the figures."

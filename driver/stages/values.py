@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from onbeat.compiler.program import Program
+from onbeat.compiler.program import Program, Ranges
 from onbeat.driver.describe import describe
 from onbeat.driver.precision.holdout import Split
 from onbeat.driver.requests import Progress, ignore_progress
@@ -13,6 +13,7 @@ from onbeat.targets.manifest import CwtReport, Manifest, PrecisionReport, ZeroPh
 from onbeat.targets.package import Package
 from onbeat.validation.bundle import Cost
 from onbeat.validation.data.dataset import Data
+from onbeat.validation.data.outliers import Fences
 from onbeat.validation.parity.origin import Expect, Libraries
 
 
@@ -49,6 +50,8 @@ class Draft(Plan):
     """A plan with its data, and with what has been measured on them so far."""
 
     data: Data
+    fences: Fences  # that tell the wild samples of the data
+    data_ranges: Ranges  # of each input channel, without those samples
     split: Split | None  # of the data, where number formats are to be chosen
     golden: Data  # the part of the data that the bundle keeps
     ask_library: Expect | None = None  # while the training library runs
@@ -76,6 +79,7 @@ class Build(Draft):
             settings.out,
             settings.runtime.name,
             quantization=self.quantization,
+            data_ranges=self.data_ranges,
         )
 
     @property

@@ -26,7 +26,8 @@ GAP_OF_A_LIKELY_PEAK = 10_000
 GAP_FROM_A_CONSTANT = 1e6  # in the constant's size, or in units if that is smaller
 
 FEW = 4
-FEWEST_VALUES = 8  # that can show what is usual
+FEWEST_VALUES = 16  # that can show what is usual
+FEWEST_MOVING_VALUES = 8  # that show the size of a channel which is mostly at rest
 LARGEST_SHARE = 0.1  # of a channel's samples that can be wild, codes apart
 LARGEST_SHARE_IF_KNOWN = 0.45  # where other data have shown what is usual
 SHORTEST_BURST = 3
@@ -53,7 +54,7 @@ class Fences:
         first = 0
         for x in data.inputs:
             columns = x.reshape(-1, x.shape[-1])
-            for place in _suspects(columns):
+            for place in _suspect_inputs(columns, known[first : first + x.shape[-1]]):
                 channel = first + place
                 seen = known[channel] if len(known) else None
                 low[channel], high[channel] = _input_fence(columns[:, place], seen, data.is_recording)
@@ -118,7 +119,7 @@ def wild_outputs(values: Array) -> Array:
     """
     is_wild = np.zeros(len(values), bool)
     columns = values.reshape(-1, values.shape[-1])
-    for channel in _suspects(columns, GAP_OF_AN_OUTPUT):
+    for channel in np.flatnonzero(_has_gap(columns, GAP_OF_AN_OUTPUT)):
         column = columns[:, channel].astype(np.float64)
         low, high = _fence(column, None, is_in_time=True, smallest_gap=GAP_OF_AN_OUTPUT)
         if np.isinf(low) or np.abs(column).max() <= 1:
@@ -129,17 +130,27 @@ def wild_outputs(values: Array) -> Array:
     return is_wild
 
 
-def _suspects(columns: Array, gap: float = GAP_OF_A_FEW) -> list[int]:
+def _suspect_inputs(columns: Array, known: KnownRanges) -> list[int]:
     """The channels of [sample, channel] that could hold a wild sample. This only saves time."""
+    if len(known):
+        low, high = np.transpose(known)
+        margin = GAP_OF_A_CODE * (high - low)
+        is_suspect = ((columns < low - margin) | (columns > high + margin)).any(axis=0)
+    else:
+        is_suspect = _has_gap(columns, GAP_OF_A_FEW) | _is_code(columns).any(axis=0)
+    return np.flatnonzero(is_suspect).tolist()
+
+
+def _has_gap(columns: Array, gap: float) -> Array:
+    """For each channel of [sample, channel], whether it may have a gap of so many widths of its middle."""
     if len(columns) < FEWEST_VALUES:
-        return np.flatnonzero(_is_code(columns).any(axis=0)).tolist()
+        return np.zeros(columns.shape[1], bool)
     ordered = np.sort(columns, axis=0).astype(np.float64)
-    trimmed = _most_wild(len(ordered), LARGEST_SHARE_IF_KNOWN)
+    trimmed = _most_wild(len(ordered), LARGEST_SHARE)
     with np.errstate(invalid="ignore"):
         middle = ordered[-1 - trimmed] - ordered[trimmed]
-        largest_gap = np.diff(ordered, axis=0).max(axis=0)
-        is_plain = largest_gap <= gap * middle  # False with NaN
-    return np.flatnonzero(~is_plain | ~np.isfinite(middle) | _is_code(columns).any(axis=0)).tolist()
+        is_plain = np.diff(ordered, axis=0).max(axis=0) <= gap * middle
+    return ~(is_plain & np.isfinite(middle))
 
 
 def _is_code(values: Array) -> Array:
@@ -172,7 +183,7 @@ def _fence(
     values: Array, known: tuple[float, float] | None, is_in_time: bool, smallest_gap: float = GAP_OF_A_FEW
 ) -> tuple[float, float]:
     """Grows a range from the middle of the values outwards, and stops at the first gap that is too wide."""
-    if len(values) < FEWEST_VALUES:
+    if len(values) < (FEW if known else FEWEST_VALUES):
         return -np.inf, np.inf
     most = _most_wild(len(values), LARGEST_SHARE_IF_KNOWN if known else LARGEST_SHARE)
     by_distance = np.argsort(np.abs(values - np.median(values)), kind="stable")
@@ -200,7 +211,7 @@ def _allowed_gap(values: Array, far_rows: Array, width: float, is_in_time: bool)
     near = np.delete(values, far_rows)
     is_filled = _is_filled(near, width)
     moving = np.count_nonzero(np.abs(near - np.median(near)) > _NEAR * width)
-    if not is_filled and moving < FEWEST_VALUES:  # a channel at rest has not shown its size
+    if not is_filled and moving < FEWEST_MOVING_VALUES:
         return GAP_OF_A_LIKELY_PEAK
     if _lasts(far, far_rows) or _has_rhythm(far, far_rows):
         return GAP_OF_A_LIKELY_PEAK

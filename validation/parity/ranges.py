@@ -3,6 +3,7 @@
 A result that a wild sample has moved does not count towards a range.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Self
@@ -10,13 +11,14 @@ from typing import Self
 import numpy as np
 
 from onbeat.compiler.bound import ErrorBound
-from onbeat.compiler.interface import SATURATED, Interface
+from onbeat.compiler.interface import SATURATED, Channel, Interface
 from onbeat.compiler.ops import Array
 from onbeat.targets.manifest import Manifest
 from onbeat.validation.data.dataset import Data
 from onbeat.validation.data.outliers import MOST_NAMED, Fences, KnownRanges, listed, wild_outputs
 from onbeat.validation.reference.schedule import Schedule
 
+MOST_NAMED_BOUNDS = 12
 FEWEST_ORDINARY_ROWS = 2  # that give a range
 TRUSTED_SHARE = 0.2  # of the results: so many ahead of all wild samples show the usual range
 SETTLED_MARGIN = 0.5  # of the usual range, on either side
@@ -127,6 +129,20 @@ def wild_warnings(manifest: Manifest, data: Data) -> list[str]:
     else:
         sentences.append("There the build must keep its bound, or raise SATURATED.")
     return [" ".join(sentences)]
+
+
+def bounds_text(channels: Sequence[Channel], limits: Array) -> str:
+    """The bound of each output channel in its units, such as "0.5 N·m for hip, 0.3 N·m for knee"."""
+    texts = []
+    for channel, limit in zip(channels[:MOST_NAMED_BOUNDS], limits, strict=False):
+        amount = f"{limit:.3g} {channel.unit}".rstrip()
+        texts.append(f"{amount} for {channel.name}")
+    return listed(texts, len(channels))
+
+
+def ranged_rows(manifest: Manifest, data: Data) -> Array:
+    """A mask over the rows with expected outputs, of those that a range or an RMS is to be taken from."""
+    return WildResults.of(data, manifest.interface, Fences.of(data, manifest.data_ranges)).ranged
 
 
 def _rounds_in_proportion(manifest: Manifest) -> bool:
