@@ -16,7 +16,7 @@ from .bound import ErrorBound
 from .errors import InputError, UnsupportedError, within
 from .graph import Graph
 from .importers import ImportOptions, Model, import_model
-from .interface import Interface
+from .interface import STEP_RULES, Interface
 from .naming import c_name
 from .ops import KernelMachine
 from .options import ModelOptions
@@ -102,7 +102,8 @@ def _import_with_chain(recipe: Recipe, recipe_path: Path, columns: tuple[str, ..
 
 def _streamed_program(imported: _Imported, name: str, recipe_path: Path | None) -> Program:
     """The program, with the graph that takes one sample at each step."""
-    recipe, interface, windowed = imported.recipe, imported.interface, imported.windowed
+    recipe, windowed = imported.recipe, imported.windowed
+    interface = structs.replace(imported.interface, step_rules=STEP_RULES)
     if interface.stream and interface.chain and not interface.chain.cycles:
         windowed = checked(partial(choose_sliding, hop=recipe.hop), windowed, "slide")
     program = Program(

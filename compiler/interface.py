@@ -11,6 +11,9 @@ from onbeat.compiler.signal.chain import Chain
 from .ops import Array, Shape
 
 DEFAULT_HOLD_LIMIT = 20
+# Which rules a step follows. Under 1, SATURATED did not outlast its cause, a stale step behind signal steps
+# moved the model's state, and the steps after the model and the limits could undo a closed gate.
+STEP_RULES = 2
 
 # The flags that a step returns.
 WARMING_UP = 1
@@ -185,6 +188,7 @@ class Interface(Struct, frozen=True):
     settable: tuple[str, ...] = ()  # "input" or "output": firmware can set that side's scaling
     chain: Chain | None = None
     model: "Interface | None" = None  # inside a chain, the model's own, with its scaling
+    step_rules: int = 1  # the `STEP_RULES` that it was built under; an inner `model` keeps the default
 
     @property
     def core(self) -> "Interface":

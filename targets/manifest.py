@@ -78,6 +78,13 @@ class Tensor(Struct, frozen=True):
     shape: tuple[int, ...]
 
 
+class Duration(Struct, frozen=True):
+    """SATURATED outlasts its cause by so many steps, and then by so many results."""
+
+    steps: int = 0
+    results: int = 0
+
+
 class State(Struct, frozen=True):
     """An input of a runtime's model that starts as zeros, and then takes an output of the step before."""
 
@@ -85,6 +92,8 @@ class State(Struct, frozen=True):
     output: str
     shape: tuple[int, ...]
     is_history: bool  # else the model's own state, which a step without a result leaves as it was
+    moves_with_results: bool = False  # behind signal steps, a stale step leaves it as it was
+    after_overflow: Duration = Duration()  # it was not finite, and has started again from zero
 
     @property
     def size(self) -> int:
@@ -98,6 +107,8 @@ class Tensors(Struct, frozen=True):
     outputs: tuple[Tensor, ...]
     states: tuple[State, ...]
     flags: str | None = None  # with signal steps, a last output: HELD unless the others are new, and more
+    after_watched_input: Duration = Duration()  # an input has left its watched range
+    after_graph_flag: Duration = Duration()  # the output `flags` has held SATURATED
 
     @property
     def input_names(self) -> list[str]:

@@ -41,6 +41,19 @@ class Sections(Op):
         first, second, sign = self.numbers[:, 3:].astype(np.float32).astype(np.float64).T
         return first - 2 * sign, second + 1 - sign * first
 
+    @property
+    def steady_state(self) -> Array:
+        """The state in which a constant input of 1 leaves the sections."""
+        x = 1.0
+        state = []
+        for b0, b1, b2, a1, a2, sign in self.numbers:
+            shifted = 1 - sign  # z - sign at 0 Hz
+            y = x * ((b0 * shifted + b1) * shifted + b2) / ((shifted + a1) * shifted + a2)
+            first = y - b0 * x
+            state += [first, shifted * first - b1 * x + a1 * y]
+            x = y
+        return np.array(state)
+
     def result_shape(self, *shapes: Shape) -> Shape:
         sample, state = shapes
         if state != (2 * len(self.numbers), *sample):

@@ -36,6 +36,7 @@ class Tick(Effect):
     """
 
     clock: int
+    unless_stale: bool = False  # it also does not fire in a step whose input is stale
 
     def describe(self) -> str:
         return "go on only if due"
@@ -47,6 +48,7 @@ class Raise(Effect):
 
     flag: Literal["STALE", "SATURATED"]
     clock: int
+    about: Op | None = None  # the operator whose result is in doubt; the flag lasts as long as that does
 
     def describe(self) -> str:
         return f"raise {self.flag}"
@@ -96,6 +98,18 @@ class Stored(Op):
         return self.initial[None]
 
 
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """For how many ticks a signal step's state shows a wrong value. States that feed each other share one."""
+
+    ticks: int
+    fades: bool = False  # by then the value has only shrunk to a millionth, and is not gone
+
+
+# Of a state that only counts samples, or that holds nothing for longer than a ring buffer beside it.
+NO_MEMORY = Memory(0)
+
+
 @dataclass(frozen=True)
 class Carry(Effect):
     """What `target` holds at the next step.
@@ -106,6 +120,7 @@ class Carry(Effect):
     target: Stored
     clock: int = 0
     clears_itself: bool = False
+    memory: Memory | None = None  # None for a model's state, whose memory must be measured
 
     def result_shape(self, *shapes: Shape) -> Shape:
         if shapes[0] != self.target.initial.shape:

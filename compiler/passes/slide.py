@@ -24,11 +24,12 @@ from onbeat.compiler.ops import (
     Window,
 )
 from onbeat.compiler.ops.signal import SlidingBank, SlidingLayer, WaveletBank
+from onbeat.compiler.ops.state import NO_MEMORY
 
 from .fuse import Affine, affine_chain, by_channel
 
-# A sample this many times the size of all that follow leaves rounding errors that outlast it.
-SPIKE = 1e4
+# A sample this many times the size of all that follow in its channel leaves rounding errors that outlast it.
+SPIKE = 1e3
 
 
 def choose_sliding(graph: Graph, hop: int) -> Graph:
@@ -95,23 +96,26 @@ def slide(graph: Graph) -> Graph:
         (sample,) = ring.inputs
         with_leaving_sample = Node(replace(history, count=history.count + 1), sample)
         if isinstance(op, SlidingBank):
-            result = Node(replace(op, clock=history.clock), with_leaving_sample)
+            result = Node(op, with_leaving_sample)
         else:
             result, carry = _slide_layer(op, with_leaving_sample, history.clock)
             effects.append(name_new_nodes(carry, node.name))
         copies[node] = name_new_nodes(result, node.name)
-        effects.append(name_new_nodes(_after_a_spike(sample, history), node.name))
+        effects.append(name_new_nodes(_after_a_spike(with_leaving_sample, history), node.name))
     return Graph(graph.inputs, (*(copies[node] for node in graph.outputs), *effects))
 
 
-def _after_a_spike(sample: Node, history: History) -> Node:
-    """Raises SATURATED while the window before this one holds a sample that dwarfs all in this one."""
-    size = t.reduce("maximum", t.unary("abs", sample), [0])
-    two_windows = Node(replace(history, count=2 * history.count), size)
-    peaks = t.reduce("maximum", t.reshape(two_windows, (2, -1)), [1])
-    earlier_peak, present_peak = t.index(peaks, [0]), t.index(peaks, [1])
-    limit = t.multiply(t.binary("maximum", present_peak, 1), SPIKE)
-    return Node(Raise("SATURATED", history.clock), t.binary("less", limit, earlier_peak))
+def _after_a_spike(samples: Node, history: History) -> Node:
+    """Raises SATURATED while the window before this one holds a sample that dwarfs all in this one.
+
+    It compares each channel only with itself, so no unit matters.
+    """
+    sizes = t.unary("abs", samples)
+    leaving_size = t.index(sizes, [0])
+    earlier_peaks = t.reduce("maximum", Node(history, leaving_size), [0], keep=False)
+    present_peaks = t.reduce("maximum", t.index(sizes, [slice(1, None)]), [0], keep=False)
+    is_dwarfed = t.binary("less", t.multiply(present_peaks, SPIKE), earlier_peaks)
+    return Node(Raise("SATURATED", history.clock, about=samples.op), t.reduce("maximum", is_dwarfed, [0]))
 
 
 def _slide_layer(op: SlidingLayer, samples: Node, clock: int) -> tuple[Node, Node]:
@@ -126,7 +130,8 @@ def _slide_layer(op: SlidingLayer, samples: Node, clock: int) -> tuple[Node, Nod
     moved = t.add(Node(state), _change_of_sums(op, samples))
     newest = _sums_from_window(op, samples, np.arange(sliding_rows, length), before=0, after=window.after)
     rows = t.concat([moved, newest], 0)
-    carry = Node(Carry(state, clock, clears_itself=True), t.take(rows, 0, range(1, sliding_rows + 1)))
+    kept_rows = t.take(rows, 0, range(1, sliding_rows + 1))
+    carry = Node(Carry(state, clock, clears_itself=True, memory=NO_MEMORY), kept_rows)
     if window.before:
         oldest = _sums_from_window(op, samples, np.arange(window.span - 1), before=window.before, after=0)
         rows = t.concat([oldest, rows], 0)

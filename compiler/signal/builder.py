@@ -8,6 +8,7 @@ import numpy as np
 from onbeat.compiler import tensor as t
 from onbeat.compiler.graph import Node, name_new_nodes
 from onbeat.compiler.ops import Carry, History, Raise, Shape, Stored, Tick
+from onbeat.compiler.ops.state import NO_MEMORY, Memory
 
 from .channels import Names
 
@@ -55,10 +56,10 @@ class Builder:
         """Returns a new value in the state, which is zero after a reset. `carry` must renew it."""
         return Node(Stored(np.zeros(shape)))
 
-    def carry(self, state: Node, following: Node) -> None:
+    def carry(self, state: Node, following: Node, memory: Memory = NO_MEMORY) -> None:
         """Says what a state holds at the next sample."""
         assert isinstance(state.op, Stored)
-        self.effects.append(Node(Carry(state.op, self.clock), following))
+        self.effects.append(Node(Carry(state.op, self.clock, memory=memory), following))
 
     def history(self, x: Node, count: int, delay: int = 0) -> Node:
         """Returns the last `count` samples of `x`, oldest first. The newest is `delay` samples old."""
@@ -79,10 +80,25 @@ class Builder:
         self.carry(kept, first)
         return first
 
+    def delayed(self, x: Node, samples: int, steady: bool) -> Node:
+        """Returns `x` as it was so many samples ago. At first that is zero, or if `steady` its first."""
+        earlier = t.index(self.history(x, 1, delay=samples), [0])
+        if not steady:
+            return earlier
+        return t.where(t.binary("less", self.age(), samples), self.first_sample(x), earlier)
+
+    def change(self, x: Node, steady: bool) -> Node:
+        """Returns `x` less its sample before. At the first sample that is `x`, or zero if `steady`."""
+        previous = self.state(x.shape)
+        assert isinstance(previous.op, Stored)
+        self.effects.append(Node(Carry(previous.op, self.clock, clears_itself=True, memory=Memory(1)), x))
+        change = t.subtract(x, previous)
+        return t.binary("keep_if", change, self.age()) if steady else change
+
     def raise_flag(self, flag: Literal["STALE", "SATURATED"], condition: Node) -> None:
         self.effects.append(Node(Raise(flag, self.clock), condition))
 
-    def tick(self, is_due: Node) -> None:
+    def tick(self, is_due: Node, unless_stale: bool = False) -> None:
         """Starts a slower clock: all that follows runs only at the samples where `is_due` holds."""
-        self.effects.append(Node(Tick(self.clock), is_due))
+        self.effects.append(Node(Tick(self.clock, unless_stale), is_due))
         self.clock += 1

@@ -48,6 +48,11 @@ class Chain(Struct, frozen=True, kw_only=True):
         return self.period > 1 or self.cycles is not None
 
     @property
+    def run_out(self) -> int:
+        """For how many further results one result of the model shows behind the steps that follow it."""
+        return sum(step.run_out for step in self.after)
+
+    @property
     def takes_window(self) -> bool:
         """Whether a signal step works on the whole window, ahead of the model."""
         return self.cycles is not None or self.transform is not None

@@ -12,6 +12,7 @@ _LONGEST_RESPONSE = 2**20
 _LONGEST_LAG = 8192
 _TIME_CONSTANTS = 30  # of the slowest pole, after which nothing is left of a response
 _NEGLIGIBLE_TAIL = 1e-7  # as a share of the whole response
+FADED_TAIL = 1e-6  # likewise; see `Memory`
 
 
 @dataclass(frozen=True)
@@ -41,14 +42,25 @@ class Design:
         return cls(sos, np.ones(1))
 
     @property
+    def poles(self) -> Array:
+        return np.concatenate([np.roots(section[3:]) for section in self.sos])
+
+    @property
     def impulse_response(self) -> Array:
         if not len(self.sos):
             return self.taps
         from scipy import signal
 
-        slowest_pole = max(np.abs(np.roots(section[3:])).max(initial=0) for section in self.sos)
+        slowest_pole = np.abs(self.poles).max()
         length = int(min(_LONGEST_RESPONSE, 64 + len(self.taps) + _TIME_CONSTANTS / (1 - slowest_pole)))
         return signal.sosfilt(self.sos, np.pad(self.taps, (0, length - len(self.taps))))
+
+    @property
+    def run_out(self) -> int:
+        """The samples after which an impulse has left the taps, and has faded in the sections."""
+        response = Design(self.sos, np.ones(1)).impulse_response
+        tails = np.cumsum(np.abs(response[::-1]))[::-1]
+        return int(np.count_nonzero(tails[1:] > FADED_TAIL * tails[0])) + len(self.taps) - 1
 
     @property
     def steady_gain(self) -> float:

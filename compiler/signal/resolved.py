@@ -23,6 +23,11 @@ class ResolvedStep(Struct, frozen=True, kw_only=True, omit_defaults=True):
 class ResolvedOnSamples(ResolvedStep, frozen=True, kw_only=True):
     """A resolved step that works on one sample at a time."""
 
+    @property
+    def run_out(self) -> int:
+        """For how many further samples one sample shows in its results, if it may follow the model."""
+        return 0
+
     def build(self, builder: Builder) -> None:
         """Reads its channels from the builder, and writes its results there."""
         raise NotImplementedError

@@ -4,12 +4,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from msgspec import structs
 
 from onbeat.compiler import tensor as t
 from onbeat.compiler.graph import Graph, Node, name_new_nodes
-from onbeat.compiler.interface import Interface
+from onbeat.compiler.interface import Interface, Port
 from onbeat.compiler.ops import Carry, History, Input, Stored
 from onbeat.compiler.ops.parts import Spread
+from onbeat.compiler.ops.signal import SlidingBank
+from onbeat.compiler.ops.state import Memory
 from onbeat.compiler.signal.builder import Builder
 from onbeat.compiler.signal.chain import Chain
 from onbeat.compiler.signal.resolved import build_steps
@@ -78,7 +81,7 @@ def _run_core(builder: Builder, core: Graph, interface: Interface, chain: Chain)
         return _on_clocks(core, sample_clock, sample_clock).apply(fed)
     is_due = _is_result_due(builder, chain)
     if not chain.spread:
-        builder.tick(is_due)
+        builder.tick(is_due, unless_stale=interface.stateful)
         return _on_clocks(core, sample_clock, builder.clock).apply(fed)
 
     # A spread model gives the result of its run before, so the first time it has none.
@@ -108,19 +111,47 @@ def _after_model(builder: Builder, outputs: Sequence[Node], interface: Interface
     results = [
         node_by_time(y, port.time_axis) for y, port in zip(outputs, interface.core.outputs, strict=True)
     ]
+    is_running_out = None
     if chain.changes_results:
         predicted = t.index(t.concat(results, 1), [0])
         if is_open:
             predicted = t.binary("keep_if", predicted, is_open)
-            is_open = None  # the gate acts once, ahead of these steps
+            if chain.run_out:
+                is_running_out = _is_running_out(builder, is_open, chain.run_out)
         builder.write(chain.predicted, predicted)
         build_steps(builder, chain.after)
         results = [t.expand_dims(builder.read(chain.returned), [0])]
     returned = []
     for y, port in zip(results, interface.outputs, strict=True):
-        laid_out = node_from_time(limited(y, port, is_open), port.shape, port.time_axis)
-        returned.append(name_new_nodes(laid_out, port.name))
+        if is_open and is_running_out:
+            y = _limited_while_running_out(y, port, is_open, is_running_out)
+        else:
+            y = limited(y, port, is_open)
+        returned.append(name_new_nodes(node_from_time(y, port.shape, port.time_axis), port.name))
     return returned
+
+
+def _is_running_out(builder: Builder, is_open: Node, results: int) -> Node:
+    """Whether the gate is closed, but was open at one of so many results before this one."""
+    left = builder.state()
+    counted_down = t.unary("relu", t.subtract(left, 1))
+    following = t.binary("maximum", t.multiply(is_open, results), counted_down)
+    builder.carry(left, name_new_nodes(following, "gate"), Memory(results))
+    return name_new_nodes(t.binary("less", is_open, t.binary("minimum", left, 1)), "gate")
+
+
+def _limited_while_running_out(y: Node, port: Port, is_open: Node, is_running_out: Node) -> Node:
+    """Behind a closed gate the limits widen to hold zero, so that they do not keep the output from fading."""
+    channels = []
+    for channel in port.channels:
+        if channel.limits:
+            low, high = channel.limits
+            channel = structs.replace(channel, limits=(min(low, 0), max(high, 0)))
+        channels.append(channel)
+    widened = structs.replace(port, channels=tuple(channels))
+    if widened == port:
+        return limited(y, port, t.add(is_open, is_running_out))
+    return t.add(limited(y, port, is_open), limited(y, widened, is_running_out))
 
 
 def _fitted(x: Node, wanted: Node) -> Node:
@@ -156,7 +187,7 @@ def _on_clocks(graph: Graph, sample_clock: int, result_clock: int) -> Graph:
     copies: dict[Node, Node] = {}
     for node in graph.nodes:
         inputs = [copies[source] for source in node.inputs]
-        if isinstance(node.op, History):
+        if isinstance(node.op, History | SlidingBank):
             copies[node] = Node(replace(node.op, clock=sample_clock), *inputs, name=node.name)
         elif isinstance(node.op, Carry):
             copies[node] = Node(replace(node.op, clock=result_clock), *inputs, name=node.name)

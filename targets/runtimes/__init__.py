@@ -33,7 +33,7 @@ def export(program: Program, profile: Profile, runtime: Runtime) -> ExportedMode
     from importlib.metadata import version
 
     _check_supported(program, profile, runtime)
-    stateless = with_state_outside(program.graph)
+    stateless = with_state_outside(program)
     tensors = _name_tensors(stateless, program.interface)
     match runtime.file_format:
         case "tflite":
@@ -68,7 +68,14 @@ def _name_tensors(stateless: StatelessGraph, interface: Interface) -> Tensors:
     graph = stateless.graph
     inputs = [tensor(port.name, node) for port, node in zip(interface.inputs, graph.inputs, strict=False)]
     outputs = [tensor(port.name, node) for port, node in zip(interface.outputs, graph.outputs, strict=False)]
-    return Tensors(tuple(inputs), tuple(outputs), stateless.states, flags)
+    return Tensors(
+        inputs=tuple(inputs),
+        outputs=tuple(outputs),
+        states=stateless.states,
+        flags=flags,
+        after_watched_input=stateless.after_watched_input,
+        after_graph_flag=stateless.after_graph_flag,
+    )
 
 
 def _check_supported(program: Program, profile: Profile, runtime: Runtime) -> None:

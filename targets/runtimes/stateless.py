@@ -4,14 +4,19 @@ Each state becomes one more input and one more output, and a ring buffer becomes
 computes everything, and a state keeps its value unless its clock is due.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
+from math import prod
 
 from onbeat.compiler import tensor as t
+from onbeat.compiler.aftermath import FOREVER, Aftermath, Fault, Lasting
 from onbeat.compiler.graph import Graph, Node, name_new_nodes
-from onbeat.compiler.interface import FLAGS
+from onbeat.compiler.interface import FLAGS, Interface
 from onbeat.compiler.ops import Carry, History, Input, Raise, Stored, Tick
-from onbeat.targets.manifest import State
+from onbeat.compiler.program import Program
+from onbeat.compiler.signal.steps import Decimate
+from onbeat.targets.manifest import Duration, State
 
 
 @dataclass(frozen=True)
@@ -21,6 +26,8 @@ class StatelessGraph:
     graph: Graph
     states: tuple[State, ...]
     has_flags: bool
+    after_watched_input: Duration
+    after_graph_flag: Duration
 
 
 @dataclass(frozen=True)
@@ -30,9 +37,12 @@ class _Renewal:
     before: Node
     after: Node
     is_history: bool
+    clock: int
+    carry: Node | None = None  # None for a shift register
 
 
-def with_state_outside(graph: Graph) -> StatelessGraph:
+def with_state_outside(program: Program) -> StatelessGraph:
+    graph = program.graph
     rewriter = _Rewriter()
     for node in graph.nodes:
         rewriter.add(node)
@@ -43,12 +53,55 @@ def with_state_outside(graph: Graph) -> StatelessGraph:
     outputs = [rewriter.copies[node] for node in graph.results] + [renewal.after for renewal in renewals]
     if flags is not None:
         outputs.append(flags)
-    states = [
-        State(f"state_{index}", f"next_state_{index}", renewal.before.shape, renewal.is_history)
-        for index, renewal in enumerate(renewals)
-    ]
     named = tuple(name_new_nodes(output, "state") for output in outputs)
-    return StatelessGraph(Graph(tuple(inputs), named), tuple(states), has_flags=flags is not None)
+
+    aftermath = Aftermath(graph, program)
+    watched_inputs = graph.inputs if program.watched_ranges else ()
+    raises = [node for node in graph.outputs if isinstance(node.op, Raise)]
+    return StatelessGraph(
+        graph=Graph(tuple(inputs), named),
+        states=_states(renewals, program, aftermath),
+        has_flags=flags is not None,
+        after_watched_input=_after_faults(watched_inputs, program, aftermath),
+        after_graph_flag=_after_faults(raises, program, aftermath),
+    )
+
+
+def _states(renewals: list[_Renewal], program: Program, aftermath: Aftermath) -> tuple[State, ...]:
+    ticks = [node.op for node in program.graph.outputs if isinstance(node.op, Tick)]
+    states = []
+    for index, renewal in enumerate(renewals):
+        overflow = aftermath.of_overflow(renewal.carry) if renewal.carry else None
+        state = State(
+            input=f"state_{index}",
+            output=f"next_state_{index}",
+            shape=renewal.before.shape,
+            is_history=renewal.is_history,
+            moves_with_results=any(tick.unless_stale and tick.clock < renewal.clock for tick in ticks),
+            after_overflow=_duration(overflow, program.interface),
+        )
+        states.append(state)
+    return tuple(states)
+
+
+def _after_faults(nodes: Sequence[Node], program: Program, aftermath: Aftermath) -> Duration:
+    """The longest that a wrong value of any of these nodes lasts."""
+    durations = [_duration(aftermath.of_value(node, Fault.UNBOUNDED), program.interface) for node in nodes]
+    return Duration(
+        steps=max((duration.steps for duration in durations), default=0),
+        results=max((duration.results for duration in durations), default=0),
+    )
+
+
+def _duration(lasting: Lasting | None, interface: Interface) -> Duration:
+    """A caller sees only steps and results. Each decimation has a clock; later clocks count as results."""
+    if lasting is None:
+        return Duration()
+    before = interface.chain.before if interface.chain else ()
+    factors = [step.factor for step in before if isinstance(step, Decimate)]
+    on_samples = lasting.ticks[: len(factors) + 1]
+    steps = sum(ticks * prod(factors[:clock]) for clock, ticks in enumerate(on_samples))
+    return Duration(min(steps, FOREVER), min(sum(lasting.ticks[len(on_samples) :]), FOREVER))
 
 
 class _Rewriter:
@@ -60,7 +113,7 @@ class _Rewriter:
         self._raised: dict[str, Node] = {}  # by the flag's name
         self._histories: list[_Renewal] = []
         self._stored: dict[Stored, Node] = {}
-        self._carried: dict[Stored, tuple[Carry, Node]] = {}
+        self._carried: dict[Stored, Node] = {}
 
     def add(self, node: Node) -> None:
         op = node.op
@@ -70,7 +123,7 @@ class _Rewriter:
         elif isinstance(op, Stored):
             self.copies[node] = self._stored.setdefault(op, Node(Input(node.shape), name=node.name))
         elif isinstance(op, Carry):
-            self._carried[op.target] = op, inputs[0]
+            self._carried[op.target] = node
         elif isinstance(op, Tick):
             self._is_due.append(self._if_due(op.clock, t.reshape(inputs[0], [1]), 0))
         elif isinstance(op, Raise):
@@ -82,9 +135,10 @@ class _Rewriter:
     def renewals(self) -> list[_Renewal]:
         renewals = list(self._histories)
         for stored, before in self._stored.items():
-            carry, following = self._carried[stored]
-            after = self._if_due(carry.clock, following, before)
-            renewals.append(_Renewal(before, after, is_history=carry.clears_itself))
+            carry = self._carried[stored]
+            assert isinstance(carry.op, Carry)
+            after = self._if_due(carry.op.clock, self.copies[carry.inputs[0]], before)
+            renewals.append(_Renewal(before, after, carry.op.clears_itself, carry.op.clock, carry))
         return renewals
 
     def flags(self) -> Node | None:
@@ -102,7 +156,7 @@ class _Rewriter:
         before = Node(Input((op.slots - 1, *sample.shape)), name=name)
         whole = t.concat([before, newest], 0)
         after = self._if_due(op.clock, t.take(whole, 0, range(1, op.slots)), before)
-        self._histories.append(_Renewal(before, name_new_nodes(after, name), is_history=True))
+        self._histories.append(_Renewal(before, name_new_nodes(after, name), is_history=True, clock=op.clock))
         return t.take(whole, 0, range(0, op.count * op.spacing, op.spacing))
 
     def _if_due(self, clock: int, new: t.Value, old: t.Value) -> Node:

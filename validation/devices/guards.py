@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from onbeat.compiler.aftermath import FOREVER
 from onbeat.compiler.interface import (
     BAD_INPUT,
     HELD,
@@ -16,6 +17,7 @@ from onbeat.compiler.interface import (
     from_time,
 )
 from onbeat.compiler.ops import Array
+from onbeat.targets.manifest import Duration
 
 
 class Repair(NamedTuple):
@@ -85,6 +87,37 @@ class InputGuard:
         if not self._interface.stream:
             samples = from_time(samples[None], self._port.shape, self._port.time_axis)
         self._values[:] = samples.ravel()
+
+
+class FaultMemory:
+    """Keeps SATURATED raised while a wrong value may be in the window or the state, as `ob_recall` does."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        # Both counts include the present step.
+        self._steps_left = 0
+        self._results_left = 0
+        self._results_onward = 0  # if the value reaches a result
+
+    def remember(self, duration: Duration) -> None:
+        """Note a fault in the present step."""
+        self._steps_left = max(self._steps_left, duration.steps + 1)
+        self._results_onward = max(self._results_onward, duration.results)
+
+    def recall(self, has_new_result: bool) -> int:
+        """End the step, and return SATURATED if a fault still lasts."""
+        if not self._steps_left and not self._results_left:
+            self._results_onward = 0
+            return 0
+        if has_new_result and self._steps_left:
+            self._results_left = max(self._results_left, self._results_onward + 1)
+        if 0 < self._steps_left < FOREVER:
+            self._steps_left -= 1
+        if has_new_result and self._results_left < FOREVER:
+            self._results_left -= 1
+        return SATURATED
 
 
 class ResultHolder:

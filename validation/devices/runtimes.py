@@ -9,7 +9,7 @@ from onbeat.compiler.interface import HELD, SATURATED, STALE, WARMING_UP, by_por
 from onbeat.compiler.ops import Array
 from onbeat.targets.manifest import Manifest
 
-from .guards import InputGuard, Repair, ResultHolder
+from .guards import FaultMemory, InputGuard, Repair, ResultHolder
 from .host import Runner
 from .sessions import open_session
 from .stopwatch import ThisMachine
@@ -46,6 +46,8 @@ class RuntimeRunner(Runner):
         ports = zip(interface.inputs, self._input_parts, by_port(watched, interface.inputs, 0), strict=True)
         self._guards = [InputGuard(interface, port, part, ranges) for port, part, ranges in ports]
         self._holder = ResultHolder(interface.output_size)
+        self._faults = FaultMemory()
+        self._freezes_when_stale = any(state.moves_with_results for state in manifest.tensors.states)
         self.reset()
 
     def reset(self) -> None:
@@ -53,6 +55,7 @@ class RuntimeRunner(Runner):
         for guard in self._guards:
             guard.reset()
         self._holder.reset()
+        self._faults.reset()
         self._samples_seen = 0
         self.flags = 0
 
@@ -70,12 +73,17 @@ class RuntimeRunner(Runner):
         if self._graph_gives_flags:
             graph_flags = int(self.results.pop().item())
             flags = repair.flags | (HELD if repair.has_unseen_channel else graph_flags)
+            if self._freezes_when_stale and repair.flags & STALE:
+                flags |= HELD
             state_moves = not repair.has_unseen_channel
+            has_new_result = not flags & HELD
         else:
             flags = repair.flags | self._count_warm_up(repair)
-            state_moves = not flags & (WARMING_UP | STALE)
+            state_moves = has_new_result = not flags & (WARMING_UP | STALE)
         output_count = len(self._tensors.outputs)
-        flags |= self._keep_states(self.results[output_count:], state_moves)
+        self._keep_states(self.results[output_count:], state_moves, has_new_result)
+        if not repair.has_unseen_channel:
+            flags |= self._recall_faults(flags, has_new_result)
         y = np.concatenate(self.results[:output_count], axis=None)
         if self._graph_gives_flags:
             y, flags = self._holder.apply(y, flags)
@@ -113,10 +121,11 @@ class RuntimeRunner(Runner):
             self._samples_seen += 1
         return WARMING_UP if self._samples_seen < interface.window else 0
 
-    def _keep_states(self, next_states: list[Array], state_moves: bool) -> int:
-        """Store the states for the next step. Return SATURATED if one was not finite, and was cleared."""
-        flags = 0
+    def _keep_states(self, next_states: list[Array], state_moves: bool, has_new_result: bool) -> None:
+        """Store the states for the next step. One that is not finite is cleared, which is a fault."""
         for i, (state, value) in enumerate(zip(self._tensors.states, next_states, strict=True)):
+            if state.moves_with_results and not has_new_result:
+                continue
             if state.is_history:
                 if state_moves or not self._graph_gives_flags:  # a history must fill while warming up
                     self._states[i] = value
@@ -124,15 +133,20 @@ class RuntimeRunner(Runner):
                 self._states[i] = value
             elif state_moves:
                 self._states[i] = np.zeros_like(value)
-                flags |= SATURATED
-        return flags
+                self._faults.remember(state.after_overflow)
+
+    def _recall_faults(self, flags: int, has_new_result: bool) -> int:
+        """Note this step's further faults. Return SATURATED if one of them or an earlier one lasts."""
+        if flags & SATURATED:
+            self._faults.remember(self._tensors.after_graph_flag)
+        if any(guard.is_outside_ranges() for guard in self._guards):
+            self._faults.remember(self._tensors.after_watched_input)
+        return self._faults.recall(has_new_result)
 
     def _finish(self, y: Array, flags: int) -> tuple[Array, int]:
         """Make the outputs zero where there is no result, and finite in any case."""
         if flags & (WARMING_UP | STALE):
             return np.zeros_like(self._output), flags & ~SATURATED
-        if any(guard.is_outside_ranges() for guard in self._guards):
-            flags |= SATURATED
         if not np.isfinite(y).all():
             return np.nan_to_num(y), flags | SATURATED
         return y, flags

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 
-from onbeat.compiler import tensor as t
 from onbeat.compiler.signal.builder import Builder
 from onbeat.compiler.signal.channels import Names
 from onbeat.compiler.signal.planner import Planner
@@ -41,12 +40,12 @@ class Delay(ResolvedOnSamples, tag="Delay", frozen=True, kw_only=True):
     steady: bool = False  # it starts as if its first sample had always been there
     aligns: bool = False  # it waits for other channels' filters, and training had no such delay
 
+    @property
+    def run_out(self) -> int:
+        return self.samples
+
     def build(self, builder: Builder) -> None:
-        x = builder.read(self.channels)
-        y = t.index(builder.history(x, 1, delay=self.samples), [0])
-        if self.steady:
-            is_early = t.binary("less", builder.age(), self.samples)
-            y = t.where(is_early, builder.first_sample(x), y)
+        y = builder.delayed(builder.read(self.channels), self.samples, self.steady)
         builder.write(self.names, y, self.label)
 
 

@@ -6,12 +6,7 @@ from typing import Annotated, Literal
 import numpy as np
 from msgspec import Meta
 
-from onbeat.compiler import layers
-from onbeat.compiler import tensor as t
 from onbeat.compiler.errors import InputError
-from onbeat.compiler.graph import Node
-from onbeat.compiler.ops import Window
-from onbeat.compiler.ops.signal import Sections
 from onbeat.compiler.signal.builder import Builder
 from onbeat.compiler.signal.channels import Names
 from onbeat.compiler.signal.filter_design import (
@@ -20,6 +15,7 @@ from onbeat.compiler.signal.filter_design import (
     near_zero_phase,
     unstable_once_rounded,
 )
+from onbeat.compiler.signal.filter_forms import through_sections, through_taps
 from onbeat.compiler.signal.planner import Planner
 from onbeat.compiler.signal.resolved import ResolvedOnSamples
 from onbeat.compiler.signal.step import MAX_SAMPLES, Count, EachChannelStep, Numbers, Seconds, Start
@@ -202,29 +198,14 @@ class Filter(ResolvedOnSamples, tag="Filter", frozen=True, kw_only=True):
     training: _Training = ""
     trained_taps: tuple[float, ...] = ()
 
+    @property
+    def run_out(self) -> int:
+        return Design(np.reshape(self.sos, (-1, 6)), np.array(self.taps)).run_out
+
     def build(self, builder: Builder) -> None:
         x = builder.read(self.channels)
-        design = Design(np.reshape(self.sos, (-1, 6)), np.array(self.taps))
-        if self.steady:
-            # The state starts at zero, so the first sample goes around the filter.
-            first = builder.first_sample(x)
-            y = self._from_rest(builder, design, t.subtract(x, first))
-            if design.steady_gain:
-                y = t.add(y, t.multiply(first, design.steady_gain))
-        else:
-            y = self._from_rest(builder, design, x)
-        builder.write(self.names, y, self.label)
-
-    def _from_rest(self, builder: Builder, design: Design, x: Node) -> Node:
-        channels = x.size
         if self.sos:
-            state = builder.state((2 * len(self.sos), channels))
-            result_and_state = Node(Sections.of(design.sos), x, state)
-            builder.carry(state, t.index(result_and_state, [slice(1, None)]))
-            x = t.index(result_and_state, [0])
+            x = through_sections(builder, x, np.array(self.sos), self.steady)
         if self.taps != (1.0,):
-            count = len(self.taps)
-            weights = np.tile(design.taps[::-1, None, None], channels)
-            sums = layers.linear(builder.history(x, count), weights, windows=[Window(count)], groups=channels)
-            x = t.index(sums, [0])
-        return x
+            x = through_taps(builder, x, np.array(self.taps), self.steady)
+        builder.write(self.names, x, self.label)

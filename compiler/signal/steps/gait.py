@@ -10,6 +10,7 @@ from onbeat.compiler import tensor as t
 from onbeat.compiler.errors import InputError
 from onbeat.compiler.graph import Node, name_new_nodes
 from onbeat.compiler.ops import Lookup
+from onbeat.compiler.ops.state import Memory
 from onbeat.compiler.signal.builder import Builder
 from onbeat.compiler.signal.channels import Names, Patterns
 from onbeat.compiler.signal.planner import Planner
@@ -195,11 +196,13 @@ def _follow_gait(builder: Builder, contact: Contact) -> _Gait:
     stance = t.where(lifts, age, last_stance)
     counted_down = t.unary("relu", t.subtract(debounce_left, 1))
 
-    builder.carry(was_up, is_up)
-    builder.carry(debounce_left, t.where(changes, max(contact.debounce - 1, 0), counted_down))
-    builder.carry(age, t.binary("minimum", t.add(since_strike, 1), contact.timeout + 1))
-    builder.carry(has_struck, t.binary("maximum", has_struck, strikes))
-    builder.carry(last_stride, stride)
-    builder.carry(last_stance, stance)
+    # A false heel strike spoils the stride that it starts, and the next one is measured against that.
+    memory = Memory(2 * contact.timeout + contact.debounce)
+    builder.carry(was_up, is_up, memory)
+    builder.carry(debounce_left, t.where(changes, max(contact.debounce - 1, 0), counted_down), memory)
+    builder.carry(age, t.binary("minimum", t.add(since_strike, 1), contact.timeout + 1), memory)
+    builder.carry(has_struck, t.binary("maximum", has_struck, strikes), memory)
+    builder.carry(last_stride, stride, memory)
+    builder.carry(last_stance, stance, memory)
     builder.raise_flag("STALE", t.binary("less", contact.timeout, since_strike))
     return _Gait(strikes, t.logical_not(is_up), since_strike, stride, stance)

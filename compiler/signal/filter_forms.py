@@ -1,0 +1,117 @@
+"""The forms in which a filter runs, so that float32 keeps the error bound on a signal with a large offset.
+
+No form keeps a sample for longer than the filter itself does, so a wild one is forgotten as in SciPy.
+"""
+
+from math import ceil, log
+
+import numpy as np
+
+from onbeat.compiler import layers
+from onbeat.compiler import tensor as t
+from onbeat.compiler.graph import Node
+from onbeat.compiler.ops import Array, Window
+from onbeat.compiler.ops.signal import Sections
+from onbeat.compiler.ops.state import Memory
+
+from .builder import Builder
+from .filter_design import FADED_TAIL, Design
+
+# A filter is slow if a pole lies within these distances of 1, which are about its cut-off in radians a
+# sample. One that removes the offset has a smaller result, in which the same error weighs more.
+_SLOW_IF_PASSING_OFFSET = 0.015
+_SLOW_IF_REMOVING_OFFSET = 0.05
+_SLOW_NEAR_UNIT_CIRCLE = 0.007  # as the poles of a narrow notch are
+_MOST_PLAIN_TAPS = 128
+_SETTLED = 1e-25  # as in sections.c, which says why
+
+
+def through_sections(builder: Builder, x: Node, sos: Array, steady: bool) -> Node:
+    """Runs second-order sections. If `steady`, they start as if the first sample had always been there."""
+    design = Design(sos, np.ones(1))
+    memory = Memory(_fading_ticks(design), fades=True)
+    if steady or _is_slow(design):
+        return _around_a_level(builder, x, design, steady, memory)
+    state = builder.state((2 * len(sos), x.size))
+    result_and_state = Node(Sections.of(sos), x, state)
+    builder.carry(state, t.index(result_and_state, [slice(1, None)]), memory)
+    return t.index(result_and_state, [0])
+
+
+def _around_a_level(builder: Builder, x: Node, design: Design, steady: bool, memory: Memory) -> Node:
+    """The sections take only the signal's distance from a level, and the level goes around them.
+
+    The level follows the signal at the pace of the slowest pole. Each of its moves is taken out of the
+    sections' state, so the result is the same wherever the level lies, but for rounding.
+    """
+    sections = Sections.of(_in_quiet_order(design.sos))
+    state = builder.state((2 * len(design.sos), x.size))
+    kept_level = builder.state(x.shape)
+    level = t.where(builder.age(), kept_level, x) if steady else kept_level
+    distance = t.subtract(x, level)
+    result_and_state = Node(sections, distance, state)
+
+    next_level = t.add(level, t.multiply(distance, 1 - np.abs(design.poles).max()))
+    next_level = t.binary("keep_if", next_level, t.binary("less", _SETTLED, t.unary("abs", next_level)))
+    move = t.subtract(next_level, level)  # as it was rounded
+    state_of_move = t.multiply(t.expand_dims(move, [0]), sections.steady_state[:, None])
+    builder.carry(state, t.subtract(t.index(result_and_state, [slice(1, None)]), state_of_move), memory)
+    builder.carry(kept_level, next_level, memory)
+    return _with_steady_part(t.index(result_and_state, [0]), level, design.steady_gain)
+
+
+def _is_slow(design: Design) -> bool:
+    limit = _SLOW_IF_PASSING_OFFSET if design.passes_steady_signals else _SLOW_IF_REMOVING_OFFSET
+    poles = design.poles
+    return bool(np.abs(1 - poles).min() < limit or 1 - np.abs(poles).max() < _SLOW_NEAR_UNIT_CIRCLE)
+
+
+def _fading_ticks(design: Design) -> int:
+    """A slow pole counts even where it hardly shows in the response, as a wild sample brings it out."""
+    slowest_pole = max(np.abs(design.poles).max(), FADED_TAIL)
+    return max(design.run_out, ceil(log(FADED_TAIL) / log(slowest_pole)))
+
+
+def _in_quiet_order(sos: Array) -> Array:
+    """Orders sections so that the later ones magnify the rounding of the earlier ones least.
+
+    In SciPy's order, a wide band-stop first shrinks its low band a millionfold, and then restores it.
+    """
+    z = np.exp(1j * np.geomspace(1e-6, 3.14, 500))
+    gains = np.array([np.abs(np.polyval(section[:3], z) / np.polyval(section[3:], z)) for section in sos])
+    log_gains = np.log(np.maximum(gains, 1e-300))
+    order: list[int] = []
+    remaining = list(range(len(sos)))
+    while remaining:
+        up_to_each = log_gains[order].sum(axis=0) + log_gains[remaining]
+        after_each = log_gains.sum(axis=0) - up_to_each
+        magnification = up_to_each.max(axis=1) + after_each.max(axis=1)
+        order.append(remaining.pop(int(np.argmin(magnification.round(6)))))
+    return sos[order]
+
+
+def through_taps(builder: Builder, x: Node, taps: Array, steady: bool) -> Node:
+    """Runs an FIR filter. If `steady`, it starts as if the first sample had always been there."""
+    if len(taps) == 1:
+        return t.multiply(x, taps[0])
+    if taps[0] == -taps[-1] and not taps[1:-1].any():  # a derivative
+        if len(taps) == 2:
+            return t.multiply(builder.change(x, steady), taps[0])
+        return t.multiply(t.subtract(x, builder.delayed(x, len(taps) - 1, steady)), taps[0])
+    if not steady and len(taps) <= _MOST_PLAIN_TAPS:
+        return _weighted_sum(builder, x, taps)
+    # Each earlier sample is the newest one less the changes since, and those hold no offset.
+    taps_on_changes = -np.cumsum(taps[::-1])[::-1][1:]
+    return _with_steady_part(
+        _weighted_sum(builder, builder.change(x, steady), taps_on_changes), x, taps.sum()
+    )
+
+
+def _weighted_sum(builder: Builder, x: Node, taps: Array) -> Node:
+    weights = np.tile(taps[::-1, None, None], x.size)
+    sums = layers.linear(builder.history(x, len(taps)), weights, windows=[Window(len(taps))], groups=x.size)
+    return t.index(sums, [0])
+
+
+def _with_steady_part(y: Node, level: Node, steady_gain: float) -> Node:
+    return t.add(y, t.multiply(level, steady_gain)) if steady_gain else y
