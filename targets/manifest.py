@@ -305,6 +305,40 @@ class CwtReport(Struct, frozen=True):
     multiplies: int = 0
 
 
+class Coverage(Struct, frozen=True):
+    """How much of the model the made-up inputs reach. A share is None where the model has no such part.
+
+    Attributes:
+        data: The name of those inputs.
+        rows: How many rows they have.
+        results: How many of the model's results show in the outputs, and are not hidden by a gate.
+        output_range: The share of a quantised output's range that they span. Of several, it is the smallest.
+        leaves: The share of a forest's leaves that they reach.
+        relu_units: The share of ReLU units that are on for some of them and off for others.
+        within_limits: The share that is not held at a limit, in the output where that is smallest.
+    """
+
+    data: str
+    rows: int
+    results: int
+    output_range: float | None = None
+    leaves: float | None = None
+    relu_units: float | None = None
+    within_limits: float | None = None
+
+    @property
+    def text(self) -> str:
+        """One sentence, which is empty if no share was measured."""
+        wordings = (
+            (self.output_range, "span {} of the quantised outputs' range"),
+            (self.leaves, "reach {} of the leaves"),
+            (self.relu_units, "turn {} of the ReLU units both on and off"),
+            (self.within_limits, "keep {} of the results within the limits"),
+        )
+        parts = [words.format(f"{100 * share:.0f} %") for share, words in wordings if share is not None]
+        return f"The made-up inputs {', and '.join(parts)}." if parts else ""
+
+
 def rounded(value: float) -> float:
     """Round a figure for a manifest. Its last digits vary with the BLAS, and a build should repeat."""
     return float(f"{value:.6g}")
@@ -339,6 +373,7 @@ class Manifest(Struct, frozen=True):
         quantization: The number formats and their error. None for float32.
         zero_phase: What causal filters cost, if training used zero-phase ones.
         cwt: The error of a fast wavelet transform, if there is one.
+        coverage: How much of the model the golden inputs reach, if the build made them up.
     """
 
     format: int
@@ -366,6 +401,7 @@ class Manifest(Struct, frozen=True):
     quantization: PrecisionReport | None = None
     zero_phase: ZeroPhaseReport | None = None
     cwt: CwtReport | None = None
+    coverage: Coverage | None = None
 
     @property
     def runtime_record(self) -> Runtime:

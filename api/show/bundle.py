@@ -28,6 +28,8 @@ def show_bundle(bundle: Bundle) -> None:
         show_zero_phase(manifest.zero_phase)
     if manifest.cwt:
         show_cwt(manifest.cwt)
+    if manifest.coverage and manifest.coverage.text:
+        say(manifest.coverage.text)
     if manifest.quantization:
         _show_formats(manifest.quantization.layers)
         _show_savings(bundle.costs)

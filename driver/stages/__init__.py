@@ -5,7 +5,13 @@ from onbeat.validation.bundle import Bundle
 
 from .balance import balance_slices
 from .compiling import compile_for_target, tile_scalogram
-from .evidence import add_expected_outputs, gather_evidence, measure_zero_phase, training_library_running
+from .evidence import (
+    add_coverage,
+    add_expected_outputs,
+    gather_evidence,
+    measure_zero_phase,
+    training_library_running,
+)
 from .fast_cwt import fit_fast_cwt
 from .planning import plan_for_target
 from .precision import choose_precision
@@ -24,6 +30,7 @@ def build_bundle(program: Program, settings: BuildSettings) -> Bundle:
         draft = tile_scalogram(draft)
         build = compile_for_target(draft)
         build = add_expected_outputs(build)
+    build = add_coverage(build)
     build = choose_precision(build)
     build = balance_slices(build)
     shipment = pack_files(build)

@@ -10,13 +10,14 @@ from onbeat.driver.precision.holdout import Split, as_sequences
 from onbeat.validation.data.dataset import SELF_REFERENCE, Data
 from onbeat.validation.data.outliers import Fences
 from onbeat.validation.data.read import read_data
-from onbeat.validation.data.synthetic import synthetic_data
+from onbeat.validation.parity.coverage import measure_coverage
 from onbeat.validation.parity.origin import Libraries
 from onbeat.validation.parity.zero_phase import zero_phase_cost
 from onbeat.validation.reference.expected import with_expected
 from onbeat.validation.reference.golden import MAX_GOLDEN_VALUES, golden_part
 from onbeat.validation.reference.models import NoReferenceError, OwnEvaluation
 
+from .made_up import made_up_data
 from .values import Build, Draft, Plan
 
 
@@ -26,7 +27,7 @@ def gather_evidence(plan: Plan) -> Draft:
     if plan.data_path:
         data = read_data(plan.data_path, interface, plan.settings.columns)
     else:
-        data = synthetic_data(plan.program)
+        data = made_up_data(plan.program)
 
     fences = Fences.of(data, mask_value=plan.program.model.mask_value)
     split = None
@@ -94,6 +95,13 @@ def add_expected_outputs(build: Build) -> Build:
         golden = with_expected(build.golden, build.program.interface, stand_in, MAX_GOLDEN_VALUES)
         notes += (f"Not verified: {error.cause} {error.remedy}",)
     return replace(build, golden=golden, notes=notes, ask_library=None)
+
+
+def add_coverage(build: Build) -> Build:
+    """Measure how much of the model is reached, where the inputs are made up."""
+    if build.data_path:
+        return build
+    return replace(build, coverage=measure_coverage(build.program, build.golden))
 
 
 def _holds_outputs_of(data: Data, program: Program) -> bool:

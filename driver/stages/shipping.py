@@ -36,6 +36,7 @@ def pack_files(build: Build) -> Shipment:
         manifest,
         zero_phase=build.zero_phase,
         cwt=build.cwt,
+        coverage=build.coverage,
         files={name: sha256(content).hexdigest() for name, content in files.items()},
     )
     return Shipment(

@@ -9,7 +9,7 @@ from onbeat.driver.precision.holdout import Split
 from onbeat.driver.requests import Progress, ignore_progress
 from onbeat.profiles import Profile
 from onbeat.profiles.runtimes import RUNTIMES, Runtime
-from onbeat.targets.manifest import CwtReport, Manifest, PrecisionReport, ZeroPhaseReport
+from onbeat.targets.manifest import Coverage, CwtReport, Manifest, PrecisionReport, ZeroPhaseReport
 from onbeat.targets.package import Package
 from onbeat.validation.bundle import Cost
 from onbeat.validation.data.dataset import Data
@@ -57,6 +57,7 @@ class Draft(Plan):
     ask_library: Expect | None = None  # while the training library runs
     zero_phase: ZeroPhaseReport | None = None
     cwt: CwtReport | None = None
+    coverage: Coverage | None = None
     notes: tuple[str, ...] = ()
 
 
