@@ -52,6 +52,19 @@ class BoundNotMetError(OnbeatError):
     exit_code = 1
 
 
+class MisreadError(OnbeatError):
+    """The compiler and the reference do not read a recipe or a model alike, so one of them is at fault."""
+
+    exit_code = 1
+
+    @classmethod
+    def of(cls, difference: str) -> "MisreadError":
+        return cls(
+            f"the build does not follow its recipe as the reference reads it: {difference}.",
+            "Do not use this bundle. Build it again; if that does not help, please report it.",
+        )
+
+
 class CannotRunError(OnbeatError):
     """A tool, a library or a CPU feature is missing."""
 

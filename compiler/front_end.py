@@ -23,6 +23,7 @@ from .options import ModelOptions
 from .passes import checked, optimize
 from .program import Program, error_bound
 from .recipe import Recipe, check_rate, is_recipe, load_recipe
+from .words import words_of
 
 # Of a kernel machine's range. No bound is taken to be tighter, as float32 outputs could not keep it.
 SMALLEST_ROUNDING_SHARE = 1e-7
@@ -54,6 +55,8 @@ def compile_source(source: Path | object, given: ModelOptions, columns: Sequence
         imported = _import_alone(source, recipe, recipe_path, tuple(columns))
     if "limits" in imported.model.settings and "output" in imported.interface.settable:
         raise InputError("limits on feedback need a fixed scaling of the output.", "Remove `settable` there.")
+    interface = structs.replace(imported.interface, words=words_of(recipe_path, given))
+    imported = replace(imported, interface=interface)
     return _with_float_width(_streamed_program(imported, name, recipe_path))
 
 

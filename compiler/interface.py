@@ -9,6 +9,7 @@ from msgspec import Struct
 from onbeat.compiler.signal.chain import Chain
 
 from .ops import Array, Shape
+from .words import Words
 
 DEFAULT_HOLD_LIMIT = 20
 # Which rules a step follows. Under 1, SATURATED did not outlast its cause, a stale step behind signal steps
@@ -187,6 +188,7 @@ class Interface(Struct, frozen=True):
     stateful: bool = False  # the model carries values from each step to the next
     settable: tuple[str, ...] = ()  # "input" or "output": firmware can set that side's scaling
     chain: Chain | None = None
+    words: Words | None = None  # for the reference; a bundle of release 0.1.0 has none
     model: "Interface | None" = None  # inside a chain, the model's own, with its scaling
     step_rules: int = 1  # the `STEP_RULES` that it was built under; an inner `model` keeps the default
 

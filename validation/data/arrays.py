@@ -15,9 +15,11 @@ from onbeat.compiler.interface import Interface, Port, by_time, from_time
 from onbeat.compiler.ops import Array, Shape, format_shape
 from onbeat.validation.data.tables.trials import LABELS
 
-from .dataset import Data
+from .dataset import Data, ExpectedFlags, Jumps
 
 FORMAT_VERSION = 1
+
+_FLAG_ARRAYS = ("expected_flags", "decided_flags", "overshoot")
 
 Arrays = Mapping[str, Array]
 
@@ -63,6 +65,8 @@ def from_arrays(path: Path, arrays: Arrays, interface: Interface) -> Data:
         trial_starts=starts,
         synthetic=bool(np.all(arrays.get("synthetic", False))),
         expected=expected,
+        flags=_flags(path, arrays, expected),
+        jumps=_jumps(path, arrays, expected),
         computed_by=str(arrays.get("computed_by", f"the outputs in {path.name}")),
         made_for=str(arrays.get("made_for", "")),
         times=times if times is not None and _is_numbers(times, trial.shape) else None,
@@ -112,6 +116,35 @@ def _expected_outputs(path: Path, arrays: Arrays, interface: Interface) -> list[
         return None
     pairs = zip(_pick(path, arrays, "output", interface.outputs), interface.outputs, strict=True)
     return [_as_cases(path, y, port) for y, port in pairs]
+
+
+def _flags(path: Path, arrays: Arrays, expected: list[Array] | None) -> ExpectedFlags | None:
+    if not expected or not all(name in arrays for name in _FLAG_ARRAYS):
+        return None
+    raised, decided, overshoot = (arrays[name] for name in _FLAG_ARRAYS)
+    shape = (len(expected[0]),)
+    are_bits = all(x.shape == shape and x.dtype.kind in "iu" for x in (raised, decided))
+    if not are_bits or overshoot.shape[:-1] != shape or overshoot.dtype.kind != "f":
+        raise InputError(
+            f"the flags in {path} do not fit its outputs.",
+            f"Cut them alike, or remove {', '.join(_FLAG_ARRAYS)}.",
+        )
+    return ExpectedFlags(raised, decided, overshoot)
+
+
+def _jumps(path: Path, arrays: Arrays, expected: list[Array] | None) -> Jumps | None:
+    if not expected or "jump_rows" not in arrays:
+        return None
+    rows = arrays["jump_rows"]
+    fits = rows.ndim == 1 and rows.dtype.kind == "i" and bool(((rows >= 0) & (rows < len(expected[0]))).all())
+    ranges = [arrays.get(f"jump_range_{i}", np.zeros(0)) for i in range(len(expected))]
+    for y, ends in zip(expected, ranges, strict=True):
+        fits = fits and _is_numbers(ends, (2, len(rows), *y.shape[1:]))
+    if not fits:
+        raise InputError(
+            f"`jump_rows` in {path} does not fit its outputs.", "Store the file again, or remove it."
+        )
+    return Jumps(rows, [low for low, _ in ranges], [high for _, high in ranges])
 
 
 def _trial_numbers(arrays: Arrays, interface: Interface, count: int) -> Array:
@@ -231,6 +264,8 @@ def encode_data(data: Data, interface: Interface) -> bytes:
         arrays[f"input_{i}"] = x if data.is_recording else from_time(x, port.shape, port.time_axis)
     for i, (y, port) in enumerate(zip(data.expected or (), interface.outputs, strict=False)):
         arrays[f"output_{i}"] = from_time(y, port.shape, port.time_axis).astype(np.float32)
+    if data.expected:
+        arrays |= _flags_and_jumps(data)
     if data.kept is not None:
         arrays["output_rows"] = data.kept
     for i, span in enumerate(data.spans or ()):
@@ -248,6 +283,19 @@ def encode_data(data: Data, interface: Interface) -> bytes:
     arrays["made_for"] = np.array(data.made_for)
     arrays["onbeat_format"] = np.array(FORMAT_VERSION)
     return encode_npz(arrays)
+
+
+def _flags_and_jumps(data: Data) -> dict[str, Array]:
+    arrays: dict[str, Array] = {}
+    with np.errstate(over="ignore"):
+        if flags := data.flags:
+            values = flags.raised, flags.decided, flags.overshoot.astype(np.float32)
+            arrays |= dict(zip(_FLAG_ARRAYS, values, strict=True))
+        if jumps := data.jumps:
+            arrays["jump_rows"] = jumps.rows
+            for i, ends in enumerate(zip(jumps.low, jumps.high, strict=True)):
+                arrays[f"jump_range_{i}"] = np.array(ends, np.float32)
+    return arrays
 
 
 def encode_npz(arrays: Arrays) -> bytes:

@@ -14,6 +14,48 @@ _TIME_UNITS_IN_A_SECOND = np.array([1, 1e3, 1e6, 1e9])
 
 
 @dataclass(frozen=True)
+class ExpectedFlags:
+    """The flags of each row that has expected outputs.
+
+    Attributes:
+        raised: The flags of a step that computes exactly.
+        decided: The flags that a float step must then return alike, unless an output lies near a limit.
+        overshoot: [row, output channel with limits]: how far the output lay past its limits before they
+            held it. It is negative inside them, and NaN where it is not known.
+    """
+
+    raised: Array
+    decided: Array
+    overshoot: Array
+
+    def of_rows(self, indices: Array) -> "ExpectedFlags":
+        return ExpectedFlags(self.raised[indices], self.decided[indices], self.overshoot[indices])
+
+
+@dataclass(frozen=True)
+class Jumps:
+    """What else a step may return where a rounding can flip a split, a table's row or the gate.
+
+    Attributes:
+        rows: For each side, the place of its row among the expected outputs. A row can have several sides.
+        low: For each output, the least value on each side, as [side, time, channel]. NaN allows any value.
+        high: The greatest value. It differs from `low` only behind a filter after the model.
+    """
+
+    rows: Array
+    low: list[Array]
+    high: list[Array]
+
+    def of_rows(self, indices: Array) -> "Jumps | None":
+        sides = np.flatnonzero(np.isin(self.rows, indices))
+        if not len(sides):
+            return None
+        order = np.argsort(indices)
+        rows = order[np.searchsorted(indices, self.rows[sides], sorter=order)]
+        return Jumps(rows, [y[sides] for y in self.low], [y[sides] for y in self.high])
+
+
+@dataclass(frozen=True)
 class Data:
     """A recording, whose rows are samples; or separate cases, each of which is a whole window.
 
@@ -26,6 +68,8 @@ class Data:
         trial_starts: The first row of each trial of a recording.
         synthetic: Whether the data were made up.
         expected: One array of [row, time, channel] for each output, or None if they are not known yet.
+        flags: The flags that go with the expected outputs, or None if those came without.
+        jumps: The other outputs that are as right as the expected ones, or None if no row has any.
         computed_by: What computed the expected outputs.
         made_for: The fingerprint of the model that they are from.
         lines: The line of each row, where the data come from a text file.
@@ -43,6 +87,8 @@ class Data:
     trial_starts: tuple[int, ...] = (0,)
     synthetic: bool = False
     expected: list[Array] | None = None
+    flags: ExpectedFlags | None = None
+    jumps: Jumps | None = None
     computed_by: str = ""
     made_for: str = ""
     lines: Array | None = None
@@ -71,6 +117,22 @@ class Data:
     def expected_rows(self) -> Array:
         """The row that each expected output is for."""
         return np.arange(len(self)) if self.kept is None else self.kept
+
+    @property
+    def jump_count(self) -> int:
+        """The number of rows that a rounding can flip."""
+        return len(np.unique(self.jumps.rows)) if self.jumps and self.expected else 0
+
+    def only_expected(self, indices: Array) -> "Data":
+        """With only these of the expected outputs, and what goes with them. `kept` is left to the caller."""
+        if self.expected is None:
+            return replace(self, flags=None, jumps=None)
+        return replace(
+            self,
+            expected=[y[indices] for y in self.expected],
+            flags=self.flags.of_rows(indices) if self.flags else None,
+            jumps=self.jumps.of_rows(indices) if self.jumps else None,
+        )
 
     def place(self, row: int) -> str:
         """A row in the words by which a user finds it in the file."""
@@ -104,10 +166,9 @@ class Data:
             kept = np.flatnonzero(np.isin(rows, self.kept))
             expected_indices = np.searchsorted(self.kept, rows[kept])
         return replace(
-            self,
+            self.only_expected(expected_indices),
             inputs=[x[rows] for x in self.inputs],
             trial_starts=tuple(starts.tolist()),
-            expected=None if self.expected is None else [y[expected_indices] for y in self.expected],
             kept=kept,
             truth={name: y[rows] for name, y in self.truth.items()},
             trial_labels=(),

@@ -16,6 +16,7 @@ from onbeat.validation.devices.device import Device
 from onbeat.validation.reference.schedule import Schedule, no_strides
 
 from .data_warnings import data_warnings
+from .jumps import on_nearest_side
 from .playback import Playback, play
 from .report import FORMAT_VERSION, OutputError, ParityReport
 
@@ -41,13 +42,14 @@ def judge(
     ran_on_tensorrt: bool = False,
 ) -> ParityReport:
     """Hold outputs that were already computed against the expected ones, of which `only` picks some rows."""
+    data = on_nearest_side(data, playback)
     assert data.expected is not None
     interface = manifest.interface
     chain = interface.chain
     live, defined = comparable_rows(data, interface)
     rows = np.flatnonzero(live & defined) if only is None else only
     if chain and chain.contacts and not live.any():
-        raise no_strides(data, chain)
+        raise no_strides(data, interface)
     if not len(rows):
         raise InputError(
             f"no row of {data.name} can be compared: inputs or expected outputs are NaN or infinite.",

@@ -41,9 +41,8 @@ def case_of(data: Data, interface: Interface, row: int) -> Data:
     """The fewest rows that lead to this one's result, held to the bound that it has in all of the data."""
     case = data.subset([range(_first_needed_row(data, interface, row), row + 1)])
     return replace(
-        case,
+        case.only_expected(np.arange(len(case.expected_rows))[-1:]),
         name=f"{data.place(row)} of {data.name}",
-        expected=[y[-1:] for y in case.expected or ()],
         kept=np.array([len(case) - 1]),
         spans=output_spans(data, interface),
     )

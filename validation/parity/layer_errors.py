@@ -14,15 +14,13 @@ from onbeat.compiler.graph import Graph
 from onbeat.compiler.interface import Interface, from_time
 from onbeat.compiler.ops import Array, Op
 from onbeat.compiler.passes import optimize
-from onbeat.compiler.signal.chain import Chain
-from onbeat.compiler.signal.steps import Decimate, Phase
 from onbeat.compiler.surround.step_graph import on_window
 from onbeat.compiler.surround.wrap import wrap
 from onbeat.targets.c.syntax import comment_text
 from onbeat.validation.bundle import Bundle
 from onbeat.validation.data.dataset import Data
-from onbeat.validation.reference.schedule import Schedule
-from onbeat.validation.reference.signals import Trial
+from onbeat.validation.reference.agreement import reading_of
+from onbeat.validation.reference.schedule import Schedule, first_channels
 
 from .taps import layer_values
 
@@ -110,26 +108,27 @@ def _exact_values(model: Graph, case: Data, interface: Interface) -> Mapping[str
     for name, values in node_values(optimize(graph), steps).items():
         exact[comment_text(name)] += values
     if chain and not chain.spread and case.is_recording:
-        for label, sample in _signal_step_values(case, interface, chain):
+        for label, sample in _signal_step_values(case, interface):
             exact[comment_text(label)].append(ExactValue(None, sample))
     return exact
 
 
-def _signal_step_values(case: Data, interface: Interface, chain: Chain) -> Iterator[tuple[str, Array]]:
+def _signal_step_values(case: Data, interface: Interface) -> Iterator[tuple[str, Array]]:
     """The last sample behind each signal step, from SciPy, with the labels that it may have in a bundle."""
     samples = np.hstack(case.inputs)
     if not np.isfinite(samples).all():
         return
-    names = (*(channel.name for channel in interface.input_channels), *chain.constants)
-    constants = np.tile(np.array(list(chain.constants.values())), (len(samples), 1))
-    trial = Trial(names, np.hstack([samples, constants]))
-    for i, step in enumerate(chain.before):
+    reading = reading_of(interface)
+    trial = first_channels(reading, samples)
+    earlier_labels: list[str] = []
+    for label, step in zip(reading.labels, reading.before, strict=False):
+        trial.written = ()
         trial.run([step])
-        if not isinstance(step, Decimate | Phase):
-            sample = trial.read(step.names)[-1]
-            if i > 0:  # it may be fused with the step before
-                yield chain.before[i - 1].label, sample
-            yield step.label, sample
+        if trial.written:
+            sample = trial.read(trial.written)[-1]
+            for name in (*earlier_labels[-1:], label):  # it may be fused with the step before
+                yield name, sample
+            earlier_labels.append(label)
 
 
 def node_values(graph: Graph, steps: Sequence[Sequence[Array]]) -> Mapping[str, list[ExactValue]]:

@@ -79,7 +79,13 @@ class Libraries:
                 self._answers[question] = with_expected(data, interface, reference, most_values)
             answer = self._answers[question]
         return replace(
-            data, expected=answer.expected, kept=answer.kept, computed_by=answer.computed_by, layers={}
+            data,
+            expected=answer.expected,
+            flags=answer.flags,
+            jumps=answer.jumps,
+            kept=answer.kept,
+            computed_by=answer.computed_by,
+            layers={},
         )
 
 

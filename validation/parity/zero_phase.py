@@ -42,16 +42,16 @@ def zero_phase_cost(program: Program, data: Data) -> ZeroPhaseReport | None:
     if not len(rows):
         return report
 
-    def outputs(schedule: Schedule, as_trained: bool) -> list[Array]:
+    def outputs(schedule: Schedule) -> list[Array]:
         model = OwnEvaluation(program.model.graph)
-        return outputs_of(schedule, schedule.sources[rows], interface, model, as_trained=as_trained)
+        return outputs_of(schedule, schedule.sources[rows], interface, model)
 
     costs = []
     for port, device, trained, late in zip(
         interface.outputs,
-        outputs(on_device, as_trained=False),
-        outputs(in_training, as_trained=True),
-        outputs(in_training_late, as_trained=True),
+        outputs(on_device),
+        outputs(in_training),
+        outputs(in_training_late),
         strict=True,
     ):
         max_errors = np.abs(device - trained).max(axis=(0, 1))

@@ -1,55 +1,77 @@
-"""What a bundle should return: the reference model, with the interface's rules around it in NumPy.
+"""What a bundle should return: the reference model, with the recipe's rules around it in NumPy.
 
 Nothing here goes through the graph or its passes, so a mistake in them shows as a difference.
 """
 
-from dataclasses import replace
-from math import prod
+from dataclasses import dataclass, replace
+from importlib.metadata import version
 
 import numpy as np
 
-from onbeat.compiler.errors import InputError
-from onbeat.compiler.interface import Interface, Port, by_time, from_time, standardized
-from onbeat.compiler.ops import Array, format_shape
-from onbeat.compiler.signal.chain import Chain
-from onbeat.compiler.signal.channels import Names
-from onbeat.validation.data.dataset import SELF_REFERENCE, Data, evenly_spaced, in_chunks
+from onbeat.compiler.errors import MisreadError
+from onbeat.compiler.interface import Interface
+from onbeat.compiler.ops import Array
+from onbeat.validation.data.dataset import (
+    SELF_REFERENCE,
+    Data,
+    ExpectedFlags,
+    Jumps,
+    evenly_spaced,
+    in_chunks,
+)
 
+from .finishing import Finished, Finisher
+from .guard import SATURATED
 from .models import Reference
+from .prediction import Predictor
+from .reading import Reading
+from .saturation import ALL_FLAGS, doubts_ahead
 from .schedule import Schedule
-from .signals import Trial, library_names, transformed
+from .sides import Side, differs, gate_sides, model_sides, nudges, sides_with_state, spread_of
 
 MOST_VALUES = 2**25  # of a chain's expected outputs; a scalogram for each row would fill memory
-NUDGE = 2e-5  # of a channel's size: more than float32 leaves between a signal step and SciPy
-_JUMP = 3e-5  # of an output's range: more than a nudge moves a smooth model
 _FEWEST_KEPT_ROWS = 6
+_REACHED = 0.01  # of an output's range: by so much a marked fault must move it to have reached it
+
+
+@dataclass(frozen=True)
+class _Results:
+    """The results that some rows need, before and after all that follows the model."""
+
+    numbers: Array  # of these results among all
+    predicted: list[Array]
+    is_open: Array
+    sides: list[Side]  # of the model's jumps
+    finished: Finished  # its faults and doubts include those of the steps on the window
 
 
 def with_expected(data: Data, interface: Interface, reference: Reference, most: int = MOST_VALUES) -> Data:
-    """Adds the expected outputs to the data. They are NaN where rounding alone could make them jump."""
+    """Adds the expected outputs and flags to the data, and the other sides of any jumps."""
     schedule = Schedule.of(data, interface)
+    _check_missing_values(data, schedule.reading, interface, reference)
     kept = kept_rows(schedule, interface, most)
-    sources = schedule.sources if kept is None else schedule.sources[kept]
-    expected = outputs_of(schedule, sources, interface, reference)
-    if interface.chain and interface.chain.near_jumps:
-        for nudge in (-NUDGE, NUDGE):
-            nudged_outputs = outputs_of(schedule, sources, interface, reference, nudge=nudge)
-            for y, nudged in zip(expected, nudged_outputs, strict=True):
-                y[_jumps(y, nudged)] = np.nan
-    computed_by = _computed_by(interface.chain, reference)
-    return replace(data, expected=expected, kept=kept, computed_by=computed_by, layers={})
+    rows = np.arange(len(data)) if kept is None else kept
+    sources = schedule.sources[rows]
+    rounded = interface.chain.near_jumps if interface.chain else ()
+    results = _results(schedule, sources, interface, reference, rounded)
+    expected = _by_row(results, sources, interface)
+    jumps = _jumps(results, schedule, sources, interface, rounded) if results else None
+
+    is_reached = np.zeros(len(rows), bool)
+    if results and (schedule.faults.any() or results.finished.faults.any()):
+        is_reached = _reached_by_faults(data, schedule, rows, expected, interface, reference)
+        if interface.step_rules == 1:  # the flag does not last
+            is_reached &= schedule.faults[rows] | _of_rows(results.finished.faults, results, sources, False)
+    flags = _flags(results, schedule, rows, interface, jumps, is_reached)
+    computed_by = _computed_by(schedule.reading, reference)
+    return replace(
+        data, expected=expected, flags=flags, jumps=jumps, kept=kept, computed_by=computed_by, layers={}
+    )
 
 
-def _computed_by(chain: Chain | None, reference: Reference) -> str:
-    """Lists the libraries behind the expected outputs, for a report."""
-    if reference.name == SELF_REFERENCE:
-        return SELF_REFERENCE
-    names = library_names(chain) if chain else []
-    if reference.name:
-        names.append(reference.name)
-    if len(names) == 1:
-        return names[0]
-    return f"{', '.join(names[:-1])} and {names[-1]}"
+def outputs_of(schedule: Schedule, sources: Array, interface: Interface, reference: Reference) -> list[Array]:
+    """Returns each output as [row, time, channel], for rows that return the results `sources`."""
+    return _by_row(_results(schedule, sources, interface, reference), sources, interface)
 
 
 def kept_rows(schedule: Schedule, interface: Interface, most: int) -> Array | None:
@@ -63,135 +85,153 @@ def kept_rows(schedule: Schedule, interface: Interface, most: int) -> Array | No
     return np.union1d(evenly_spaced(np.flatnonzero(schedule.live), count), last_without_result)
 
 
-def _jumps(y: Array, nudged: Array) -> Array:
-    """Returns the rows that a nudge moves by far more than it moves a smooth model."""
-    spans = np.nanmax(nudged, axis=(0, 1)) - np.nanmin(nudged, axis=(0, 1))
-    return (np.abs(y - nudged) > _JUMP * spans).any(axis=(1, 2))
+def _check_missing_values(data: Data, reading: Reading, interface: Interface, reference: Reference) -> None:
+    """The library has the last word on whether NaN has a meaning. No NaN gets past a signal step to it."""
+    by_library = reference.takes_missing
+    if by_library is None or reading.has_steps_ahead or by_library == interface.nan_is_missing:
+        return
+    if interface.words is None and not any(np.isnan(x).any() for x in data.inputs):
+        return  # a bundle of release 0.1.0 is right on such data
+    if by_library:
+        cause = (
+            f"{reference.name} gives NaN a meaning in this model, but the bundle holds the last good value"
+        )
+    else:
+        cause = f"{reference.name} gives NaN no meaning in this model, but the bundle passes it on"
+    raise MisreadError(f"{cause}.", "Build the bundle again. If that does not help, please report it.")
 
 
-def outputs_of(
+def _computed_by(reading: Reading, reference: Reference) -> str:
+    """Lists the libraries behind the expected outputs, for a report."""
+    if reference.name == SELF_REFERENCE:
+        return SELF_REFERENCE
+    libraries = ["SciPy"] if reading.is_chain else []
+    if reading.transform:
+        libraries.append(reading.transform.library)
+    names = [f"{library} {version(library)}" for library in dict.fromkeys(libraries)]
+    if reference.name:
+        names.append(reference.name)
+    if len(names) == 1:
+        return names[0]
+    return f"{', '.join(names[:-1])} and {names[-1]}"
+
+
+def _results(
     schedule: Schedule,
     sources: Array,
     interface: Interface,
     reference: Reference,
-    nudge: float = 0,
-    as_trained: bool = False,
-) -> list[Array]:
-    """Returns each output as [row, time, channel], for rows that return the results `sources`.
+    rounded: tuple[str, ...] = (),
+) -> _Results | None:
+    """Computes the results that these rows return, or all if one depends on another."""
+    if not (sources >= 0).any():
+        return None
+    predictor = Predictor(schedule, interface.core, reference)
+    finisher = Finisher(schedule, interface)
+    has_memory = interface.stateful or finisher.run_out > 0
+    numbers = np.arange(len(schedule.ends)) if has_memory else np.unique(sources[sources >= 0])
+    is_open = schedule.is_open()[numbers]
+    predicted = [np.zeros((len(numbers), port.window, port.width)) for port in interface.core.outputs]
+    faults, doubts = np.zeros((2, len(numbers)), bool)
+    sides = []
+    for places in in_chunks(np.arange(len(numbers)), interface):
+        fed = predictor.fed(numbers[places])
+        faults[places], doubts[places] = fed.faults, fed.doubts
+        outputs = predictor.predict(fed.windows, numbers[places])
+        for y, target in zip(outputs, predicted, strict=True):
+            target[places] = y
+        if rounded and not interface.stateful:
+            for place, other in model_sides(predictor, fed, outputs, rounded):
+                sides.append(Side(places[place], other, bool(is_open[places[place]])))
 
-    `nudge` moves the channels that lie near a jump. `as_trained` is for zero-phase filters after the model.
-    """
-    chain = interface.chain
-    live = sources >= 0
-    has_memory = interface.core.stateful or bool(chain and chain.after)
-    results = np.arange(len(schedule.ends)) if has_memory else np.unique(sources[live])
-    outputs, is_open = _model_outputs(schedule, results, interface, reference, nudge)
-    if chain and chain.changes_results and len(results):
-        predicted = np.where(is_open[:, None], np.concatenate(outputs, axis=2)[:, 0], 0)
-        outputs = [_after_model(predicted, schedule, results, chain, as_trained)[:, None]]
-        is_open[:] = True  # the gate acts once, ahead of those steps
+    if rounded and interface.stateful:
+        for place, other in sides_with_state(predictor, predicted, rounded, interface):
+            sides.append(Side(place, other, bool(is_open[place])))
 
-    expected = [np.zeros((len(sources), port.window, port.width)) for port in interface.outputs]
-    if not live.any():
-        return expected
-    places = np.searchsorted(results, sources[live])
-    for y, port, target in zip(outputs, interface.outputs, expected, strict=True):
-        low, high = np.transpose([channel.limits or (-np.inf, np.inf) for channel in port.all_channels])
-        target[live] = np.where(is_open[places, None, None], np.clip(y[places], low, high), 0)
-    return expected
-
-
-def _model_outputs(
-    schedule: Schedule, results: Array, interface: Interface, reference: Reference, nudge: float
-) -> tuple[list[Array], Array]:
-    """Returns the model's outputs for these results in the user's units, and whether the gate is open."""
-    core, gate = interface.core, interface.gate
-    starts_trial = np.isin(results, [trial[0] for trial in schedule.trials])
-    outputs = [np.zeros((len(results), port.window, port.width)) for port in core.outputs]
-    is_open = np.ones(len(results), bool)
-    for part in in_chunks(np.arange(len(results)), interface):
-        windows = schedule.windows(results[part])
-        if gate:
-            value = _gate_input(schedule, results[part], windows, interface, nudge).astype(np.float32)
-            is_open[part] = (np.float32(gate.range[0]) <= value) & (value <= np.float32(gate.range[1]))
-        if interface.chain:
-            windows = _fed(windows, core, interface.chain, nudge)
-        for y, target in zip(_predict(windows, core, reference, starts_trial[part]), outputs, strict=True):
-            target[part] = y
-    return outputs, is_open
+    finished = finisher.finish(numbers, predicted, is_open)
+    doubts |= finished.doubts
+    if has_memory:
+        doubts = np.concatenate([np.logical_or.accumulate(doubts[trial]) for trial in schedule.trials])
+    finished = finished._replace(faults=faults | finished.faults, doubts=doubts)
+    return _Results(numbers, predicted, is_open, sides, finished)
 
 
-def _gate_input(
-    schedule: Schedule, results: Array, windows: list[Array], interface: Interface, nudge: float
+def _by_row(results: _Results | None, sources: Array, interface: Interface) -> list[Array]:
+    if results is None:
+        return [np.zeros((len(sources), port.window, port.width)) for port in interface.outputs]
+    return [_of_rows(y, results, sources, 0) for y in results.finished.outputs]
+
+
+def _of_rows(values: Array, results: _Results, sources: Array, without_result: float) -> Array:
+    """From a value for each result to one for each row."""
+    by_row = np.full((len(sources), *values.shape[1:]), without_result, values.dtype)
+    by_row[sources >= 0] = values[np.searchsorted(results.numbers, sources[sources >= 0])]
+    return by_row
+
+
+def _jumps(
+    results: _Results, schedule: Schedule, sources: Array, interface: Interface, rounded: tuple[str, ...]
+) -> Jumps | None:
+    """The other sides of each row that a rounding can flip."""
+    sides = list(results.sides)
+    gate = schedule.reading.keys.gate
+    if gate and gate.input in rounded:
+        nudge = nudges(schedule.newest[gate.input][:, None])[:, 0]
+        is_open = schedule.is_open()
+        flips = (schedule.is_open(-nudge) != is_open) | (schedule.is_open(nudge) != is_open)
+        sides += gate_sides(results.numbers, results.predicted, sides, flips, results.is_open)
+    if not sides:
+        return None
+    finisher = Finisher(schedule, interface)
+    spread = spread_of(sides, finisher, results.numbers, results.predicted, results.is_open)
+
+    # The rows that return one result follow each other, so each range is repeated for those.
+    live_rows = np.flatnonzero(sources >= 0)
+    numbers = results.numbers[spread.places]
+    starts, stops = (np.searchsorted(sources[live_rows], numbers, side) for side in ("left", "right"))
+    entries = np.repeat(np.arange(len(numbers)), stops - starts)
+    if not len(entries):
+        return None
+    rows = np.concatenate([live_rows[start:stop] for start, stop in zip(starts, stops, strict=True)])
+    return Jumps(rows, [y[entries] for y in spread.low], [y[entries] for y in spread.high])
+
+
+def _flags(
+    results: _Results | None,
+    schedule: Schedule,
+    rows: Array,
+    interface: Interface,
+    jumps: Jumps | None,
+    is_reached: Array,
+) -> ExpectedFlags:
+    may = doubts_ahead(schedule, interface)[rows]
+    overshoot = np.full((len(rows), len(schedule.reading.keys.limits)), -np.inf)
+    if results:
+        overshoot = _of_rows(results.finished.overshoot, results, schedule.sources[rows], -np.inf)
+        may |= _of_rows(results.finished.doubts, results, schedule.sources[rows], False)
+    if jumps:
+        overshoot[jumps.rows] = np.nan
+        is_reached[jumps.rows] = False
+    raised = schedule.flags[rows] | SATURATED * (is_reached | (overshoot > 0).any(axis=1))
+    decided = np.where(may & ~is_reached, ALL_FLAGS - SATURATED, ALL_FLAGS)
+    return ExpectedFlags(raised.astype(np.uint8), decided.astype(np.uint8), overshoot)
+
+
+def _reached_by_faults(
+    data: Data,
+    schedule: Schedule,
+    rows: Array,
+    expected: list[Array],
+    interface: Interface,
+    reference: Reference,
 ) -> Array:
-    """Returns the value that the gate tests at each of these results."""
-    assert interface.gate
-    name = interface.gate.input
-    if interface.chain:
-        return _nudged(schedule.newest[name][:, None], (name,), interface.chain, nudge)[results, 0]
-    port, place = interface.locate_input(name)
-    return windows[port][:, -1, place]
-
-
-def _fed(windows: list[Array], core: Interface, chain: Chain, nudge: float) -> list[Array]:
-    """Returns what the model takes, after the steps on a whole window."""
-    if chain.takes_window:
-        (x,) = windows
-        if chain.transform:
-            trial = Trial(chain.transformed, transformed(chain.transform, x))
-        else:
-            trial = Trial(chain.windowed, x)
-        trial.run(chain.on_window)
-        windows = [trial.read(chain.fed)]
-    return [
-        _nudged(x, port.channel_names, chain, nudge) for x, port in zip(windows, core.inputs, strict=True)
+    """The rows whose outputs depend on a value that stands in for a formula's fault."""
+    marked = Schedule.of(data, interface, marks_faults=True)
+    if not np.array_equal(marked.sources, schedule.sources):  # the value moves a heel strike
+        return np.zeros(len(rows), bool)
+    others = outputs_of(marked, marked.sources[rows], interface, reference)
+    least = [
+        _REACHED * np.ptp(np.nan_to_num([y, other]), axis=(0, 1, 2))
+        for y, other in zip(expected, others, strict=True)
     ]
-
-
-def _nudged(x: Array, names: Names, chain: Chain, nudge: float) -> Array:
-    """Moves each channel that lies near a jump by this share of its largest value."""
-    if not nudge:
-        return x
-    shares = np.where(np.isin(names, chain.near_jumps), nudge, 0)
-    return x + shares * np.abs(x).reshape(-1, len(names)).max(axis=0)
-
-
-def _after_model(y: Array, schedule: Schedule, results: Array, chain: Chain, as_trained: bool) -> Array:
-    """Runs the steps after the model on its outputs of [result, channel], trial by trial."""
-    groups = schedule.trials if chain.after else [results]
-    parts = []
-    for group in groups:
-        trial = Trial(chain.predicted, y[np.searchsorted(results, group)], as_trained)
-        ahead_of_model = {name: values[group] for name, values in schedule.newest.items()}
-        trial.channels = ahead_of_model | trial.channels
-        trial.run(chain.after)
-        parts.append(trial.read(chain.returned))
-    return np.concatenate(parts)
-
-
-def _predict(
-    windows: list[Array], model: Interface, reference: Reference, starts_trial: Array
-) -> list[Array]:
-    """Scales the windows, runs the training library on them, and scales its outputs back."""
-    fed = [
-        from_time(
-            standardized(port.with_fixed(x), *port.source_scaling, model.scale_in_float32),
-            port.source_shape,
-            port.source_time_axis,
-        )
-        for x, port in zip(windows, model.inputs, strict=True)
-    ]
-    results = reference.predict([*fed, starts_trial] if model.stateful else fed)
-    if [prod(y.shape[1:]) for y in results] != [prod(port.source_shape) for port in model.outputs]:
-        shapes = ", ".join(format_shape(y.shape[1:]) for y in results)
-        raise InputError(
-            f"{reference.name} gives outputs of {shapes}, which is not what the bundle returns.",
-            "Check that the source is the model that the bundle was built from.",
-        )
-    return [_in_user_units(y, port) for y, port in zip(results, model.outputs, strict=True)]
-
-
-def _in_user_units(result: Array, port: Port) -> Array:
-    mean, std = port.scaling
-    y = by_time(result.astype(np.float64), port.source_shape, port.source_time_axis)[:, -port.window :]
-    return y * std + mean
+    return differs(expected, others, least)

@@ -21,6 +21,7 @@ class Formulas:
     """Predicts what the fields of a plain file mean."""
 
     name = "the plain file's formulas in float64"
+    takes_missing = False
 
     def __init__(self, path: Path, job: Job) -> None:
         self._fields = read_fields(path.read_bytes())

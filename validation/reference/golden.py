@@ -3,7 +3,6 @@
 import numpy as np
 
 from onbeat.compiler.interface import Interface
-from onbeat.compiler.signal.chain import Chain
 from onbeat.validation.data.dataset import Data
 
 from .schedule import Schedule, no_strides
@@ -19,7 +18,7 @@ _MOST_TRANSFORMS = 200  # a transform's reference takes long
 def golden_part(data: Data, interface: Interface) -> Data:
     """Keeps the start of evenly spaced trials, so that the bundle stays small."""
     if interface.chain and data.is_recording:
-        return _first_results(data, interface, interface.chain)
+        return _first_results(data, interface)
     row_size = sum(x[0].size for x in data.inputs) + interface.output_size
     rows = _result_count(row_size)
     warm_up = interface.window - 1 if data.is_recording else 0
@@ -34,14 +33,16 @@ def _result_count(values_of_each: int) -> int:
     return min(MAX_GOLDEN_ROWS, max(_FEWEST_RESULTS, MAX_GOLDEN_VALUES // values_of_each))
 
 
-def _first_results(data: Data, interface: Interface, chain: Chain) -> Data:
+def _first_results(data: Data, interface: Interface) -> Data:
     """Keeps the start of the trials that have the most results."""
+    chain = interface.chain
+    assert chain
     fresh = Schedule.of(data, interface).fresh
     result_rows = {trial: np.flatnonzero(fresh[trial.start : trial.stop]) for trial in data.trials}
     trials = [trial for trial in data.trials if len(result_rows[trial])]
     if not trials:
         if chain.contacts and not data.synthetic:
-            raise no_strides(data, chain)
+            raise no_strides(data, interface)
         return data.subset([max(data.trials, key=len)[:MAX_GOLDEN_STEPS]])
 
     results_left = _result_count(sum(port.size for port in interface.windowed_ports))

@@ -18,6 +18,7 @@ from onbeat.compiler.ops import Array, Op
 from onbeat.validation.data.dataset import SELF_REFERENCE
 
 from . import libraries
+from .agreement import check_settings, feedback_limits
 from .formulas import Formulas
 from .libraries import worker
 from .libraries.common import Job, Opened, in_steps
@@ -48,6 +49,10 @@ class Reference(Protocol):
     def name(self) -> str:
         """How a report names it, with its version."""
 
+    @property
+    def takes_missing(self) -> bool | None:
+        """Whether the library gives NaN a meaning in this model. None if there is no library to ask."""
+
     def predict(self, inputs: Sequence[Array]) -> Sequence[Array]:
         """One array for each of the source's inputs and outputs, with one case along the first axis.
 
@@ -61,6 +66,7 @@ class OwnEvaluation:
 
     graph: Graph
     name: str = SELF_REFERENCE
+    takes_missing: None = None
     state: dict[Op, Array] = field(default_factory=dict)
     given: list[Sequence[Array]] = field(default_factory=list)  # holds the inputs of the last call
 
@@ -86,13 +92,14 @@ def training_library(
 ) -> Iterator[Reference]:
     """The reference of a model. A file's library starts at once, so that it loads beside other work."""
     record = LIBRARIES[library]
+    check_settings(settings, interface)
     job = _job(settings, interface, companions)
     match record.reference:
         case "identity":
             yield _Identity()
         case "formulas":
             assert isinstance(model, Path)
-            yield Formulas(model, job)
+            yield Formulas(model, job | {"limits": feedback_limits(settings, interface)})
         case Adapter():
             if isinstance(model, Path):
                 with _worker_process(library, model, job, python) as process:
@@ -148,6 +155,7 @@ class _Identity:
     """Stands in for the model in a recipe of signal steps alone."""
 
     name = ""
+    takes_missing = False
 
     def predict(self, inputs: Sequence[Array]) -> Sequence[Array]:
         return inputs
@@ -161,11 +169,16 @@ class _Worker:
         self._library = library
         self._requests = process.stdin
         self._replies = process.stdout
-        self._name: str | None = None
+        self._greeting: dict[str, Any] | None = None
 
     @property
     def name(self) -> str:
-        return self._wait_for_start()
+        return str(self._wait_for_start()["version"])
+
+    @property
+    def takes_missing(self) -> bool | None:
+        answer = self._wait_for_start().get("takes_missing")
+        return None if answer is None else bool(answer)
 
     def predict(self, inputs: Sequence[Array]) -> Sequence[Array]:
         self._wait_for_start()
@@ -173,10 +186,10 @@ class _Worker:
             worker.send(self._requests, *inputs)
         return list(self._reply().values())
 
-    def _wait_for_start(self) -> str:
-        if self._name is None:
-            self._name = str(self._reply()["version"])
-        return self._name
+    def _wait_for_start(self) -> dict[str, Any]:
+        if self._greeting is None:
+            self._greeting = self._reply()
+        return self._greeting
 
     def _reply(self) -> dict[str, Any]:
         reply = worker.receive(self._replies)
@@ -206,6 +219,10 @@ class _LiveModel:
     @property
     def name(self) -> str:
         return self._open().name
+
+    @property
+    def takes_missing(self) -> bool | None:
+        return self._open().takes_missing
 
     def predict(self, inputs: Sequence[Array]) -> Sequence[Array]:
         opened = self._open()

@@ -1,7 +1,6 @@
-"""Which rows of some data have a result, and what reaches the model for each."""
+"""Which rows of some data have a result, what reaches the model for each, and the flags that follow."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 from msgspec import structs
@@ -9,38 +8,56 @@ from msgspec import structs
 from onbeat.compiler.errors import InputError
 from onbeat.compiler.interface import Interface, by_port
 from onbeat.compiler.ops import Array
-from onbeat.compiler.signal.chain import Chain
 from onbeat.validation.data.dataset import Data
 
-from .signals import Trial
+from .agreement import reading_of, require_same
+from .guard import BAD_INPUT, HELD, STALE, WARMING_UP, fill_gaps, guarded
+from .reading import Reading
+from .transforms import Cwt
+from .trial import Names, Trial
+
+_HUGE = 1e15  # from here on, a square or a sum can overflow float32
+_SPIKE = 500  # half the ratio of two windows' peaks at which a sliding CWT raises SATURATED
 
 
 @dataclass(frozen=True)
 class Schedule:
     """When a bundle has new results on some data, and from which windows. Results count through all trials.
 
-    `samples` are the inputs with their gaps filled, behind any signal steps.
+    Attributes:
+        reading: What the recipe says.
+        samples: The inputs with their gaps filled, behind any signal steps.
+        takes: An interface whose inputs are the windows over `samples`.
+        ends: For each result, the last row of its window there.
+        sources: For each row of the data, the result that it returns, or -1 where it returns zero.
+        flags: For each row of the data, all flags but SATURATED.
+        faults: The rows at which a formula ahead of the window is not finite.
+        doubts: The rows at which a value ahead of the window may be the cause of SATURATED.
+        newest: Each channel at each result. Without a chain, that is only the gate's.
+        ahead: In a chain, what the steps ahead of the window have noted about the channels.
     """
 
+    reading: Reading
     samples: Data
-    takes: Interface  # whose inputs are the windows over `samples`
-    ends: Array  # for each result, the last row of its window there
-    sources: Array  # for each row of the data, the result that it returns, or -1 where it returns zero
-    newest: dict[str, Array]  # in a chain, each channel at each result
+    takes: Interface
+    ends: Array
+    sources: Array
+    flags: Array
+    faults: Array
+    doubts: Array
+    newest: dict[str, Array]
+    ahead: Trial | None = None
 
     @classmethod
-    def of(cls, data: Data, interface: Interface, as_trained: bool = False) -> "Schedule":
-        """With `as_trained`, zero-phase filters run as they did in training."""
-        if interface.chain:
-            return _through_chain(data, interface, interface.chain, as_trained)
-        cleaned, live = _hold_bad_inputs(data, interface)
-        return cls(
-            samples=cleaned,
-            takes=interface,
-            ends=np.flatnonzero(live),
-            sources=np.where(live, np.cumsum(live) - 1, -1),
-            newest={},
-        )
+    def of(
+        cls, data: Data, interface: Interface, as_trained: bool = False, marks_faults: bool = False
+    ) -> "Schedule":
+        """`as_trained` and `marks_faults` are as in a `Trial`."""
+        reading = reading_of(interface)
+        if not interface.chain:
+            return _without_chain(data, interface, reading)
+        run = _ChainRun(interface, reading, interface.chain.spread, as_trained, marks_faults)
+        return run.schedule(data)
 
     @classmethod
     def of_each_window(cls, data: Data, interface: Interface) -> "Schedule":
@@ -48,10 +65,11 @@ class Schedule:
 
         A model with state keeps its hop, because its state moves only with its results.
         """
-        if interface.chain and not interface.stateful:
-            chain = structs.replace(interface.chain, hop=1, spread=False)
-            interface = structs.replace(interface, chain=chain)
-        return cls.of(data, interface)
+        if not interface.chain or interface.stateful:
+            return cls.of(data, interface)
+        reading = reading_of(interface)
+        reading = replace(reading, keys=structs.replace(reading.keys, hop=1))
+        return _ChainRun(interface, reading, is_spread=False).schedule(data)
 
     @property
     def live(self) -> Array:
@@ -73,14 +91,57 @@ class Schedule:
         """Returns each input of the windowed graph for these results, as [result, time, channel]."""
         return self.samples.windows(self.takes, self.ends[results])
 
+    def is_open(self, shift: Array | float = 0.0) -> Array:
+        """For each result, whether the gate lets it through, with its input moved by `shift`."""
+        gate = self.reading.keys.gate
+        if gate is None or not len(self.ends):
+            return np.ones(len(self.ends), bool)
+        with np.errstate(over="ignore"):
+            value = (self.newest[gate.input] + shift).astype(np.float32)
+            low, high = np.array(gate.range).astype(np.float32)
+        return (low <= value) & (value <= high)
 
-def no_strides(data: Data, chain: Chain) -> InputError:
+
+def no_strides(data: Data, interface: Interface) -> InputError:
     """Returns the error for data in which the chain finds too few strides to give any result."""
-    contact = chain.contacts[0]
+    assert interface.chain
+    contact = interface.chain.contacts[0]
     return InputError(
         f"{data.name} gives no result: too few whole strides show in {contact.channel!r} at a threshold of "
         f"{contact.threshold:g}.",
         "Give a recording of walking, or correct `threshold` and `timeout_s`.",
+    )
+
+
+def fixed_at_model(reading: Reading, trial: Trial) -> dict[str, float]:
+    """The present channels that are constants. A fixed input is none once a step has changed it."""
+    changed = set(reading.inputs) - trial.untouched
+    return {
+        name: value for name, value in reading.fixed.items() if name in trial.present and name not in changed
+    }
+
+
+def _without_chain(data: Data, interface: Interface, reading: Reading) -> Schedule:
+    cleaned, flags = guarded(data, interface, reading.keys.hold_limit)
+    live = flags & (WARMING_UP | STALE) == 0
+    newest = {}
+    if gate := reading.keys.gate:
+        last_samples = np.hstack([x if data.is_recording else x[:, -1] for x in cleaned.inputs])
+        newest[gate.input] = last_samples[live, reading.sensors.index(gate.input)]
+    is_huge = np.any([(np.abs(x) > _HUGE).reshape(len(x), -1).any(axis=1) for x in cleaned.inputs], axis=0)
+    doubts = np.zeros(len(data), bool)
+    if is_huge.any():
+        doubts = np.concatenate([np.logical_or.accumulate(is_huge[trial]) for trial in data.trials])
+    return Schedule(
+        reading=reading,
+        samples=cleaned,
+        takes=interface,
+        ends=np.flatnonzero(live),
+        sources=np.where(live, np.cumsum(live) - 1, -1),
+        flags=flags,
+        faults=np.zeros(len(data), bool),
+        doubts=doubts,
+        newest=newest,
     )
 
 
@@ -91,112 +152,180 @@ class _TrialSchedule:
     samples: Array
     ends: Array
     sources: Array
-    newest: dict[str, Array]
+    flags: Array
+    faults: Array
+    doubts: Array
+    ahead: Trial
 
 
-def _through_chain(data: Data, interface: Interface, chain: Chain, as_trained: bool) -> Schedule:
-    streamed = structs.replace(interface, stream=True)
-    samples = [np.zeros((0, len(chain.windowed)))]
-    ends = [np.zeros(0, int)]
-    sources = np.full(len(data), -1)
-    newest: dict[str, list[Array]] = {}
-    trial_starts = []
-    sample_count = result_count = 0
-    for rows in data.trials:
-        trial = _schedule_trial(data.step_inputs(streamed, np.array(rows)), interface, chain, as_trained)
-        if trial is None:
-            continue
-        returned = trial.sources[-len(rows) :]  # a case takes several steps, and returns its last one's
-        sources[rows.start : rows.stop] = np.where(returned < 0, -1, returned + result_count)
-        samples.append(trial.samples)
-        ends.append(sample_count + trial.ends)
-        for name, values in trial.newest.items():
-            newest.setdefault(name, []).append(values)
-        trial_starts.append(sample_count)
-        sample_count += len(trial.samples)
-        result_count += len(trial.ends)
-    ports = interface.windowed_ports
-    return Schedule(
-        samples=Data(data.name, by_port(np.concatenate(samples), ports), tuple(trial_starts)),
-        takes=Interface(ports, interface.core.outputs, stateful=interface.stateful),
-        ends=np.concatenate(ends),
-        sources=sources,
-        newest={name: np.concatenate(parts) for name, parts in newest.items()},
-    )
+@dataclass(frozen=True)
+class _ChainRun:
+    """Runs the steps ahead of the window. Whether a build spreads its model is the build's own choice."""
+
+    interface: Interface
+    reading: Reading
+    is_spread: bool
+    as_trained: bool = False
+    marks_faults: bool = False
+
+    def schedule(self, data: Data) -> Schedule:
+        interface = self.interface
+        ports = interface.windowed_ports
+        streamed = structs.replace(interface, stream=True)
+        samples = [np.zeros((0, sum(port.width for port in ports)))]
+        ends = [np.zeros(0, int)]
+        sources = np.full(len(data), -1)
+        flags = np.full(len(data), WARMING_UP | STALE | BAD_INPUT, np.uint8)
+        faults, doubts = np.zeros((2, len(data)), bool)
+        newest: dict[str, list[Array]] = {}
+        ahead = None
+        trial_starts = []
+        sample_count = result_count = 0
+        for rows in data.trials:
+            trial = self._schedule_trial(data.step_inputs(streamed, np.array(rows)))
+            if trial is None:
+                continue
+            require_same("the number of channels in the window", trial.samples.shape[1], samples[0].shape[1])
+            part = slice(rows.start, rows.stop)
+            last = slice(-len(rows), None)  # a case takes several steps, and returns its last one's
+            sources[part] = np.where(trial.sources[last] < 0, -1, trial.sources[last] + result_count)
+            flags[part], faults[part], doubts[part] = (
+                trial.flags[last],
+                trial.faults[last],
+                trial.doubts[last],
+            )
+            samples.append(trial.samples)
+            ends.append(sample_count + trial.ends)
+            ahead = trial.ahead
+            for name, values in ahead.channels.items():
+                newest.setdefault(name, []).append(values)
+            trial_starts.append(sample_count)
+            sample_count += len(trial.samples)
+            result_count += len(trial.ends)
+        if not interface.stream:
+            _, flags = guarded(data, interface, self.reading.keys.hold_limit)
+        return Schedule(
+            reading=self.reading,
+            samples=Data(data.name, by_port(np.concatenate(samples), ports), tuple(trial_starts)),
+            takes=Interface(ports, interface.core.outputs, stateful=interface.stateful),
+            ends=np.concatenate(ends),
+            sources=sources,
+            flags=flags,
+            faults=faults,
+            doubts=doubts,
+            newest={name: np.concatenate(parts) for name, parts in newest.items()},
+            ahead=ahead,
+        )
+
+    def _schedule_trial(self, x: Array) -> _TrialSchedule | None:
+        """Runs the chain on [step, channel]. Returns None if some channel never has a good value."""
+        hop = self.reading.keys.hop
+        bad, unseen, stale = fill_gaps(x, self.reading.keys.hold_limit, self.interface.nan_is_missing)
+        first_step = np.count_nonzero(unseen)
+        if first_step == len(x):
+            return None
+        trial = first_channels(self.reading, x[first_step:], self.as_trained, self.marks_faults)
+        trial.rows += first_step
+        trial.run(self.reading.before)
+        entries, window = self._window_entries(trial)
+        stale[trial.stopped_rows] = True
+        doubts = self._doubts(x, trial, entries, window)
+
+        places = np.arange(len(entries))
+        valid_in_a_row = places - np.maximum.accumulate(np.where(trial.is_valid, -1, places))
+        lateness = hop if self.is_spread else 0
+        is_due = (valid_in_a_row >= window + lateness) & ((valid_in_a_row - window) % hop == 0)
+        if self.interface.stateful and self.interface.step_rules > 1:
+            is_due &= ~stale[trial.rows]
+        due = np.flatnonzero(is_due)
+        trial.keep(due)
+        sources, flags = _sources_and_flags(trial.rows, stale)
+        return _TrialSchedule(
+            samples=entries.reshape(-1, entries.shape[2]),
+            ends=(due - lateness + 1) * entries.shape[1] - 1,
+            sources=sources,
+            flags=flags | BAD_INPUT * bad,
+            faults=np.isin(np.arange(len(x)), trial.fault_rows),
+            doubts=doubts,
+            ahead=trial,
+        )
+
+    def _window_entries(self, trial: Trial) -> tuple[Array, int]:
+        """Returns what enters the window as [entry, row, channel], and the entries that the window holds.
+
+        An entry is a whole cycle, or a single sample.
+        """
+        reading = self.reading
+        cycles, transform = reading.cycles, reading.transform
+        if window_step := cycles or transform:
+            trial.present = trial.find(window_step.channels)
+        also_read: Names = (cycles.contact,) if cycles else ()
+        if reading.keys.gate:
+            also_read += (reading.keys.gate.input,)
+        trial.align(trial.present + also_read)
+
+        rows_of_model = self.interface.windowed_ports[0].window
+        if cycles:
+            require_same("the rows of the cycles", cycles.count * cycles.points, rows_of_model)
+            return cycles.resampled(trial, trial.present), cycles.count
+        if transform:
+            require_same("the transform's `window`", transform.window, rows_of_model)
+            return trial.read(trial.present)[:, None], rows_of_model
+        picks_outputs = not reading.has_model and set(reading.keys.outputs) <= set(trial.channels)
+        if picks_outputs and reading.keys.outputs:
+            trial.present = reading.keys.outputs
+        fixed = fixed_at_model(reading, trial)
+        free = [name for name in trial.present if name not in fixed]
+        return trial.read(free)[:, None], self.interface.core.window
+
+    def _doubts(self, x: Array, trial: Trial, entries: Array, window: int) -> Array:
+        """The rows that may have SATURATED for a value ahead of the window, for as long as that may last."""
+        reading = self.reading
+        is_cause = np.isin(np.arange(len(x)), trial.doubtful_rows)
+        if isinstance(reading.transform, Cwt) and not reading.cycles:
+            is_cause[trial.rows[_follows_a_spike(entries[:, 0], window)]] = True
+        reach = trial.reach + (window + 3 * reading.keys.hop) * trial.rows_per_sample
+        if self.interface.stateful or reading.cycles or reading.after:
+            reach = len(x)
+        steps = np.arange(len(x))
+        last_cause = np.maximum.accumulate(np.where(is_cause, steps, -reach - 1))
+        return (steps - last_cause <= reach) | np.logical_or.accumulate((np.abs(x) > _HUGE).any(axis=1))
 
 
-def _schedule_trial(x: Array, interface: Interface, chain: Chain, as_trained: bool) -> _TrialSchedule | None:
-    """Runs the chain on inputs of [step, channel]. Returns None if some channel never has a good value."""
-    unseen, stale = _fill_gaps(x, interface)
-    first_step = np.count_nonzero(unseen)
-    if first_step == len(x):
-        return None
-    names = (*(channel.name for channel in interface.input_channels), *chain.constants)
-    constants = np.tile(np.array(list(chain.constants.values()), np.float32), (len(x), 1))
-    trial = Trial(names, np.hstack([x, constants])[first_step:], as_trained)
-    trial.run(chain.before)
-
-    # The window takes entries of [row, channel]: whole cycles, or single samples.
-    if chain.cycles:
-        entries = trial.cycles(chain.cycles, chain.windowed)
-    else:
-        entries = trial.read(chain.windowed)[:, None]
-    places = np.arange(len(entries))
-    valid_in_a_row = places - np.maximum.accumulate(np.where(trial.is_valid, -1, places))
-    lateness = chain.hop if chain.spread else 0
-    is_full = valid_in_a_row >= chain.window + lateness
-    due = np.flatnonzero(is_full & ((valid_in_a_row - chain.window) % chain.hop == 0))
-    trial.keep(due)
-
-    stale[first_step + trial.stopped_rows] = True
-    return _TrialSchedule(
-        samples=entries.reshape(-1, len(chain.windowed)),
-        ends=(due - lateness + 1) * entries.shape[1] - 1,
-        sources=_sources(first_step + trial.rows, stale),
-        newest=trial.channels,
-    )
+def first_channels(reading: Reading, x: Array, as_trained: bool = False, marks_faults: bool = False) -> Trial:
+    """Returns a trial of a step's inputs as [step, channel], with the fixed ones in their places."""
+    values = with_fixed(x, reading.inputs, reading.fixed)
+    return Trial(reading.inputs, values, reading.keys.rate_hz, as_trained, marks_faults)
 
 
-def _sources(result_rows: Array, stale: Array) -> Array:
+def with_fixed(x: Array, names: Names, fixed: dict[str, float]) -> Array:
+    """Returns all of these channels along the last axis, where `x` holds those that are not fixed."""
+    is_fixed = np.array([name in fixed for name in names])
+    require_same("the number of channels that are not fixed", int((~is_fixed).sum()), x.shape[-1])
+    if not is_fixed.any():
+        return x
+    values = np.empty((*x.shape[:-1], len(names)), x.dtype)
+    values[..., ~is_fixed] = x
+    values[..., is_fixed] = np.array([fixed[name] for name in names if name in fixed], np.float32)
+    return values
+
+
+def _follows_a_spike(samples: Array, window: int) -> Array:
+    """Whether some channel has had a sample that dwarfs all in the window that ends at each sample."""
+    from scipy import ndimage
+
+    sizes = np.abs(samples)
+    peaks = ndimage.maximum_filter1d(sizes, window, axis=0, mode="constant", origin=(window - 1) // 2)
+    return (np.maximum.accumulate(sizes) > _SPIKE * peaks).any(axis=1)
+
+
+def _sources_and_flags(result_rows: Array, stale: Array) -> tuple[Array, Array]:
     """Each row returns the last result, unless any row since then was stale."""
     rows = np.arange(len(stale))
     latest = np.searchsorted(result_rows, rows, "right") - 1
-    last_stale = np.maximum.accumulate(np.where(stale, rows, -1))
-    return np.where(np.append(result_rows, -1)[latest] > last_stale, latest, -1)
-
-
-def _hold_bad_inputs(data: Data, interface: Interface) -> tuple[Data, Array]:
-    """Returns the inputs as the model sees them, and the rows that are neither warming up nor stale."""
-    cleaned = [x.copy() for x in data.inputs]
-    live = np.ones(len(data), bool)
-    for trial in data.trials:
-        rows = slice(trial.start, trial.stop)
-        for x, port in zip(cleaned, interface.inputs, strict=True):
-            samples = x[rows] if data.is_recording else x[trial.start]
-            unseen, stale = _fill_gaps(samples, interface)
-            if data.is_recording:
-                window = interface.window if interface.stream else port.window
-                live[rows] &= ~stale & ~unseen & ((np.cumsum(~unseen) >= window) | (window == 1))
-            else:
-                live[rows] &= ~stale[-1] & ~unseen.any()
-        if data.is_recording:
-            live[rows][: interface.window - 1] = False
-    return replace(data, inputs=cleaned), live
-
-
-class _Gaps(NamedTuple):
-    """For each step: whether some channel has had no good value yet, or none for too long."""
-
-    unseen: Array
-    stale: Array
-
-
-def _fill_gaps(samples: Array, interface: Interface) -> _Gaps:
-    """Replaces each bad value, in place, by its channel's last good one."""
-    steps = np.arange(len(samples))[:, None]
-    last_good = np.maximum.accumulate(np.where(np.isfinite(samples), steps, -1), axis=0)
-    is_bad = np.isinf(samples) if interface.nan_is_missing else ~np.isfinite(samples)
-    samples[is_bad] = np.take_along_axis(samples, last_good.clip(0), axis=0)[is_bad]
-    unseen: Array = is_bad & (last_good < 0)
-    stale: Array = is_bad & (steps - last_good > interface.hold_limit)
-    return _Gaps(np.any(unseen, axis=1), np.any(stale, axis=1))
+    latest_row = np.append(result_rows, -1)[latest]
+    is_live = latest_row > np.maximum.accumulate(np.where(stale, rows, -1))
+    flags = np.select(
+        [latest < 0, ~is_live, latest_row < rows], [WARMING_UP | STALE * stale, STALE, HELD], default=0
+    )
+    return np.where(is_live, latest, -1), flags

@@ -1,276 +1,288 @@
-"""What each resolved signal step means, in NumPy, SciPy and PyWavelets.
+"""What each `[[signal]]` table means, in NumPy and SciPy, and the list of all steps.
 
-This reads only the steps' fields and never calls their methods, so it shares no arithmetic with the graph.
-A step that has no case here fails mypy at an `assert_never`.
+This follows docs/signals.md, and shares no key, default or formula with the compiler. A new step gets its
+class here, and its line in `STEPS`.
 """
 
-import warnings
-from collections.abc import Callable, Sequence
-from importlib.metadata import version
-from typing import NamedTuple, assert_never
+from collections.abc import Mapping
+from math import inf
+from typing import Any
 
+import msgspec
 import numpy as np
 
+from onbeat.compiler.errors import MisreadError
 from onbeat.compiler.ops import Array
-from onbeat.compiler.signal import expression, steps
-from onbeat.compiler.signal.chain import Chain
-from onbeat.compiler.signal.channels import Names
+
+from .expression import evaluate, variables
+from .filters import Filter, FilterStep, Start
+from .strides import Cycles, GaitPhase, StancePhase
+from .transforms import Cwt, Dwt, Stft
+from .trial import EachChannelStep, Names, Patterns, SampleStep, Step, Trial
+
+Numbers = float | tuple[float, ...]
+
+NUDGE = 2e-5  # of a channel's size: more than float32 leaves between a signal step and SciPy
 
 
-def _in_float32(compare: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
-    """A sensor's 0.1 is a float32, and should equal the 0.1 in a formula."""
+class Butterworth(FilterStep, frozen=True, kw_only=True):
+    op = "butterworth"
 
-    def comparison(a: Array, b: Array) -> Array:
-        return compare(np.asarray(a, np.float32), np.asarray(b, np.float32)).astype(np.float64)
+    kind: str
+    order: int
+    cutoff_hz: Numbers
 
-    return comparison
+    def design(self, rate_hz: float) -> Filter:
+        from scipy import signal
 
-
-_FUNCTIONS: dict[str, Callable[..., Array]] = {
-    "number": np.array,
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "^": np.power,
-    "<": _in_float32(np.less),
-    "<=": _in_float32(np.less_equal),
-    ">": _in_float32(np.greater),
-    ">=": _in_float32(np.greater_equal),
-    "min": np.minimum,
-    "max": np.maximum,
-    "atan": np.arctan,
-    "atan2": np.arctan2,
-    **{name: getattr(np, name) for name in "abs sqrt exp log sin cos tan tanh floor".split()},
-}
+        return Filter(signal.butter(self.order, self.cutoff_hz, self.kind, fs=rate_hz, output="sos"))
 
 
-def library_names(chain: Chain) -> list[str]:
-    """Names the libraries that compute this chain's reference, with their versions."""
-    names = ["SciPy"]
-    if isinstance(chain.transform, steps.Cwt | steps.Dwt):
-        names.append("PyWavelets")
-    return [f"{name} {version(name)}" for name in names]
+class Sections(FilterStep, frozen=True, kw_only=True):
+    op = "sections"
+
+    sos: tuple[tuple[float, ...], ...]
+
+    def design(self, rate_hz: float) -> Filter:
+        return Filter(np.array([np.divide(section, section[3]) for section in self.sos]))
 
 
-class _Edges(NamedTuple):
-    """The samples at which the heel strikes, and those at which the foot lifts."""
+class Fir(FilterStep, frozen=True, kw_only=True):
+    op = "fir"
 
-    strikes: Array
-    lifts: Array
+    taps: tuple[float, ...]
 
-
-class Trial:
-    """The channels of one trial by name, in float64 and with time first, as the steps change them.
-
-    With `as_trained`, zero-phase filters run as they did in training, and not as they do on the device.
-    """
-
-    def __init__(self, names: Names, values: Array, as_trained: bool = False) -> None:
-        self.channels: dict[str, Array] = {}
-        self.write(names, values)
-        self.rows = np.arange(len(values))  # at which each present sample came in
-        self.is_valid = np.ones(len(values), bool)  # false while no gait phase is known
-        self.stopped_rows = np.zeros(0, int)  # at which the wearer has stopped walking
-        self._as_trained = as_trained
-
-    def read(self, names: Sequence[str]) -> Array:
-        return np.stack([self.channels[name] for name in names], axis=-1)
-
-    def write(self, names: Names, values: Array) -> None:
-        columns = np.moveaxis(np.asarray(values, np.float64), -1, 0)
-        self.channels |= dict(zip(names, columns, strict=True))
-
-    def keep(self, samples: Array | slice) -> None:
-        """Drops all other samples of each channel."""
-        self.channels = {name: values[samples] for name, values in self.channels.items()}
-        self.rows = self.rows[samples]
-        self.is_valid = self.is_valid[samples]
-
-    def run(self, resolved: Sequence[steps.OnSamples]) -> None:
-        with np.errstate(all="ignore"):
-            for step in resolved:
-                self._run(step)
-
-    def _run(self, step: steps.OnSamples) -> None:
-        match step:
-            case steps.Filter():
-                self._filter(step)
-            case steps.Delay():
-                self._delay(step)
-            case steps.Formula():
-                self._formula(step)
-            case steps.Decimate():
-                self.keep(slice(None, None, step.factor))
-            case steps.Phase():
-                self._phase(step)
-            case _:
-                assert_never(step)
-
-    def _filter(self, step: steps.Filter) -> None:
-        x = self.read(step.channels)
-        self.write(step.names, _as_in_training(step, x) if self._as_trained else _causal(step, x))
-
-    def _delay(self, step: steps.Delay) -> None:
-        if step.aligns and self._as_trained:
-            return
-        x = self.read(step.channels)
-        padded = np.pad(x, ((step.samples, 0), (0, 0)), "edge" if step.steady else "constant")
-        self.write(step.names, padded[: len(x)])
-
-    def _formula(self, step: steps.Formula) -> None:
-        values = {variable: self.read(names) for variable, names in step.channels.items()}
-        values |= {variable: np.array(numbers) for variable, numbers in step.numbers.items()}
-        y = expression.interpret(expression.parse(step.expression), values, _FUNCTIONS)
-        if step.may_fail:
-            y = np.where(np.isfinite(np.float32(y)), y, 0)
-        self.write(step.names, y)
-
-    def cycles(self, step: steps.Cycles, names: Names) -> Array:
-        """Keeps only the heel strikes. Returns the cycle that ends at each, as [strike, point, channel]."""
-        x = self.read(names)
-        strikes = self._edges(step.contact).strikes
-        lengths = _strides(strikes, step.contact)
-        result = np.zeros((len(strikes), step.points, len(names)))
-        for cycle, end, length in zip(result, strikes, lengths, strict=True):
-            times = np.linspace(0, length, step.points)
-            for channel, samples in enumerate(x[end - length : end + 1].T):
-                cycle[:, channel] = np.interp(times, np.arange(length + 1), samples)
-        self.keep(strikes)
-        self.is_valid = lengths > 0
-        return result
-
-    def _phase(self, step: steps.Phase) -> None:
-        strikes, lifts = self._edges(step.contact)
-        phase = np.zeros(len(self.rows))
-        is_known = np.zeros(len(self.rows), bool)
-        ends = np.append(strikes[1:], len(phase))
-        for start, end, last_stride in zip(strikes, ends, _strides(strikes, step.contact), strict=False):
-            if not last_stride:
-                continue
-            times = np.arange(start, min(end, start + step.contact.timeout + 1))
-            next_lift = np.searchsorted(lifts, start)
-            last_stance = lifts[next_lift - 1] - (start - last_stride)
-            length = last_stance if step.of_stance else last_stride
-            phase[times] = np.minimum((times - start) * step.end / length, step.end)
-            is_known[times] = True
-            if step.of_stance and next_lift < len(lifts):
-                phase[times[times >= lifts[next_lift]]] = -1
-        self.channels[step.name] = phase
-        self.is_valid &= is_known
-
-    def _edges(self, contact: steps.Contact) -> _Edges:
-        """Also notes where the wearer has stopped. A trial starts with the foot down."""
-        edges: list[int] = []
-        is_down = True
-        threshold, release = np.array([contact.threshold, contact.release], np.float32).tolist()
-        for i, force in enumerate(self.channels[contact.channel].astype(np.float32).tolist()):
-            is_loaded = force > (release if is_down else threshold)
-            if is_loaded != is_down and (not edges or i - edges[-1] >= contact.debounce):
-                edges.append(i)
-                is_down = is_loaded
-        strikes = np.array(edges[1::2], int)
-        samples = np.arange(len(self.rows))
-        last_strikes = np.append(0, strikes)[np.searchsorted(strikes, samples, "right")]
-        self.stopped_rows = np.append(self.stopped_rows, self.rows[samples - last_strikes > contact.timeout])
-        return _Edges(strikes, lifts=np.array(edges[::2], int))
+    def design(self, rate_hz: float) -> Filter:
+        return Filter(taps=np.array(self.taps))
 
 
-def _strides(strikes: Array, contact: steps.Contact) -> Array:
-    """Returns the length of the stride that ends at each strike, or zero if there is none."""
-    lengths = np.diff(strikes, prepend=strikes[:1])
-    return np.where(lengths <= contact.timeout, lengths, 0)
+class MovingMean(FilterStep, frozen=True, kw_only=True):
+    op = "moving_mean"
+
+    window: int
+
+    def design(self, rate_hz: float) -> Filter:
+        return Filter(taps=np.ones(self.window) / self.window)
+
+    def centred(self, rate_hz: float) -> Filter:
+        return Filter(taps=self.design(rate_hz).taps, lag=(self.window - 1) // 2)
 
 
-def _causal(step: steps.Filter, x: Array) -> Array:
-    """Runs the filter as the device does."""
-    from scipy import signal
+class Derivative(FilterStep, frozen=True, kw_only=True):
+    op = "derivative"
 
-    # Not np.zeros: a first sample that is not finite spoils the start either way.
-    before_start = x[0] if step.steady else x[0] * 0
-    if step.sos:
-        sos = np.array(step.sos)
-        x, _ = signal.sosfilt(sos, x, axis=0, zi=signal.sosfilt_zi(sos)[:, :, None] * before_start)
-        before_start = before_start * np.prod(sos[:, :3].sum(axis=1) / sos[:, 3:].sum(axis=1))
-    earlier = np.tile(before_start, (len(step.taps), 1))
-    return signal.lfilter(step.taps, 1, np.concatenate([earlier, x]), axis=0)[len(earlier) :]
+    start: Start = "steady"
+
+    def design(self, rate_hz: float) -> Filter:
+        return Filter(taps=np.array([1, -1]) * rate_hz)
+
+    def centred(self, rate_hz: float) -> Filter:
+        return Filter(taps=np.array([0.5, 0, -0.5]) * rate_hz, lag=1)
 
 
-def _as_in_training(step: steps.Filter, x: Array) -> Array:
-    from scipy import ndimage, signal
+class Delay(EachChannelStep, frozen=True, kw_only=True):
+    op = "delay"
+    keeps_units = True
 
-    taps = np.array(step.trained_taps)
-    match step.training:
-        case "":
-            return _causal(step, x)
-        case "centred":
-            return ndimage.correlate1d(x, taps[::-1], axis=0, mode="nearest")
-        case "twice":
-            is_short = len(x) <= 3 * (len(taps) + 2 * len(step.sos) + 1)  # for SciPy's own padding
-            if step.sos:
-                padding = len(x) - 1 if is_short else None
-                return signal.sosfiltfilt(np.array(step.sos), x, axis=0, padlen=padding)
-            return signal.filtfilt(taps, [1, 0], x, axis=0, padlen=len(x) - 1 if is_short else 3 * len(taps))
-        case _:
-            assert_never(step.training)
+    samples: int
+    start: Start = "zero"
+
+    def results(self, trial: Trial, chosen: Names) -> Array:
+        return trial.delayed(chosen, self.samples, is_steady=self.start == "steady")
 
 
-def transformed(step: steps.Transform, windows: Array) -> Array:
-    """Transforms each of [window, time, channel] on its own, edges included."""
-    match step:
-        case steps.Cwt():
-            return _as_output(step, _cwt(step, windows))
-        case steps.Stft():
-            return _as_output(step, _stft(step, windows))
-        case steps.Dwt():
-            return _dwt(step, windows)
-        case _:
-            assert_never(step)
+class Decimate(FilterStep, frozen=True, kw_only=True):
+    op = "decimate"
+
+    factor: int
+    antialias: bool = False
+
+    def design(self, rate_hz: float) -> Filter:
+        from scipy import signal
+
+        return Filter(signal.cheby1(8, 0.05, 0.8 / self.factor, output="sos"))  # as in signal.decimate
+
+    def run(self, trial: Trial) -> None:
+        if self.antialias:
+            self.run_on(trial, trial.present, trial.present)
+        trial.align(trial.present)
+        trial.keep(slice(None, None, self.factor))
+        trial.rate_hz = trial.rate / self.factor
+        trial.rows_per_sample *= self.factor
 
 
-def _cwt(step: steps.Cwt, windows: Array) -> Array:
-    import pywt
+class Rectify(EachChannelStep, frozen=True, kw_only=True):
+    op = "rectify"
 
-    results = []
-    with warnings.catch_warnings(action="ignore"):
-        # Its FFTs are far longer than a window, so all windows at once would fill memory.
-        for x in windows.swapaxes(1, 2).astype(np.float32 if step.float32 else np.float64):
-            coefficients, _ = pywt.cwt(x, step.scales, step.wavelet, method="fft", precision=step.precision)
-            results.append(coefficients)
-    return np.transpose(results, (0, 3, 2, 1)) * step.gain
+    def results(self, trial: Trial, chosen: Names) -> Array:
+        return np.abs(trial.read(chosen))
 
 
-def _stft(step: steps.Stft, windows: Array) -> Array:
-    from scipy import signal
+class Zscore(EachChannelStep, frozen=True, kw_only=True):
+    op = "zscore"
 
-    _, _, spectra = signal.stft(
-        windows.swapaxes(1, 2),
-        window=step.taper,
-        nperseg=step.segment,
-        noverlap=step.overlap,
-        boundary="zeros" if step.padded else None,
-        padded=step.padded,
-    )
-    return spectra.transpose(0, 3, 1, 2)
+    mean: Numbers = 0.0
+    std: Numbers
+
+    def results(self, trial: Trial, chosen: Names) -> Array:
+        return (trial.read(chosen) - self.mean) / self.std
 
 
-def _dwt(step: steps.Dwt, windows: Array) -> Array:
-    import pywt
+class Minmax(EachChannelStep, frozen=True, kw_only=True):
+    op = "minmax"
 
-    return np.concatenate(pywt.wavedec(windows, step.wavelet, step.mode, step.level, axis=1), axis=1)
+    min: Numbers
+    max: Numbers
+    range: tuple[float, float] = (0.0, 1.0)
+
+    def results(self, trial: Trial, chosen: Names) -> Array:
+        share = (trial.read(chosen) - self.min) / np.subtract(self.max, self.min)
+        low, high = self.range
+        return low + share * (high - low)
 
 
-def _as_output(step: steps.Cwt | steps.Stft, coefficients: Array) -> Array:
-    """Turns [window, time, channel, scale or bin] into the real columns that `output` asks for."""
-    match step.output:
-        case "real":
-            y = coefficients.real
-        case "complex":
-            y = np.stack([coefficients.real, coefficients.imag], axis=-1)
-        case "magnitude":
-            y = np.abs(coefficients)
-        case "power":
-            y = np.abs(coefficients) ** 2
-        case _:
-            assert_never(step.output)
-    return y.reshape(*y.shape[:2], -1)
+class Clip(EachChannelStep, frozen=True, kw_only=True):
+    op = "clip"
+
+    min: Numbers = -inf
+    max: Numbers = inf
+
+    def results(self, trial: Trial, chosen: Names) -> Array:
+        return np.clip(trial.read(chosen), self.min, self.max)
+
+
+class Formula(EachChannelStep, frozen=True, kw_only=True):
+    op = "formula"
+
+    expression: str
+    name: str = ""
+
+    @property
+    def may_fail(self) -> bool:
+        return True
+
+    def run(self, trial: Trial) -> None:
+        sources: dict[str, Names] = {variable: (variable,) for variable in variables(self.expression)}
+        names: Names = (self.name,)
+        if not self.name:
+            sources["x"] = trial.find(self.channels)
+            names = self.result_names(sources["x"])
+        if len(sources) > 1:
+            trial.align(sum(sources.values(), ()))
+        values = {variable: trial.read(channels) for variable, channels in sources.items()}
+        lags_s = np.max(np.broadcast_arrays(*map(trial.lags, sources.values())), axis=0)
+        trial.write(names, finite_or_zero(trial, self.expression, values), lags_s)
+
+
+def finite_or_zero(trial: Trial, expression: str, values: Mapping[str, Array]) -> Array:
+    """Works a formula out, and notes where it fails, or where rounding could make it."""
+    y = evaluate(expression, values)
+    fails = ~np.isfinite(np.float32(y))
+    y = np.where(fails, 0, y)
+    usual_size = np.median(np.abs(y))
+    always_fails, may_fail = fails, fails
+    for variable, x in values.items():
+        sizes = np.abs(x).reshape(-1, x.shape[-1]).max(axis=0, initial=0)
+        lower, higher = (
+            evaluate(expression, {**values, variable: x + way * NUDGE * sizes}) for way in (-1, 1)
+        )
+        fails_lower, fails_higher = ~np.isfinite(np.array([lower, higher], np.float32))
+        # A pole may lie between the two, and then the result changes by more than its size.
+        is_near_pole = np.abs(higher - lower) > np.abs(y) + usual_size
+        may_fail = may_fail | fails_lower | fails_higher | is_near_pole
+        always_fails = always_fails & ((fails_lower == fails_higher) | (x == 0))
+    count = len(trial.rows)
+    trial.fault_rows = np.append(trial.fault_rows, trial.rows[always_fails.reshape(count, -1).any(axis=1)])
+    trial.doubtful_rows = np.append(trial.doubtful_rows, trial.rows[may_fail.reshape(count, -1).any(axis=1)])
+    if trial.marks_faults:
+        return np.where(always_fails, np.abs(y).max(initial=0) or 1, y)
+    return y
+
+
+class Norm(SampleStep, frozen=True, kw_only=True):
+    op = "norm"
+
+    channels: Patterns
+    name: str
+
+    def run(self, trial: Trial) -> None:
+        axes = trial.find(self.channels)
+        trial.align(axes)
+        trial.write((self.name,), _length(trial.read(axes)), trial.lags(axes).max())
+
+
+class AgRatio(SampleStep, frozen=True, kw_only=True):
+    op = "ag_ratio"
+
+    acc: Patterns
+    gyro: Patterns
+    floor: float = 0.001
+    name: str = "ag_ratio"
+
+    def run(self, trial: Trial) -> None:
+        acc, gyro = trial.find(self.acc), trial.find(self.gyro)
+        trial.align(acc + gyro)
+        ratio = _length(trial.read(acc)) / _length(trial.read(gyro)).clip(self.floor)
+        trial.write((self.name,), ratio, trial.lags(acc + gyro).max())
+
+
+class ADynamic(SampleStep, frozen=True, kw_only=True):
+    op = "a_dynamic"
+
+    acc: Patterns
+    gravity: float = 9.81
+    name: str = "a_dynamic"
+
+    def run(self, trial: Trial) -> None:
+        acc = trial.find(self.acc)
+        trial.align(acc)
+        trial.write((self.name,), _length(trial.read(acc) - self.gravity), trial.lags(acc).max())
+
+
+def _length(vectors: Array) -> Array:
+    return np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+class Select(SampleStep, frozen=True, kw_only=True):
+    op = "select"
+
+    channels: Patterns
+
+    def run(self, trial: Trial) -> None:
+        trial.present = trial.find(self.channels)
+
+
+STEPS: tuple[type[Step], ...] = (
+    Butterworth,
+    Sections,
+    Fir,
+    MovingMean,
+    Derivative,
+    Delay,
+    Decimate,
+    Rectify,
+    Zscore,
+    Minmax,
+    Clip,
+    Formula,
+    Norm,
+    AgRatio,
+    ADynamic,
+    Select,
+    GaitPhase,
+    StancePhase,
+    Cycles,
+    Cwt,
+    Stft,
+    Dwt,
+)
+
+
+def read_step(table: Mapping[str, Any]) -> Step:
+    """Returns the step that one `[[signal]]` table describes."""
+    keys = dict(table)
+    op = keys.pop("op", None)
+    for kind in STEPS:
+        if kind.op == op:
+            return msgspec.convert(keys, kind)
+    raise MisreadError.of(f"the reference has no signal step {op!r}")

@@ -73,7 +73,7 @@ class Job:
         interface = self.manifest.interface
         fresh = np.flatnonzero(Schedule.of(self.data, interface).fresh)
         if not len(fresh):
-            raise no_strides(self.data, chain)
+            raise no_strides(self.data, interface)
         strides = 2 + chain.window if chain.cycles else 2
         longest_stride = max(contact.timeout for contact in chain.contacts) * chain.decimation
         trial_start = next(trial.start for trial in self.data.trials if fresh[0] in trial)

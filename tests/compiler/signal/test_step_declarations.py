@@ -13,7 +13,8 @@ import onbeat
 from onbeat.compiler.graph import Node
 from onbeat.compiler.signal import expression, steps
 from onbeat.compiler.signal.catalogue import HEADING, catalogue
-from onbeat.validation.reference.signals import Trial, transformed
+from onbeat.validation.reference.agreement import reading_of
+from onbeat.validation.reference.schedule import first_channels
 
 PAGE = (Path(__file__).parents[3] / "docs/signals.md").read_text(encoding="utf-8")
 RESOLVED = [*get_args(steps.OnSamples), steps.Cycles, *get_args(steps.Transform)]
@@ -62,8 +63,9 @@ def test_the_reference_makes_no_node_of_the_graph(tmp_path, monkeypatch):
         ]
         """
     )
-    chain = onbeat.inspect(recipe).interface.chain
+    reading = reading_of(onbeat.inspect(recipe).interface)
     monkeypatch.setattr(Node, "__init__", lambda *_, **__: pytest.fail("the reference made a node"))
-    trial = Trial(("a", "force"), np.ones((32, 2)))
-    trial.run(chain.before)
-    assert transformed(chain.transform, trial.read(chain.windowed)[None]).shape == (1, 5, 15)
+    trial = first_channels(reading, np.ones((32, 2)))
+    trial.run(reading.before)
+    _, spectra = reading.transform.apply(trial.read(trial.present)[None], trial.present, trial.rate_hz)
+    assert spectra.shape == (1, 5, 15)

@@ -28,6 +28,9 @@ class Opened(NamedTuple):
 
     name: str  # of the library, with its version
     predict: Predict
+    takes_missing: bool | None = (
+        None  # whether the model gives NaN a meaning; None if the library cannot tell
+    )
 
 
 def feature_rows(inputs: Sequence[Any]) -> Any:

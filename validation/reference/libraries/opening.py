@@ -28,7 +28,7 @@ def open_model(library: str, model: Any, job: Job) -> Opened:
         "stateful": wiring["has_own_state"],
     }
     whole = adapter(model, whole_job)
-    return Opened(whole.name, _Rewired(whole.predict, job).predict)
+    return whole._replace(predict=_Rewired(whole.predict, job).predict)
 
 
 def open_ensemble(models: Sequence[Any], job: Job) -> Opened:

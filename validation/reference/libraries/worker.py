@@ -48,7 +48,10 @@ def serve(library: str, path: str, job: str) -> None:
         opened = open_model(library, path, json.loads(job))
         gc.freeze()
         gc.enable()
-        send(replies, version=opened.name)
+        greeting: dict[str, Any] = {"version": opened.name}
+        if opened.takes_missing is not None:
+            greeting["takes_missing"] = opened.takes_missing
+        send(replies, **greeting)
         while request := receive(sys.stdin.buffer):
             send(replies, *opened.predict(list(request.values())))
     except ModuleNotFoundError as error:

@@ -1,0 +1,98 @@
+"""Holds what the compiler made of a recipe against the reference's reading, where no output would show it.
+
+The data are read by the compiler's names and columns, and the library is opened with the importer's settings.
+A fault in those would reach both sides of the comparison alike.
+"""
+
+from collections.abc import Mapping
+from math import isnan, prod
+from typing import Any
+
+import numpy as np
+
+from onbeat.compiler.errors import MisreadError
+from onbeat.compiler.interface import Interface
+
+from .reading import Reading, source_width
+from .released import reading_of_release
+
+
+def reading_of(interface: Interface) -> Reading:
+    """Returns the reference's reading of a bundle's recipe, provided that the ports agree with it."""
+    if interface.words is None:
+        return reading_of_release(interface)
+    reading = Reading.of_words(interface.words, interface)
+    _check_channels(reading, interface)
+    _check_model_ports(reading, interface)
+    keys = reading.keys
+    require_same("whether there are signal steps or a hop", reading.is_chain, interface.chain is not None)
+    if interface.chain and keys.spread is not None:
+        require_same("`spread`", keys.spread, interface.chain.spread)
+    sides = {"input": keys.scale.inputs, "output": keys.scale.outputs}
+    settable = [side for side, scaling in sides.items() if scaling.settable]
+    require_same("the settable scalers", settable, list(interface.settable))
+    return reading
+
+
+def require_same(what: str, by_recipe: object, by_compiler: object) -> None:
+    if by_recipe != by_compiler:
+        raise MisreadError.of(
+            f"for {what} the recipe gives {by_recipe!r:.200}, and the build has {by_compiler!r:.200}"
+        )
+
+
+def check_settings(settings: Mapping[str, Any], interface: Interface) -> None:
+    """Checks what the importer tells the training library, where a recipe has a say in it."""
+    if interface.words is None:
+        return
+    reading = reading_of(interface)
+    model = reading.keys.model
+    wiring = settings.get("wiring", {})
+    require_same("`state`", model.state, wiring.get("state", {}))
+    for name, value in wiring.get("fixed", {}).items():
+        require_same(f"the fixed input {name!r}", np.float32(reading.fixed.get(name)), np.float32(value))
+    require_same("`std`", model.std, bool(settings.get("std")))
+    if model.missing is not None and not isnan(model.missing):
+        require_same("`missing`", np.float32(model.missing), np.float32(settings.get("missing")))
+    if model.all_trees:
+        require_same("the last round under `all_trees`", None, settings.get("rounds"))
+
+
+def feedback_limits(settings: Mapping[str, Any], interface: Interface) -> tuple[float, float]:
+    """The limits on the first output in the model's units, for a model that feeds that output back."""
+    if interface.words is None:
+        return tuple(settings.get("limits", (-np.inf, np.inf)))
+    reading = reading_of(interface)
+    outputs = reading.keys.outputs
+    if not outputs or not all(step.keeps_units for step in reading.after):
+        return -np.inf, np.inf
+    mean, std = reading.keys.scale.outputs.scaler.of(slice(1))
+    with np.errstate(over="ignore"):
+        low, high = np.sort((reading.limits(outputs[:1]).ravel() - mean) / std).tolist()
+    return low, high
+
+
+def _check_channels(reading: Reading, interface: Interface) -> None:
+    data = reading.keys.data
+    inputs = interface.input_channels
+    require_same("the number of inputs", len(reading.sensors), len(inputs))
+    if reading.keys.inputs:
+        require_same("the inputs", reading.sensors, tuple(channel.name for channel in inputs))
+    for channel in inputs:
+        require_same(f"the column of {channel.name!r}", data.columns.get(channel.name), channel.column)
+        require_same(f"the labels of {channel.name!r}", data.labels.get(channel.name, {}), channel.labels)
+    for channel in interface.output_channels:
+        require_same(f"the truth of {channel.name!r}", data.truth.get(channel.name), channel.column)
+
+
+def _check_model_ports(reading: Reading, interface: Interface) -> None:
+    model, core = reading.keys.model, interface.core
+    if model.window and not reading.takes_window and len(core.inputs) == 1:
+        require_same("`window`", model.window, core.window)
+    for port in core.inputs:
+        require_same(f"the channels of {port.name!r}", source_width(port), port.width + len(port.fixed))
+        if model.time_axis is not None and port.source_time_axis is not None and len(core.inputs) == 1:
+            require_same("`time_axis`", model.time_axis % len(port.source_shape), port.source_time_axis)
+    for port in core.outputs:
+        size = port.width if model.last_step else prod(port.source_shape)
+        require_same(f"the size of {port.name!r}", size, port.size)

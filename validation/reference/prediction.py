@@ -1,0 +1,109 @@
+"""From a result's window to the model's outputs: the steps on the window, the scaling and the library."""
+
+from dataclasses import dataclass
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from onbeat.compiler.errors import InputError
+from onbeat.compiler.interface import Interface, by_time, from_time
+from onbeat.compiler.ops import Array, format_shape
+
+from .agreement import require_same
+from .models import Reference
+from .reading import Scaler, source_width
+from .schedule import Schedule, fixed_at_model, with_fixed
+from .trial import Names, Trial
+
+
+class Fed(NamedTuple):
+    """What the model takes for some results, ahead of its scaling."""
+
+    names: Names  # of the channels of all its inputs, the fixed ones too
+    windows: list[Array]  # each input as [result, time, channel]
+    faults: Array  # whether a formula on the window is not finite
+    doubts: Array  # whether it may not be
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Runs the training library on the windows of a schedule."""
+
+    schedule: Schedule
+    core: Interface  # of the model alone
+    reference: Reference
+
+    def fed(self, results: Array) -> Fed:
+        reading, ahead = self.schedule.reading, self.schedule.ahead
+        windows = self.schedule.windows(results)
+        names, fixed = reading.inputs, reading.fixed
+        faults, doubts = np.zeros((2, len(results)), bool)
+        if ahead and reading.takes_window:
+            trial = self._on_window(windows[0], ahead)
+            faults[trial.fault_rows] = True
+            doubts[trial.doubtful_rows] = True
+            names, fixed = trial.present, fixed_at_model(reading, trial)
+            windows = [trial.read([name for name in names if name not in fixed])]
+        elif ahead:
+            names, fixed = ahead.present, fixed_at_model(reading, ahead)
+
+        widths = [source_width(port) for port in self.core.inputs]
+        require_same("the number of the model's channels", len(names), sum(widths))
+        parts = zip(windows, slices_of(widths), strict=True)
+        return Fed(names, [with_fixed(x, names[part], fixed) for x, part in parts], faults, doubts)
+
+    def predict(self, windows: list[Array], results: Array | None = None) -> list[Array]:
+        """Returns each output as [result, time, channel], in the user's units.
+
+        A model with state must be told which `results` these are, and must get all of them in their order.
+        """
+        core, scale = self.core, self.schedule.reading.keys.scale
+        # A build may round a scaler to float32 of its own accord, where a forest follows it.
+        in_float32 = scale.float32 or core.scale_in_float32
+        given = []
+        for x, port, part in zip(windows, core.inputs, slices_of([x.shape[2] for x in windows]), strict=True):
+            scaled = _standardized(x, scale.inputs.scaler.of(part), in_float32)
+            given.append(from_time(scaled, port.source_shape, port.source_time_axis))
+        if core.stateful:
+            assert results is not None
+            given.append(np.isin(results, [trial[0] for trial in self.schedule.trials]))
+        answers = self.reference.predict(given)
+        if [prod(y.shape[1:]) for y in answers] != [prod(port.source_shape) for port in core.outputs]:
+            shapes = ", ".join(format_shape(y.shape[1:]) for y in answers)
+            raise InputError(
+                f"{self.reference.name} gives outputs of {shapes}, which is not what the bundle returns.",
+                "Check that the source is the model that the bundle was built from.",
+            )
+
+        outputs = []
+        parts = slices_of([port.width for port in core.outputs])
+        for answer, port, part in zip(answers, core.outputs, parts, strict=True):
+            mean, std = scale.outputs.scaler.of(part)
+            y = by_time(answer.astype(np.float64), port.source_shape, port.source_time_axis)
+            outputs.append(y[:, -port.window :] * std + mean)
+        return outputs
+
+    def _on_window(self, x: Array, ahead: Trial) -> Trial:
+        reading = self.schedule.reading
+        names = ahead.present
+        if reading.transform:
+            names, x = reading.transform.apply(x, names, ahead.rate_hz)
+        trial = Trial(names, x, marks_faults=ahead.marks_faults)
+        trial.untouched.clear()
+        trial.run(reading.on_window)
+        return trial
+
+
+def slices_of(widths: list[int]) -> list[slice]:
+    """Where each of several ports has its channels among those of all."""
+    stops = np.cumsum(widths).tolist()
+    return [slice(stop - width, stop) for width, stop in zip(widths, stops, strict=True)]
+
+
+def _standardized(x: Array, scaler: Scaler, in_float32: bool) -> Array:
+    """Scales in the arithmetic that training used, since its rounding decides a forest's splits."""
+    precision = np.float32 if in_float32 else np.float64
+    with np.errstate(over="ignore"):
+        centred = x.astype(precision) - scaler.mean.astype(precision)
+        return (centred / scaler.std.astype(precision)).astype(np.float32)

@@ -1,0 +1,66 @@
+"""Where a step may raise SATURATED, and where it must, as far as that is known without the library."""
+
+import numpy as np
+
+from onbeat.compiler.interface import Interface
+from onbeat.compiler.ops import Array
+from onbeat.validation.data.dataset import Data, ExpectedFlags
+
+from .guard import BAD_INPUT, HELD, SATURATED, STALE, WARMING_UP, in_any_of_window
+from .schedule import Schedule
+
+ALL_FLAGS = WARMING_UP | HELD | BAD_INPUT | STALE | SATURATED
+
+
+def doubts_ahead(schedule: Schedule, interface: Interface) -> Array:
+    """The rows that may have the flag for a value ahead of the model."""
+    may = schedule.doubts
+    if interface.spread_over > 1 and any(step.may_fail for step in schedule.reading.on_window):
+        may = np.ones_like(may)  # such a step runs on some row of the hop before its result
+    return may & schedule.live
+
+
+def flags_without_library(data: Data, schedule: Schedule, interface: Interface) -> ExpectedFlags:
+    """The flags of the rows with expected outputs, for a file that brings only those outputs.
+
+    An output on its limit may have been held there, and a formula behind the window may have failed.
+    """
+    reading = schedule.reading
+    rows = data.expected_rows
+    may = doubts_ahead(schedule, interface)[rows]
+    live = schedule.live[rows]
+    if any(step.may_fail for step in reading.on_window + reading.after):
+        may = live
+
+    overshoots = [np.zeros((len(rows), 0))]
+    for y, port in zip(data.expected or (), interface.outputs, strict=True):
+        for place, name in enumerate(port.channel_names):
+            if name in reading.keys.limits:
+                low, high = reading.keys.limits[name]
+                values = y[:, :, place].astype(np.float64)
+                overshoots.append(
+                    np.maximum(low - values, values - high).max(axis=1, keepdims=True).clip(max=0)
+                )
+    overshoot = np.where(live[:, None], np.hstack(overshoots), -np.inf)
+    decided = np.where(may, ALL_FLAGS - SATURATED, ALL_FLAGS)
+    return ExpectedFlags(schedule.flags[rows], decided.astype(np.uint8), overshoot)
+
+
+def outside_ranges(data: Data, interface: Interface, ranges: Array) -> Array:
+    """The rows whose step is given a value outside its channel's range, which is [channel, end]."""
+    # A runtime's guard compares in float64 and the C in float32, so only what both find outside counts.
+    low = np.minimum(ranges[:, 0], ranges[:, 0].astype(np.float32))
+    high = np.maximum(ranges[:, 1], ranges[:, 1].astype(np.float32))
+    is_outside = np.zeros(len(data), bool)
+    start = 0
+    for x, port in zip(data.inputs, interface.inputs, strict=True):
+        part = slice(start, start + port.width)
+        start += port.width
+        by_sample: Array = np.any(((x < low[part]) | (x > high[part])) & np.isfinite(x), axis=-1)
+        if not data.is_recording:
+            is_outside |= by_sample[:, -1] if interface.stream else by_sample.any(axis=1)
+        elif interface.stream:
+            is_outside |= by_sample
+        elif len(data) >= port.window:
+            is_outside[port.window - 1 :] |= in_any_of_window(by_sample, port.window)
+    return is_outside
