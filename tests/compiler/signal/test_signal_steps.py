@@ -266,7 +266,7 @@ def test_the_gate_and_limits_and_fixed_inputs_stand_around_the_steps(build, tmp_
     runner.set_input_scaling([0, 0], [1, 1])  # it takes no values for the fixed input
 
 
-def test_a_forest_behind_a_filter_is_compared_wherever_rounding_cannot_flip_a_split(build, tmp_path):
+def test_a_forest_behind_a_filter_is_compared_also_where_rounding_can_flip_a_split(build, tmp_path):
     import xgboost
 
     x = wandering(2000)
@@ -275,8 +275,8 @@ def test_a_forest_behind_a_filter_is_compared_wherever_rounding_cannot_flip_a_sp
     bundle = build(recipe(tmp_path, LOW_PASS, model={"path": "forest.ubj"}), data=table(tmp_path, x))
     report = onbeat.verify(bundle)
     assert report.passed
-    assert 1700 < report.rows_compared < 2000
-    assert "jumps" in report.warnings[0]
+    assert report.rows_compared == 2000
+    assert bundle.golden().jump_count > 0
 
 
 @pytest.mark.parametrize("precision", ["int16", "auto"])
