@@ -29,7 +29,7 @@ from onbeat.compiler.ops.state import NO_MEMORY
 from .fuse import Affine, affine_chain, by_channel
 
 # A sample this many times the size of all that follow in its channel leaves rounding errors that outlast it.
-SPIKE = 1e3
+SPIKE = 100
 
 
 def choose_sliding(graph: Graph, hop: int) -> Graph:

@@ -54,13 +54,17 @@ class OnnxGraph:
         )
 
 
-def onnx_runtime(model, *inputs):
-    """ONNX Runtime's flat outputs for cases along the first axis."""
+def onnx_session(model):
     options = onnxruntime.SessionOptions()
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
     options.intra_op_num_threads = 1
     options.log_severity_level = 3
-    session = onnxruntime.InferenceSession(model.SerializeToString(), options)
+    return onnxruntime.InferenceSession(model.SerializeToString(), options)
+
+
+def onnx_runtime(model, *inputs):
+    """ONNX Runtime's flat outputs for cases along the first axis."""
+    session = onnx_session(model)
     names = [value.name for value in session.get_inputs()]
     cases = [session.run(None, dict(zip(names, case, strict=True))) for case in zip(*inputs, strict=True)]
     return flat([np.stack(values) for values in zip(*cases, strict=True)]).astype(np.float64)
