@@ -1,5 +1,6 @@
 """The command line. It imports the rest of onbeat only once a command runs, to keep --help quick."""
 
+import os
 import signal
 import sys
 from collections.abc import Sequence
@@ -8,7 +9,7 @@ from typing import Any
 
 import click
 
-from onbeat.compiler.errors import CannotRunError, OnbeatError
+from onbeat.compiler.errors import CannotRunError, OnbeatError, system_failure
 from onbeat.driver import requests
 from onbeat.validation.wording import printable
 
@@ -34,9 +35,10 @@ class _Commands(click.Group):
         except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
             raise
         except OnbeatError as error:
-            lines = [printable(line) for line in str(error).split("\n")]
-            click.echo("error: " + "\n       ".join(lines), err=True)
-            sys.exit(error.exit_code)
+            _exit_with_error(error)
+        except (OSError, MemoryError) as error:
+            _drop_unwritten_output()
+            _exit_with_error(system_failure(error))
         except Exception as error:
             # Python's own exit code for this would read as a failed check.
             sys.excepthook(type(error), error, error.__traceback__)
@@ -173,6 +175,20 @@ def demo(**values: Any) -> None:
     results = commands.demo(**given_values(values), progress=announce)
     show_demo(results)
     _exit_with_verdict(all(result.passed for result in results))
+
+
+def _exit_with_error(error: OnbeatError) -> None:
+    lines = [printable(line) for line in str(error).split("\n")]
+    click.echo("error: " + "\n       ".join(lines), err=True)
+    sys.exit(error.exit_code)
+
+
+def _drop_unwritten_output() -> None:
+    """If the output itself cannot be written, Python would fail on it once more as it exits."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _exit_on_signal(number: int, frame: FrameType | None) -> None:

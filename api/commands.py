@@ -21,7 +21,7 @@ from onbeat.validation.parity.playback import Playback
 from onbeat.validation.parity.report import ParityReport
 from onbeat.validation.timing.report import LatencyReport
 
-from .signature import usual_float_errors, with_arguments_of
+from .signature import guarded, with_arguments_of
 
 
 @with_arguments_of(requests.InspectRequest)
@@ -48,13 +48,14 @@ def save_plain(model: object, path: PathLike, *, std: bool = False) -> None:
 
     With `std`, the file also holds what a sparse model's standard deviation needs, which is much larger.
     """
-    with usual_float_errors():
+    with guarded():
         write_plain_file(model, path, std)
 
 
 def load(bundle: PathLike) -> Runner:
     """Load a bundle's library with a fresh state, for `step` and `reset`."""
-    return Bundle(Path(bundle)).load()
+    with guarded():
+        return Bundle(Path(bundle)).load()
 
 
 @with_arguments_of(requests.RunRequest)

@@ -24,16 +24,21 @@ from onbeat.compiler.interface import (
     Quantization,
 )
 from onbeat.compiler.passes.stream import Streaming
+from onbeat.compiler.recipe import Demands
 from onbeat.compiler.signal.chain import Chain
+from onbeat.compiler.words import Words
 from onbeat.driver.boards import BoardFit
-from onbeat.driver.check.report import CheckReport, Footprint, TargetResult, Verdict
+from onbeat.driver.check.report import CheckReport, Demand, Footprint, RestedOn, TargetResult, Verdict
 from onbeat.driver.demo import DemoResult
 from onbeat.driver.doctor import Finding
 from onbeat.driver.inspection import Inspection, Layer
 from onbeat.profiles import Profile
 from onbeat.targets.manifest import (
+    Coverage,
     CwtReport,
+    Duration,
     FileRecord,
+    GroupError,
     LayerFormat,
     Manifest,
     OutputCost,
@@ -41,14 +46,16 @@ from onbeat.targets.manifest import (
     ScaleForm,
     Source,
     State,
+    StoredLimits,
     Tensor,
     Tensors,
     ZeroPhaseReport,
 )
 from onbeat.validation.bundle import Bundle, Cost
-from onbeat.validation.data.dataset import Data
+from onbeat.validation.data.dataset import Data, ExpectedFlags, Jumps
 from onbeat.validation.devices.device import Machine
 from onbeat.validation.devices.host import Results, Runner
+from onbeat.validation.parity.flags import FlagMismatch
 from onbeat.validation.parity.playback import Playback
 from onbeat.validation.parity.report import (
     Accuracy,
@@ -56,6 +63,7 @@ from onbeat.validation.parity.report import (
     Estimate,
     OutputError,
     ParityReport,
+    RowCounts,
     Scores,
     StressResult,
 )

@@ -57,21 +57,21 @@ def _parameter(keyword: str, option: Option) -> click.Parameter:
 
 
 def _parse_pairs(context: click.Context, flag: click.Parameter, texts: tuple[str, ...]) -> dict[str, str]:
-    pairs = {}
+    pairs: dict[str, str] = {}
     for text in texts:
         name, _, value = text.rpartition("=")
         if not name or not value:
             raise click.BadParameter(f"Write it as {flag.metavar}.")
-        pairs[name] = value
+        _add_once(pairs, name, value)
     return pairs
 
 
 def _parse_places(context: click.Context, flag: click.Parameter, texts: tuple[str, ...]) -> dict[str, str]:
     """A place that names no target gets the empty name, which stands for each target."""
-    places = {}
+    places: dict[str, str] = {}
     for text in texts:
         target, _, where = text.rpartition("=")
-        places[target] = where
+        _add_once(places, target, where)
     return places
 
 
@@ -79,10 +79,17 @@ def _parse_shapes(
     context: click.Context, flag: click.Parameter, texts: tuple[str, ...]
 ) -> dict[str, list[int]]:
     """A shape that names no input gets the empty name, which stands for the only input."""
-    shapes = {}
+    shapes: dict[str, list[int]] = {}
     for text in texts:
         name, _, sizes = text.rpartition("=")
         if not all(size.strip().isdecimal() and int(size) > 0 for size in sizes.split(",")):
             raise click.BadParameter(f"{text!r} is not a shape. Write it as INPUT=1,60,8.")
-        shapes[name] = [int(size) for size in sizes.split(",")]
+        _add_once(shapes, name, [int(size) for size in sizes.split(",")])
     return shapes
+
+
+def _add_once(table: dict[str, Any], name: str, value: object) -> None:
+    """Of two values for one name, the first would be dropped in silence."""
+    if table.setdefault(name, value) != value:
+        whose = f" for {name!r}" if name else ""
+        raise click.BadParameter(f"It is given twice{whose}, with different values.")

@@ -1,11 +1,14 @@
 """Gives a public function the arguments that its request declares."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from inspect import signature
 from typing import ParamSpec, TypeVar, get_type_hints
 
 import numpy as np
+
+from onbeat.compiler.errors import system_failure
 
 Arguments = ParamSpec("Arguments")
 Request = TypeVar("Request")
@@ -25,7 +28,7 @@ def with_arguments_of(
         @wraps(command)
         def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
             request = request_type(*arguments, **keywords)
-            with usual_float_errors():
+            with guarded():
                 return command(request)
 
         types = get_type_hints(request_type)
@@ -39,6 +42,14 @@ def with_arguments_of(
     return decorate
 
 
-def usual_float_errors() -> np.errstate:
-    """The caller may have told NumPy to raise on each underflow, as importing emlearn does."""
-    return np.errstate(all="warn", under="ignore")
+@contextmanager
+def guarded() -> Iterator[None]:
+    """The setting in which each public function runs."""
+    try:
+        # The caller may have told NumPy to raise on each underflow, as importing emlearn does.
+        with np.errstate(all="warn", under="ignore"):
+            yield
+    except BrokenPipeError:
+        raise  # whoever reads the progress has stopped, which is no failure of the system
+    except (OSError, MemoryError) as error:
+        raise system_failure(error) from error

@@ -1,5 +1,6 @@
 """Errors that reach the user. Each carries the exit code of the command line."""
 
+import errno
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -73,6 +74,21 @@ class CannotRunError(OnbeatError):
 
 class CompilerBugError(CannotRunError):
     """A pass broke the graph."""
+
+
+def system_failure(error: OSError | MemoryError) -> CannotRunError:
+    """What to tell the user when the operating system refuses something, such as room on a disk."""
+    if isinstance(error, MemoryError) or error.errno == errno.ENOMEM:
+        return CannotRunError("this machine ran out of memory.", "Give less data, or use a larger machine.")
+    cause = error.strerror or first_line(error)
+    if error.filename:
+        cause += f": {error.filename}"
+    remedy = "Check the path and its rights."
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        remedy = "Make room on the disk, or set TMPDIR to a folder that has room."
+    elif error.errno in (errno.EMFILE, errno.ENFILE, errno.EAGAIN):
+        remedy = "Raise the limits on open files and processes with `ulimit`, or run fewer jobs at once."
+    return CannotRunError(f"the system reports: {cause.rstrip('.')}.", remedy)
 
 
 def closest(word: str, choices: Iterable[str]) -> str:

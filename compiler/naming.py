@@ -5,8 +5,31 @@ from pathlib import Path
 
 from .errors import InputError
 
-# NAME.h would hide these headers from the compiler, and `ob` is the prefix of the kernels.
-RESERVED_NAMES = frozenset("float immintrin limits math ob stddef stdint stdio stdlib string time".split())
+# With the bundle's folder on the include path, NAME.h would hide a header of the same name.
+_ISO_C_HEADERS = """
+    assert complex ctype errno fenv float inttypes iso646 limits locale math setjmp signal stdalign stdarg
+    stdatomic stdbit stdbool stdckdint stddef stdint stdio stdlib stdnoreturn string tgmath threads time
+    uchar wchar wctype
+"""
+_POSIX_HEADERS = """
+    aio cpio dirent dlfcn endian fcntl fmtmsg fnmatch ftw glob grp iconv langinfo libgen libintl monetary
+    mqueue netdb nl_types poll pthread pwd regex sched search semaphore spawn strings syslog tar termios
+    ulimit unistd utime utmpx wordexp
+"""
+_GLIBC_AND_NEWLIB_HEADERS = """
+    alloca ar argp argz byteswap elf envz err error execinfo fastmath features fpu_control fstab fts getopt
+    ieee754 ieeefp ifaddrs link malloc mcheck memory mntent newlib obstack paths printf pty reent resolv
+    shadow stdio_ext syscall sysexits termio ucontext unctrl utmp values wait
+"""
+_COMPILER_AND_BOARD_HEADERS = """
+    arduino arm_acle arm_fp16 arm_math arm_mve arm_neon cmsis_compiler cmsis_gcc cpuid emmintrin immintrin
+    mm_malloc mmintrin nmmintrin pins_arduino pmmintrin smmintrin syslimits tmmintrin unwind x86intrin
+    xmmintrin
+"""
+_KERNELS_PREFIX = "ob"
+RESERVED_NAMES = frozenset(
+    f"{_ISO_C_HEADERS} {_POSIX_HEADERS} {_GLIBC_AND_NEWLIB_HEADERS} {_COMPILER_AND_BOARD_HEADERS}".split()
+) | {_KERNELS_PREFIX}
 LONGEST_NAME = 64
 
 

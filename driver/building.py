@@ -26,9 +26,8 @@ def build_source(request: BuildRequest) -> Bundle:
     if request.precision is not None:
         _require_one_of("--precision", request.precision, get_args(Precision))
     _require_one_of("--runtime", request.runtime, list(RUNTIMES))
-    named_profile = None
-    if request.target is not None:
-        named_profile = find_profile(os.fspath(request.target))
+    target = None if request.target is None else os.fspath(request.target)
+    named_profile = None if target is None else find_profile(target)
 
     columns = list_of_names(request.columns)
     program = compile_source(path_or_live_model(request.source), request, columns)
@@ -36,6 +35,7 @@ def build_source(request: BuildRequest) -> Bundle:
     settings = BuildSettings(
         profile=named_profile or _first_target(program),
         out=path_or_none(request.out) or Path("build", program.name),
+        target=target,
         runtime=RUNTIMES[request.runtime],
         data=path_or_none(request.data),
         columns=tuple(column for column in columns if column not in fixed),

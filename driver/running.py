@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 from onbeat.compiler.bound import ErrorBound
@@ -116,5 +117,8 @@ def _data_or_golden(
     bundle: Bundle, path: PathLike | None, columns: Sequence[str], truth: Sequence[str] | None = None
 ) -> Data:
     if path is None:
-        return bundle.golden()
+        golden = bundle.golden()
+        if columns:
+            return replace(golden, notes=(*golden.notes, "--columns has no effect without --data."))
+        return golden
     return read_data(Path(path), bundle.manifest.interface, list_of_names(columns), truth)

@@ -15,6 +15,7 @@ from onbeat.compiler.files.reading import parsing, read_file
 from onbeat.compiler.importers import LibraryName, Model
 from onbeat.compiler.interface import Channel, Interface
 from onbeat.compiler.passes.stream import Streaming
+from onbeat.compiler.recipe import Demands
 from onbeat.profiles import Profile
 from onbeat.profiles.runtimes import RUNTIMES, Runtime, RuntimeName
 
@@ -344,6 +345,20 @@ def rounded(value: float) -> float:
     return float(f"{value:.6g}")
 
 
+class StoredLimits(Struct, frozen=True):
+    """What the recipe's [check] asks of this bundle, so that a copy of the bundle is held to it too.
+
+    Attributes:
+        limits: The limits for this target.
+        data: The recipe's data, as a path from the bundle.
+        is_pinned: Whether those data hold an earlier model's outputs, which golden.npz does not.
+    """
+
+    limits: Demands
+    data: str | None = None
+    is_pinned: bool = False
+
+
 class Manifest(Struct, frozen=True):
     """All that onbeat knows about a bundle.
 
@@ -374,6 +389,7 @@ class Manifest(Struct, frozen=True):
         zero_phase: What causal filters cost, if training used zero-phase ones.
         cwt: The error of a fast wavelet transform, if there is one.
         coverage: How much of the model the golden inputs reach, if the build made them up.
+        limits: What `check` holds the bundle to. None without a recipe, and in bundles of release 0.1.0.
     """
 
     format: int
@@ -402,6 +418,7 @@ class Manifest(Struct, frozen=True):
     zero_phase: ZeroPhaseReport | None = None
     cwt: CwtReport | None = None
     coverage: Coverage | None = None
+    limits: StoredLimits | None = None
 
     @property
     def runtime_record(self) -> Runtime:

@@ -1,6 +1,6 @@
 """The files of a bundle that come from the program alone, and whether they fit the board."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from onbeat.compiler.errors import DoesNotFitError, InputError
 from onbeat.compiler.ops import Forest, KernelMachine
@@ -27,6 +27,7 @@ class Package:
     state_bytes: int
     code_hash: str = ""  # only for C
     tensors: Tensors | None = None  # only for another runtime
+    notes: tuple[str, ...] = ()
 
     @property
     def ram_bytes(self) -> int:
@@ -37,7 +38,10 @@ def package(program: Program, profile: Profile, runtime: RuntimeName = "c", cc: 
     """Compile the program, with the user's compiler `cc` if one is given, or write a runtime's file."""
     if RUNTIMES[runtime].is_c:
         return _compiled(program, profile, cc)
-    return _exported(program, profile, RUNTIMES[runtime])
+    exported = _exported(program, profile, RUNTIMES[runtime])
+    if cc:
+        return replace(exported, notes=(f"--cc has no effect, as --runtime {runtime} compiles no C.",))
+    return exported
 
 
 def _compiled(program: Program, profile: Profile, cc: str | None) -> Package:
@@ -49,10 +53,11 @@ def _compiled(program: Program, profile: Profile, cc: str | None) -> Package:
     texts = {f"{name}.h": code.header, f"{name}.c": code.source} | glue
     return Package(
         files={file: text.encode() for file, text in texts.items()} | library.files,
-        made_by=compiler.version,
+        made_by=compiler.description,
         footprint=library.footprint,
         state_bytes=code.state_bytes,
         code_hash=code.hash,
+        notes=compiler.notes,
     )
 
 

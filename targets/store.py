@@ -60,6 +60,15 @@ def check_destination(folder: Path, names: list[str]) -> dict[str, str]:
     return earlier
 
 
+def files_of_bundle_in(folder: Path) -> set[Path]:
+    """The resolved paths of the files that a new bundle in this folder would replace or remove."""
+    try:
+        names = [MANIFEST, *read_manifest(folder).files]
+    except InputError:
+        return set()
+    return {folder.resolve() / name for name in names}
+
+
 def write_bundle(folder: Path, files: Mapping[str, bytes]) -> list[str]:
     """Replace the earlier bundle as a whole, but keep what its user has edited. Returns notes on those."""
     earlier = check_destination(folder, list(files))

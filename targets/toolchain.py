@@ -20,6 +20,7 @@ from onbeat.profiles.instruction_sets import ARCHITECTURES
 
 from .binary import ELF_MAGIC, Footprint, measure_firmware, measure_library, needs_helpers
 from .stack import Frame
+from .user_flags import join_flags
 
 _COMPILE = "-std=c99 -O2 -g0 -ffreestanding -fno-math-errno -fno-stack-protector -fomit-frame-pointer".split()
 # Arm's GCC would link `abort` for unwind tables, and expects short enums.
@@ -49,8 +50,20 @@ class Compiler:
     def __init__(self, profile: Profile, command: str | None = None) -> None:
         self._profile = profile
         self._is_zig = not command
-        self._command = [*_split(command), *profile.compiler_flags] if command else _zig_cc(profile)
-        self._flags = [*_COMPILE, *(_BARE_METAL if profile.is_bare_metal else ["-fPIC"])]
+        users = _split(command) if command else []
+        for_target = join_flags(users, profile.compiler_flags)
+        for_code = join_flags(users, [*_COMPILE, *(_BARE_METAL if profile.is_bare_metal else ["-fPIC"])])
+        self._command = [*users, *for_target.added] if command else _zig_cc(profile)
+        self._flags = for_code.added
+        self._chosen_flags = for_code.chosen
+        self.notes = (*for_target.notes, *for_code.notes)
+
+    @property
+    def description(self) -> str:
+        """Its version, with the user's flags that take the place of onbeat's."""
+        if self._chosen_flags:
+            return f"{self.version}, with {' '.join(self._chosen_flags)}"
+        return self.version
 
     @property
     def version(self) -> str:

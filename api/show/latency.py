@@ -82,6 +82,8 @@ def _show_layers(layers: Sequence[LayerTime]) -> None:
 
 
 def _outcome(report: LatencyReport) -> str:
+    if report.load > 1:
+        return f"the steps cannot keep up with {report.rate_hz:g} Hz"
     if report.paced:
         return f"{report.paced.missed_deadlines:,} of {report.paced.ticks:,} deadlines missed"
     worst = duration(report.worst_us)

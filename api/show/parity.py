@@ -30,7 +30,13 @@ def show_parity(report: ParityReport, bundle: str) -> None:
     data = data_label(report.data, report.synthetic)
     say(f"{report.name} on {report.target} against {report.reference}", "bold")
     say(f"{report.rows_compared:,} rows of {data}{_flag_summary(report.flags)}; run on {report.ran_on}")
+    if report.rows and report.rows.results < report.rows.total:
+        say(f"The evidence: {report.rows.shares}.")
+    if report.coverage and report.coverage.text:
+        say(report.coverage.text)
     _show_outputs(report.outputs)
+    for mismatch in report.wrong_flags:
+        say(mismatch.text)
     if report.divergence:
         for line in report.divergence.lines(bundle):
             say(line)
@@ -46,7 +52,10 @@ def show_parity(report: ParityReport, bundle: str) -> None:
     if report.self_reference:
         warning = "This compares onbeat with itself, so it cannot show a mistake in reading the model."
         show_remarks("warning", [warning])
-    show_conclusion(report.passed, f"the bound is {report.bound}")
+    if report.matches and report.not_judged:
+        show_conclusion(False, f"parity is not judged. {report.not_judged}")
+    else:
+        show_conclusion(report.passed, f"the bound is {report.bound}")
 
 
 def _show_outputs(outputs: Sequence[OutputError]) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from onbeat.driver.check.report import CheckReport, TargetResult
 from onbeat.driver.check.reports.table import Row, figures, words
-from onbeat.driver.check.reports.tables import overview_table, remarks
+from onbeat.driver.check.reports.tables import checks_without_verdict, overview_table, remarks
 from onbeat.driver.demo import DemoResult
 from onbeat.validation.wording import data_label, duration
 
@@ -14,7 +14,7 @@ from .terminal import say, share_cell, show_conclusion, show_remarks, show_rows,
 
 def show_check(report: CheckReport) -> None:
     show_table(overview_table(report))
-    show_remarks("note", _notes(report.results))
+    show_remarks("note", [*report.notes, *_notes(report.results)])
     for result in report.results:
         _show_failures(result)
     outcome = report.outcome
@@ -41,6 +41,9 @@ def _show_failures(result: TargetResult) -> None:
             say(f"{result.title}, {verdict.check}: {verdict.status.upper()}", "bold red")
             for line in verdict.message.split("\n"):
                 say(f"  {line}")
+    unjudged = checks_without_verdict(result)
+    if unjudged:
+        say(f"{result.title}: so these were not judged: {', '.join(unjudged)}", "red")
 
 
 def show_demo(results: Sequence[DemoResult]) -> None:

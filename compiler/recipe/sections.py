@@ -52,6 +52,7 @@ class Demands(Section, frozen=True):
     max_rmse: float | None = None
     max_nrmse: float | None = None
     min_r2: float | None = None
+    scored: Annotated[tuple[str, ...], Meta(min_length=1)] | None = None
 
 
 class CheckSection(Demands, frozen=True):
@@ -59,11 +60,9 @@ class CheckSection(Demands, frozen=True):
 
     targets: dict[str, Demands] = {}
 
-    def on(self, target: str) -> Demands:
-        """The demands on all targets, with this target's in their place where it has any."""
-        of_target = structs.asdict(self.targets.get(target, Demands()))
-        given = {key: value for key, value in of_target.items() if value is not None}
-        return structs.replace(self, **given)
+    @property
+    def for_all_targets(self) -> Demands:
+        return Demands(**{key: getattr(self, key) for key in Demands.__struct_fields__})
 
 
 class RecipeKeys(Section, frozen=True):

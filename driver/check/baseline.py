@@ -9,9 +9,9 @@ from onbeat.compiler.errors import InputError
 from onbeat.compiler.files.limits import MAX_MODEL_BYTES
 from onbeat.compiler.files.reading import parsing
 from onbeat.compiler.files.text import read_text
-from onbeat.validation.parity.report import BY_ALL, ParityReport
+from onbeat.validation.parity.report import ParityReport
 
-from .report import FORMAT_VERSION, CheckReport, TargetResult, Verdict, verdict
+from .report import FORMAT_VERSION, CheckReport, TargetResult, Verdict, verdict, verdict_on_error
 
 # The library's own rounding differs between CPUs, so an error may move this much by itself.
 ERROR_NOISE = 0.1  # of the error
@@ -41,10 +41,13 @@ def compare_with_baseline(baseline: CheckReport, result: TargetResult, allowed_g
     """`allowed_growth` is the share by which each figure may rise."""
     earlier = _earlier_result(baseline, result)
     if earlier is None:
-        return Verdict(
-            "baseline", "skipped", f"The baseline has no build of {result.name} for {result.profile}."
+        return _not_judged(
+            f"The baseline has no build of {result.name} for {result.profile}, so growth is not judged.",
+            "Check this target once without --baseline, and keep that report as the baseline.",
         )
-    old, new = _figures(earlier), _figures(result)
+    # Only the emulator counts instructions. Where either run had none, multiplications stand in for them.
+    counts_instructions = all(run.latency and run.latency.instructions for run in (earlier, result))
+    old, new = _figures(earlier, counts_instructions), _figures(result, counts_instructions)
     compared = [name for name in new if name in old]
     lines = []
     for name in compared:
@@ -54,30 +57,36 @@ def compare_with_baseline(baseline: CheckReport, result: TargetResult, allowed_g
         lines.append("If that is meant, keep this run's report as the baseline.")
         return verdict("baseline", False, "\n".join(lines))
 
-    message = f"None of {len(compared)} figures grew."
-    not_compared = ", ".join(name for name in old if name not in new)
-    if not_compared:
-        message += f" Not compared: {not_compared[:LONGEST_LIST]}."
-    return verdict("baseline", True, message)
+    lost = [name for name in old if name not in new]
+    if lost:
+        return _not_judged(
+            f"This run lacks figures that the baseline holds: {', '.join(lost)[:LONGEST_LIST]}.",
+            "Give data with the same outputs and truth, or keep this run's report as the baseline.",
+        )
+    return verdict("baseline", True, f"None of {len(compared)} figures grew.")
+
+
+def _not_judged(cause: str, remedy: str) -> Verdict:
+    return verdict_on_error("baseline", InputError(cause, remedy))
 
 
 def _earlier_result(baseline: CheckReport, result: TargetResult) -> TargetResult | None:
-    """The build of that name for that profile. Among recipes of one name, the path decides."""
+    """The build of that name for that profile. Among several, the recipe's path and the target decide."""
     same_name = [earlier for earlier in baseline.results if earlier.name == result.name]
-    same_recipe = [earlier for earlier in same_name if earlier.recipe == result.recipe]
-    for earlier in same_recipe or same_name:
-        if earlier.profile == result.profile and earlier.was_built:
-            return earlier
-    return None
+    same_recipe = [earlier for earlier in same_name if earlier.recipe == result.recipe] or same_name
+    same_profile = [earlier for earlier in same_recipe if earlier.profile == result.profile]
+    same_target = [earlier for earlier in same_profile if earlier.target == result.target] or same_profile
+    built = [earlier for earlier in same_target if earlier.was_built]
+    return built[0] if built else None
 
 
-def _figures(result: TargetResult) -> dict[str, _Figure]:
+def _figures(result: TargetResult, counts_instructions: bool) -> dict[str, _Figure]:
     """By the words that name each in a message."""
     figures = {}
     if result.memory:
         figures["flash in bytes"] = _Figure(result.memory.flash)
         figures["RAM in bytes"] = _Figure(result.memory.ram)
-    if result.latency and result.latency.instructions:
+    if counts_instructions and result.latency and result.latency.instructions:
         instructions = result.latency.instructions
         figures["the count of instructions in a typical tick"] = _Figure(instructions.typical)
         figures["the count of instructions in the worst tick"] = _Figure(instructions.worst)
@@ -95,9 +104,9 @@ def _error_figures(parity: ParityReport) -> dict[str, _Figure]:
         largest, rms = output.max_error, output.rms_error
         figures[f"the largest error of {output.name}"] = _Figure(largest, ERROR_NOISE * largest + floor)
         figures[f"the RMS error of {output.name}"] = _Figure(rms, ERROR_NOISE * rms + floor / 4)
-    for score in parity.accuracy:
+    for score in parity.overall_accuracy:
         rmse = score.device.rmse.value
-        if score.by == BY_ALL and rmse is not None:
+        if rmse is not None:
             figures[f"the RMSE of {score.output} against the truth"] = _Figure(rmse, RMSE_NOISE * rmse)
     return figures
 

@@ -1,203 +1,83 @@
-"""Holds a build's figures to the recipe's limits."""
+"""The list of all that a check is asked to show. It is made before anything runs, and settled afterwards.
 
-from functools import partial
+A check passes only if each demand was met. So a demand that some fault let slip cannot pass in silence.
+"""
 
-import numpy as np
+from collections.abc import Sequence
 
-from onbeat.compiler.bound import parse_bytes
-from onbeat.compiler.errors import CannotRunError, InputError
-from onbeat.compiler.interface import Interface
-from onbeat.compiler.ops import Array
+from msgspec import structs
+
+from onbeat.compiler.errors import InputError
 from onbeat.compiler.recipe import Demands
-from onbeat.targets.manifest import Manifest
-from onbeat.validation.data.dataset import Data
-from onbeat.validation.devices.device import Device
-from onbeat.validation.parity.report import BY_ALL, Accuracy, ParityReport
-from onbeat.validation.parity.swaps import find_swap_by_result, find_swap_by_scale
-from onbeat.validation.timing.report import ESTIMATED, MEASURED, LatencyReport
-from onbeat.validation.wording import data_label, duration, share
+from onbeat.driver.requests import CheckRequest
 
-from .report import Check, Footprint, Verdict, verdict, verdict_on_error
+from .report import Check, Demand, RestedOn, TargetResult, Verdict, verdict_on_error
 
-SWAP_GAIN = 1.5  # how many times smaller the error must be with two inputs exchanged, to name them
-SLOWEST_LAYERS = 3  # that a failure names
+ACCURACY_KEYS = ("max_rmse", "max_nrmse", "min_r2")
 
 
-def footprint(manifest: Manifest, demands: Demands) -> Footprint:
-    return Footprint(
-        flash=manifest.flash_bytes,
-        state=manifest.ram_bytes,
-        stack=manifest.stack_bytes,
-        copied=manifest.static_ram_bytes,
-        flash_limit=_lower_limit(demands.max_flash, manifest.target.flash_bytes),
-        ram_limit=_lower_limit(demands.max_ram, manifest.target.ram_bytes),
-    )
-
-
-def _lower_limit(demanded: int | str | None, on_board: int) -> int | None:
-    """A target that is no board has no size."""
-    limits = []
-    if demanded:
-        limits.append(parse_bytes(demanded))
-    if on_board:
-        limits.append(on_board)
-    return min(limits, default=None)
-
-
-def on_memory(memory: Footprint) -> list[Verdict]:
-    return [
-        _on_size("flash", "max_flash", memory.flash, memory.flash_limit),
-        _on_size("RAM", "max_ram", memory.ram, memory.ram_limit),
+def list_demands(limits: Demands, request: CheckRequest) -> list[Demand]:
+    """What the recipe's limits and the command's flags ask of one build."""
+    demands = [
+        Demand("build", "The bundle is built, or is intact."),
+        Demand("parity", _asks("Its outputs and flags are the expected ones", limits, "max_error")),
     ]
-
-
-def _on_size(check: Check, key: str, used: int, limit: int | None) -> Verdict:
-    if limit is None:
-        return verdict(check, True, f"{used:,} B")
-    if used <= limit:
-        return verdict(check, True, f"{used:,} B of {limit:,} B")
-    return verdict(
-        check,
-        False,
-        f"It takes {used:,} B of {check}, over the `{key}` of {limit:,} B.\n"
-        "Quantise it with `precision`, train a smaller model, or raise that limit.",
-    )
-
-
-def on_parity(report: ParityReport, bundle: str) -> list[Verdict]:
-    """The verdict on the data as they are and, if they were also stressed, the verdict on that."""
-    failed_faults = [result for result in report.stress if result.passed is False]
-    fails_unstressed = not report.worst.passed or (not report.passed and not failed_faults)
-    # The report explains its first failure, so that goes to one verdict only.
-    explanation = report.divergence.lines(bundle) if report.divergence else report.warnings
-
-    data = data_label(report.data, report.synthetic)
-    lines = [
-        f"{report.worst.outcome}, against {report.reference} on {report.rows_compared:,} rows of {data}."
+    if request.stress or limits.stress:
+        demands.append(Demand("stress", "They stay so under each fault of a sensor."))
+    if limits_accuracy(limits) or request.truth:
+        demands.append(Demand("accuracy", _asks("It is scored against the truth", limits, *ACCURACY_KEYS)))
+    demands += [
+        Demand("latency", _asks("Each tick keeps its budget and its rate", limits, "budget", "measured")),
+        Demand("flash", _asks("It fits the flash", limits, "max_flash")),
+        Demand("RAM", _asks("It fits the RAM", limits, "max_ram")),
     ]
-    if fails_unstressed:
-        lines += explanation
-    verdicts = [verdict("parity", not fails_unstressed, "\n".join(lines))]
-
-    if failed_faults:
-        lines = [
-            f"Under {result.name}, {result.worst.outcome}. {result.note}".strip()
-            for result in failed_faults
-            if result.worst
-        ]
-        if not fails_unstressed:
-            lines += explanation
-        verdicts.append(verdict("stress", False, "\n".join(lines)))
-    elif report.stress:
-        held = ", ".join(result.name for result in report.stress if result.passed)
-        message = f"Parity holds under {held or 'no fault, as none applies'}."
-        verdicts.append(verdict("stress", bool(held), message))
-    return verdicts
+    if request.baseline is not None:
+        demands.append(Demand("baseline", "No figure has grown since the baseline."))
+    return demands
 
 
-def on_inputs(manifest: Manifest, data: Data) -> list[Verdict]:
-    """A failure if two columns seem to be swapped, and else no verdict."""
-    swap = find_swap_by_scale(manifest, data)
-    if swap is None:
-        return []
-    return [verdict("inputs", False, f"{swap}\nCorrect the titles, `inputs` or [data.columns].")]
+def limits_accuracy(limits: Demands) -> bool:
+    return any(getattr(limits, key) is not None for key in ACCURACY_KEYS)
 
 
-def on_accuracy(report: ParityReport, demands: Demands, device: Device, data: Data) -> list[Verdict]:
-    """The verdict against the measured truth. Without a truth and without limits there is none."""
-    overall = [score for score in report.accuracy if score.by == BY_ALL]
-    if not overall:
-        if demands.max_rmse is None and demands.max_nrmse is None and demands.min_r2 is None:
-            return []
-        error = InputError(
-            f"The recipe limits the accuracy, but {report.data} has no truth for its outputs.",
-            "Name the column under [data.truth].",
-        )
-        return [verdict_on_error("accuracy", error)]
-
-    misses = []
-    for score in overall:
-        misses += _missed_limits(score, demands)
-    lines = [*(_accuracy_line(score) for score in overall), *misses]
-    if misses:
-        error_of = partial(_rmse_against_truth, device.manifest.interface)
-        swap = find_swap_by_result(device, data, error_of, gain=SWAP_GAIN)
-        if swap:
-            lines.append(swap)
-    return [verdict("accuracy", not misses, "\n".join(lines))]
+def settle_demands(result: TargetResult) -> None:
+    """Give each of the result's demands its outcome, from the verdicts."""
+    is_explained = any(not verdict.passed for verdict in result.verdicts)
+    settled = []
+    for demand in result.demands:
+        verdicts = [verdict for verdict in result.verdicts if verdict.check == demand.check]
+        if not verdicts and not is_explained:
+            error = InputError(f"This was not judged: {demand.asks}", "Please report it with the recipe.")
+            verdicts = [verdict_on_error(demand.check, error)]
+            result.verdicts += verdicts
+        settled.append(_settled(demand, verdicts, _rested_on(demand.check, result)))
+    result.demands = settled
 
 
-def _accuracy_line(score: Accuracy) -> str:
-    rmse = f"{_figure(score.device.rmse.value)} {score.unit}".strip()
-    nrmse = _figure(score.device.nrmse_percent.value)
-    return f"{score.output} has an RMSE of {rmse} ({nrmse} %) and an R² of {_figure(score.device.r2.value)}."
+def _settled(demand: Demand, verdicts: Sequence[Verdict], rested_on: RestedOn) -> Demand:
+    if any(verdict.status == "fail" for verdict in verdicts):
+        return structs.replace(demand, outcome="missed", rested_on=rested_on)
+    if verdicts and all(verdict.passed for verdict in verdicts):
+        return structs.replace(demand, outcome="met", rested_on=rested_on)
+    return structs.replace(demand, outcome="not judged", rested_on=rested_on)
 
 
-def _figure(value: float | None) -> str:
-    return "undefined" if value is None else f"{value:.3g}"
+def _rested_on(check: Check, result: TargetResult) -> RestedOn:
+    parity, latency = result.parity, result.latency
+    if check == "parity" and parity and parity.rows:
+        return RestedOn(rows_compared=parity.rows_compared, results_computed=parity.rows.results)
+    if check == "stress" and parity:
+        return RestedOn(rows_compared=sum(fault.rows_compared for fault in parity.stress))
+    if check == "accuracy" and parity and parity.overall_accuracy:
+        return RestedOn(rows_compared=min(score.rows for score in parity.overall_accuracy))
+    if check == "latency" and latency:
+        return RestedOn(ticks_timed=latency.paced.ticks if latency.paced else latency.back_to_back_ticks)
+    return RestedOn()
 
 
-def _missed_limits(score: Accuracy, demands: Demands) -> list[str]:
-    """A figure that is undefined misses its limit."""
-    rmse, nrmse, r2 = score.device.rmse.value, score.device.nrmse_percent.value, score.device.r2.value
-    missed = {}
-    if demands.max_rmse is not None and (rmse is None or rmse > demands.max_rmse):
-        missed["max_rmse"] = demands.max_rmse
-    if demands.max_nrmse is not None and (nrmse is None or nrmse > demands.max_nrmse):
-        missed["max_nrmse"] = demands.max_nrmse
-    if demands.min_r2 is not None and (r2 is None or r2 < demands.min_r2):
-        missed["min_r2"] = demands.min_r2
-    return [f"{score.output} misses `{key}` = {limit:g}." for key, limit in missed.items()]
-
-
-def _rmse_against_truth(interface: Interface, outputs: list[Array], data: Data) -> float:
-    newest = np.concatenate([output[:, -1] for output in outputs], axis=1).T
-    squares = [
-        (values - data.truth[channel.name]) ** 2
-        for channel, values in zip(interface.output_channels, newest, strict=True)
-        if channel.name in data.truth
-    ]
-    return float(np.sqrt(np.nanmean(squares)))
-
-
-def on_latency(report: LatencyReport, demands: Demands, target: str) -> Verdict:
-    summary = _latency_summary(report)
-    if demands.measured and report.kind != MEASURED:
-        return verdict(
-            "latency",
-            False,
-            f"The recipe demands a measured time, and this is an estimate. {summary}\n"
-            f"Time it on the board with --on {target}=serial:PORT or --on {target}=ssh:HOST.",
-        )
-    if report.disturbed and report.paced:
-        summary = (
-            f"The host disturbed the paced run. {summary} The model's own tick takes "
-            f"{duration(report.paced.busy_tick_us)}."
-        )
-        if demands.measured:
-            error = CannotRunError(summary, "The recipe demands a measurement, so use an idle machine.")
-            return verdict_on_error("latency", error)
-        return Verdict("latency", "disturbed", summary)
-    if report.passed:
-        return verdict("latency", True, summary)
-
-    lines = [summary]
-    slowest = sorted(report.layers, key=lambda layer: -layer.share)[:SLOWEST_LAYERS]
-    if slowest:
-        layers = ", ".join(f"{layer.name} ({share(layer.share, 1)})" for layer in slowest)
-        lines.append(f"Most time goes to {layers}.")
-    lines += [*report.warnings, "Set a `hop` or a `precision`, or raise `budget`."]
-    return verdict("latency", False, "\n".join(lines))
-
-
-def _latency_summary(report: LatencyReport) -> str:
-    budget, worst = duration(report.budget_us), duration(report.worst_us)
-    if report.paced:
-        return (
-            f"{report.paced.missed_deadlines:,} of {report.paced.ticks:,} deadlines were missed, "
-            f"with a budget of {budget}. The worst tick was done after {worst}, measured."
-        )
-    kind = report.kind
-    if report.kind == ESTIMATED:
-        kind += f" with a margin of {report.margin:g}×"
-    return f"The worst tick takes {worst}, {kind}, with a budget of {budget}."
+def _asks(sentence: str, limits: Demands, *keys: str) -> str:
+    """The sentence, with those of these limits that are set."""
+    settings = [f"{key} = {getattr(limits, key)}" for key in keys if getattr(limits, key) is not None]
+    if settings:
+        return f"{sentence}, with {' and '.join(settings)}."
+    return f"{sentence}."

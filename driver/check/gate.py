@@ -12,11 +12,14 @@ from threadpoolctl import threadpool_limits
 
 from onbeat.compiler.bound import ErrorBound
 from onbeat.compiler.errors import InputError
+from onbeat.compiler.options import PathLike
 from onbeat.driver.requests import CheckRequest, Progress, list_of_names
 from onbeat.driver.saving import refuse_to_overwrite
 from onbeat.targets.store import write_file
 
 from .baseline import compare_with_baseline, read_baseline
+from .demands import settle_demands
+from .overwriting import refuse_inputs_in_bundles, refuse_reports_in_bundles, refuse_shared_folders
 from .plan import files_read_for, plan_tasks
 from .report import FORMAT_VERSION, Check, CheckReport, Evidence, TargetResult
 from .reports import Form, render
@@ -28,9 +31,14 @@ def run_gate(request: CheckRequest) -> CheckReport:
     allowed_growth = _allowed_growth(request.allow_growth)
     if request.jobs is not None and request.jobs < 1:
         raise InputError(f"cannot run {request.jobs} jobs.", "Give --jobs 1 or more.")
-    report_files = _report_files(request, sources)
+    inputs = _inputs(request, sources)
+    report_files = _report_files(request, inputs)
     baseline = None if request.baseline is None else read_baseline(Path(request.baseline))
-    tasks = plan_tasks(sources, _targets(request), request)
+    plan = plan_tasks(sources, _targets(request), request)
+    tasks = plan.tasks
+    refuse_shared_folders(tasks)
+    refuse_inputs_in_bundles(tasks, inputs)
+    refuse_reports_in_bundles(tasks, list(report_files.values()))
     results = [task.result for task in tasks]
     if baseline:
         _require_earlier_results(baseline, results, request)
@@ -40,17 +48,21 @@ def run_gate(request: CheckRequest) -> CheckReport:
     for result in results:
         if baseline and result.was_built:
             result.verdicts.append(compare_with_baseline(baseline, result, allowed_growth))
+        settle_demands(result)
         result.verdicts.sort(key=lambda verdict: get_args(Check).index(verdict.check))
-        result.passed = all(verdict.passed for verdict in result.verdicts)
+        are_met = all(demand.outcome == "met" for demand in result.demands)
+        result.passed = are_met and all(verdict.passed for verdict in result.verdicts)
     exit_code = _exit_code(results)
     report = CheckReport(
         format=FORMAT_VERSION,
         onbeat_version=version("onbeat"),
-        passed=exit_code == 0,
+        passed=all(result.passed for result in results),
         exit_code=exit_code,
         baseline=None if request.baseline is None else str(Path(request.baseline)),
         results=results,
+        notes=plan.notes,
     )
+    refuse_reports_in_bundles(tasks, list(report_files.values()))  # now with the new bundles
     evidence = Evidence(report, [task.traces for task in tasks])
     for form, path in report_files.items():
         write_file(path, render(form, evidence))
@@ -79,11 +91,17 @@ def _allowed_growth(text: str) -> float:
     return growth.value / 100
 
 
-def _report_files(request: CheckRequest, sources: Sequence[Path]) -> dict[Form, Path]:
-    """The reports that are asked for. None may replace an input of the check, or another report."""
-    protected = [request.baseline, request.data]
+def _inputs(request: CheckRequest, sources: Sequence[Path]) -> list[PathLike | None]:
+    """The files that the check reads."""
+    inputs = [request.baseline, request.data, *_targets(request)]
     for source in sources:
-        protected += files_read_for(source)
+        inputs += files_read_for(source)
+    return inputs
+
+
+def _report_files(request: CheckRequest, inputs: Sequence[PathLike | None]) -> dict[Form, Path]:
+    """The reports that are asked for. None may replace an input of the check, or another report."""
+    protected = list(inputs)
     files = {}
     for form in get_args(Form):
         path = getattr(request, form)

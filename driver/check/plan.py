@@ -4,20 +4,23 @@ import os
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from hashlib import sha256
 from pathlib import Path
 
 from onbeat.compiler.errors import InputError, OnbeatError, closest
 from onbeat.compiler.naming import c_name
 from onbeat.compiler.recipe import Demands, Recipe, is_recipe, load_recipe
-from onbeat.driver.requests import CheckRequest
-from onbeat.profiles import HOST
+from onbeat.driver.limits import limits_on
+from onbeat.driver.requests import CheckRequest, path_or_none
+from onbeat.profiles import HOST, Profile
 from onbeat.targets import find_profile
 from onbeat.targets.manifest import MANIFEST, read_manifest
 from onbeat.validation.bundle import Bundle
 from onbeat.validation.parity.origin import Libraries
 
+from .bundle_limits import limits_of_bundle
+from .demands import list_demands
 from .report import TargetResult, verdict_on_error
 from .task import EACH_TARGET, Task, places_by_target
 
@@ -25,99 +28,140 @@ DEFAULT_FOLDER = "build/check"
 
 
 @dataclass(frozen=True)
+class Plan:
+    """The tasks of one check, and notes on what was given but is not among them."""
+
+    tasks: list[Task] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
 class _Source:
-    """A recipe, a model file or a bundle to check. One that cannot be read has its error as its recipe."""
+    """A recipe or a model file to check. One that cannot be read has its error as its recipe."""
 
     path: Path
     name: str
     recipe: Recipe | OnbeatError
 
 
-def plan_tasks(paths: Sequence[Path], targets: Sequence[str], request: CheckRequest) -> list[Task]:
+def plan_tasks(paths: Sequence[Path], targets: Sequence[str], request: CheckRequest) -> Plan:
     """With `targets`, a recipe is checked on those that it lists, and on those that no recipe lists."""
     if not paths:
         raise InputError("there is nothing to check.", "Give one or more recipes.")
-    distinct_paths = {path.resolve(): path for path in paths}.values()
-    sources = [_read_source(path) for path in distinct_paths]
+    distinct_paths = list({path.resolve(): path for path in paths}.values())
+    sources = {path: _read_source(path) for path in distinct_paths if not is_bundle(path)}
 
     unlisted = set(targets)
-    for source in sources:
+    for source in sources.values():
         if isinstance(source.recipe, Recipe):
             unlisted -= set(source.recipe.targets or [HOST])
     for target in unlisted:
         find_profile(target)  # refuses a misspelt one
 
-    name_counts = Counter(source.name for source in sources)
-    tasks = []
-    for source in sources:
+    name_counts = Counter(source.name for source in sources.values())
+    plan = Plan()
+    for path in distinct_paths:
+        if path not in sources:
+            plan.tasks.append(_bundle_task(path, targets, request))
+            continue
+        source = sources[path]
         if isinstance(source.recipe, OnbeatError):
-            tasks.append(_failed_task(source, source.recipe, request))
-        elif _is_bundle(source.path):
-            tasks.append(_bundle_task(source, source.recipe, request))
-        else:
-            listed = source.recipe.targets or (HOST,)
-            chosen = [target for target in targets or listed if target in listed or target in unlisted]
-            folder = _folder_of(source, request, shares_its_name=name_counts[source.name] > 1)
-            tasks += _recipe_tasks(source, source.recipe, chosen, folder, request)
-    _check_places(tasks, request)
-    return tasks
+            plan.tasks.append(_failed_task(path, source.name, source.recipe, request))
+            continue
+        listed = source.recipe.targets or (HOST,)
+        chosen = [target for target in targets or listed if target in listed or target in unlisted]
+        if not chosen:
+            plan.notes.append(f"{path} is not checked, as it lists none of the targets of --target.")
+        folder = _folder_of(source, request, shares_its_name=name_counts[source.name] > 1)
+        plan.tasks.extend(_recipe_tasks(source, source.recipe, chosen, folder, request))
+    _check_each_target_is_used(plan.tasks, targets)
+    _check_places(plan.tasks, request)
+    return plan
 
 
 def files_read_for(source: Path) -> list[Path]:
-    """What a check of it reads, and no report may replace."""
+    """What a check of it reads, and nothing may replace."""
     with suppress(OnbeatError):
-        if _is_bundle(source):
+        if is_bundle(source):
             return Bundle(source).own_and_source_files()
         if is_recipe(source):
             recipe = load_recipe(source)
-            named = [path for path in (recipe.model.path, recipe.data.path) if path]
+            named = [path for path in (recipe.model.path, recipe.data.path, *recipe.targets) if path]
             return [source, *(source.parent / path for path in named)]
     return [source]
 
 
-def _is_bundle(path: Path) -> bool:
+def is_bundle(path: Path) -> bool:
     return (path / MANIFEST).is_file()
 
 
 def _read_source(path: Path) -> _Source:
     try:
-        if _is_bundle(path):
-            return _read_bundle(path)
         recipe = load_recipe(path) if is_recipe(path) else Recipe()
         return _Source(path, c_name(recipe.options.name, path), recipe)
     except OnbeatError as error:
         return _Source(path, path.stem, error)
 
 
-def _read_bundle(path: Path) -> _Source:
-    """A bundle has the limits of its recipe, if that is still there."""
-    manifest = read_manifest(path)
-    recipe = Recipe()
-    if manifest.source.recipe:
-        with suppress(InputError):
-            recipe = load_recipe(path / manifest.source.recipe.path)
-    return _Source(path, manifest.name, recipe)
-
-
-def _failed_task(source: _Source, error: OnbeatError, request: CheckRequest) -> Task:
+def _failed_task(path: Path, name: str, error: OnbeatError, request: CheckRequest, target: str = "") -> Task:
     """A task that has its verdict already, so that one broken recipe hides no other result."""
     result = TargetResult(
-        name=source.name, recipe=str(source.path), target="", verdicts=[verdict_on_error("build", error)]
+        name=name,
+        recipe=str(path),
+        target=target,
+        demands=list_demands(Demands(), request),
+        verdicts=[verdict_on_error("build", error)],
     )
-    return Task(source=source.path, result=result, demands=Demands(), request=request, libraries=Libraries())
+    return Task(source=path, result=result, limits=Demands(), request=request, libraries=Libraries())
 
 
-def _bundle_task(source: _Source, recipe: Recipe, request: CheckRequest) -> Task:
-    target = read_manifest(source.path).target.name
-    # The manifest names the profile that `host` stood for.
-    is_host = target not in recipe.check.targets and target == find_profile(HOST).name
+def _bundle_task(path: Path, targets: Sequence[str], request: CheckRequest) -> Task:
+    try:
+        manifest = read_manifest(path)
+    except OnbeatError as error:
+        return _failed_task(path, path.stem, error, request)
+    profile = manifest.target
+    try:
+        _check_bundle_is_asked_for(path, profile, targets)
+        found = limits_of_bundle(path, manifest, has_other_data=request.data is not None)
+    except OnbeatError as error:
+        return _failed_task(path, manifest.name, error, request, profile.name)
+    result = TargetResult(
+        name=manifest.name,
+        recipe=str(path),
+        target=profile.name,
+        profile=profile.name,
+        demands=list_demands(found.limits, request),
+        notes=list(found.notes),
+    )
     return Task(
-        source=source.path,
-        result=TargetResult(name=source.name, recipe=str(source.path), target=target, profile=target),
-        demands=recipe.check.on(HOST if is_host else target),
+        source=path,
+        result=result,
+        limits=found.limits,
         request=request,
         libraries=Libraries(),
+        profile=profile,
+        data_path=path_or_none(request.data) or found.data_path,
     )
+
+
+def _check_bundle_is_asked_for(path: Path, profile: Profile, targets: Sequence[str]) -> None:
+    if targets and not any(_stands_for(target, profile) for target in targets):
+        raise InputError(
+            f"{path} was built for {profile.name}, but --target asks for {', '.join(targets)}.",
+            "Give the recipe in place of the bundle, or leave out --target.",
+        )
+
+
+def _stands_for(target: str, profile: Profile) -> bool:
+    """A built-in profile may have been revised since a bundle was built, so its name is enough."""
+    try:
+        found = find_profile(target)
+    except InputError:
+        return False
+    if is_recipe(Path(target)):
+        return found == profile
+    return found.name == profile.name and found.core == profile.core
 
 
 def _recipe_tasks(
@@ -126,26 +170,73 @@ def _recipe_tasks(
     libraries = Libraries()  # one training library serves all targets
     tasks = []
     for target in dict.fromkeys(targets):
-        is_profile_file = target.lower().endswith(".toml")
-        subfolder = Path(target).stem if is_profile_file else Path(target).name
+        try:
+            profile = find_profile(target, source.path.parent)
+        except OnbeatError as error:
+            tasks.append(_failed_task(source.path, source.name, error, request, target))
+            continue
+        limits = limits_on(recipe, source.path.parent, profile, target)
+        result = TargetResult(
+            name=source.name,
+            recipe=str(source.path),
+            target=target,
+            profile=profile.name,
+            demands=list_demands(limits, request),
+        )
         task = Task(
             source=source.path,
-            result=TargetResult(name=source.name, recipe=str(source.path), target=target),
-            demands=recipe.check.on(target),
+            result=result,
+            limits=limits,
             request=request,
             libraries=libraries,
-            out=folder / subfolder,
+            profile=profile,
+            out=folder / _subfolder(target, [*recipe.targets, *targets]),
+            data_path=path_or_none(request.data),
         )
         tasks.append(task)
     return tasks
+
+
+def _subfolder(target: str, all_targets: Sequence[str]) -> str:
+    """A target's own folder. A profile's file gets a hash of its path where another target has its name."""
+    name = _plain_name(target)
+    namesakes = {other for other in all_targets if _plain_name(other).casefold() == name.casefold()}
+    if len(namesakes) > 1 and is_recipe(Path(target)):
+        return f"{name}-{_short_hash(target)}"
+    return name
+
+
+def _plain_name(target: str) -> str:
+    path = Path(target)
+    return path.stem if is_recipe(path) else path.name
 
 
 def _folder_of(source: _Source, request: CheckRequest, shares_its_name: bool) -> Path:
     """The folder of a recipe's bundles. Recipes of one name are told apart by a hash of their paths."""
     name = source.name
     if shares_its_name:
-        name += "-" + sha256(os.fsencode(source.path.resolve())).hexdigest()[:6]
+        name += f"-{_short_hash(source.path.resolve())}"
     return Path(request.out or DEFAULT_FOLDER, name)
+
+
+def _short_hash(path: str | Path) -> str:
+    return sha256(os.fsencode(path)).hexdigest()[:6]
+
+
+def _check_each_target_is_used(tasks: Sequence[Task], targets: Sequence[str]) -> None:
+    """A bundle is never built again, so a check of bundles alone could leave a target out."""
+    if any(task.result.verdicts for task in tasks):
+        return  # the check fails anyhow, and says why
+    for target in targets:
+        is_used = any(
+            task.result.target == target or (task.profile and _stands_for(target, task.profile))
+            for task in tasks
+        )
+        if not is_used:
+            raise InputError(
+                f"--target asks for {target}, but no bundle was built for that.",
+                "Give such a bundle or a recipe too, or leave that target out.",
+            )
 
 
 def _check_places(tasks: Sequence[Task], request: CheckRequest) -> None:

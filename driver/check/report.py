@@ -15,7 +15,25 @@ FAILED = 1  # the exit code of a limit that was missed
 
 # A result lists its verdicts in this order.
 Check = Literal["build", "parity", "inputs", "stress", "accuracy", "latency", "flash", "RAM", "baseline"]
-Status = Literal["pass", "fail", "error", "disturbed", "skipped"]
+Status = Literal["pass", "fail", "error", "disturbed", "skipped"]  # only old baselines hold `skipped`
+Outcome = Literal["met", "missed", "not judged"]
+
+
+class RestedOn(Struct, frozen=True):
+    """How much evidence there was for an outcome. A count that has no part in it is None."""
+
+    rows_compared: int | None = None
+    results_computed: int | None = None
+    ticks_timed: int | None = None
+
+
+class Demand(Struct, frozen=True):
+    """One thing that the recipe or a flag asks of a build. A build passes only if each is met."""
+
+    check: Check
+    asks: str
+    outcome: Outcome = "not judged"
+    rested_on: RestedOn = RestedOn()
 
 
 class Verdict(Struct, frozen=True):
@@ -78,6 +96,8 @@ class TargetResult(Struct, kw_only=True):
     memory: Footprint | None = None
     parity: ParityReport | None = None
     latency: LatencyReport | None = None
+    demands: list[Demand] = []
+    notes: list[str] = []
 
     @property
     def title(self) -> str:
@@ -107,6 +127,7 @@ class CheckReport(Struct, frozen=True, kw_only=True):
     exit_code: int
     baseline: str | None
     results: list[TargetResult]
+    notes: list[str] = []  # on what was given, but not checked
 
     @property
     def failures(self) -> list[str]:

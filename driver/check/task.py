@@ -12,7 +12,7 @@ import numpy as np
 from msgspec import structs
 
 from onbeat.compiler.bound import ErrorBound
-from onbeat.compiler.errors import CompilerBugError, OnbeatError, first_line
+from onbeat.compiler.errors import CompilerBugError, OnbeatError, first_line, system_failure
 from onbeat.compiler.front_end import compile_source
 from onbeat.compiler.options import CompileOptions
 from onbeat.compiler.recipe import Demands
@@ -20,7 +20,7 @@ from onbeat.driver.requests import CheckRequest, list_of_names, path_or_none
 from onbeat.driver.running import open_intact
 from onbeat.driver.stages import build_bundle
 from onbeat.driver.stages.values import BuildSettings
-from onbeat.targets import find_profile
+from onbeat.profiles import Profile
 from onbeat.targets.manifest import Manifest
 from onbeat.validation.bundle import Bundle
 from onbeat.validation.data.dataset import Data
@@ -35,7 +35,8 @@ from onbeat.validation.timing.job import Job
 from onbeat.validation.timing.layer_times import layer_times
 from onbeat.validation.timing.profiling import can_time_layers, check_timeable, time_bundle
 
-from . import cache, demands
+from . import cache, verdicts
+from .demands import limits_accuracy
 from .report import Check, TargetResult, verdict, verdict_on_error
 
 EACH_TARGET = ""  # in `--on`, where no target is named
@@ -57,10 +58,12 @@ class Task:
 
     source: Path
     result: TargetResult
-    demands: Demands
+    limits: Demands
     request: CheckRequest
     libraries: Libraries
+    profile: Profile | None = None  # None where the task has failed already
     out: Path | None = None
+    data_path: Path | None = None  # in place of the recipe's, or of golden.npz
     traces: list[Trace] = field(default_factory=list)
     bundle: Bundle | None = None  # once it is built, and its data are read
     data: Data | None = None
@@ -106,7 +109,7 @@ class Task:
     def _build(self) -> None:
         request, result = self.request, self.result
         if self.out is None:
-            bundle, data_path = open_intact(self.source), path_or_none(request.data)
+            bundle, data_path = open_intact(self.source), self.data_path
             state = "is intact"
         else:
             bundle, data_path = self._build_or_reuse(self.out)
@@ -121,26 +124,26 @@ class Task:
         result.bundle = str(bundle.path)
         result.precision = manifest.precision
         result.multiplies = manifest.multiplies
-        result.memory = demands.footprint(manifest, self.demands)
+        result.memory = verdicts.footprint(manifest, self.limits)
         result.verdicts.append(verdict("build", True, f"{bundle.path} {state}."))
-        result.verdicts += demands.on_memory(result.memory)
+        result.verdicts += verdicts.on_memory(result.memory)
 
     def _build_or_reuse(self, out: Path) -> tuple[Bundle, Path | None]:
         """The bundle, from the cache if its inputs are unchanged, and the data to check it on."""
         request = self.request
-        profile = find_profile(self.result.target, self.source.parent)
-        self.result.profile = profile.name
+        assert self.profile
         settings = BuildSettings(
-            profile=profile,
+            profile=self.profile,
             out=out,
-            data=path_or_none(request.data),
+            target=self.result.target,
+            data=self.data_path,
             columns=list_of_names(request.columns),
             reference_python=path_or_none(request.reference_python),
             libraries=self.libraries,
         )
         options = CompileOptions(
-            max_error=self.demands.max_error,
-            precision=self.demands.precision,
+            max_error=self.limits.max_error,
+            precision=self.limits.precision,
             allow_pickle=request.allow_pickle,
         )
         program = compile_source(self.source, options, settings.columns)
@@ -162,14 +165,18 @@ class Task:
                 verification = Verification(
                     self._origin(bundle), device, self._bound(manifest), bundle.path / FAILED_CASE
                 )
-                with_stress = self.request.stress or bool(self.demands.stress)
-                result.parity, self.traces = verification.run(data, with_stress)
-                result.verdicts += demands.on_parity(result.parity, str(bundle.path))
-                result.verdicts += demands.on_inputs(manifest, data)
-                result.verdicts += demands.on_accuracy(result.parity, self.demands, device, data)
+                with_stress = self.request.stress or bool(self.limits.stress)
+                result.parity, self.traces = verification.run(data, with_stress, is_spot_check=False)
+                result.verdicts += verdicts.on_parity(result.parity, str(bundle.path))
+                result.verdicts += verdicts.on_inputs(manifest, data)
+                is_demanded = any(demand.check == "accuracy" for demand in result.demands)
+                result.verdicts += verdicts.on_accuracy(result.parity, self.limits, device, data, is_demanded)
 
     def _affordable_data(self, bundle: Bundle, data: Data, place: Place) -> Data:
         """All the data or, where that would take too long, the part of them that the bundle keeps."""
+        # Pinned outputs and a limit on the accuracy are demands on each row, however long that takes.
+        if data.expected is not None or limits_accuracy(self.limits) or self.request.truth:
+            return data
         golden = bundle.golden()
         is_built_from_them = self.out is not None
         if not is_built_from_them or len(data) <= max(_most_rows(bundle.manifest, place), len(golden)):
@@ -188,9 +195,9 @@ class Task:
         )
 
     def _bound(self, manifest: Manifest) -> ErrorBound:
-        if self.demands.max_error is None:
+        if self.limits.max_error is None:
             return manifest.max_error
-        return ErrorBound.parse(self.demands.max_error)
+        return ErrorBound.parse(self.limits.max_error)
 
     def _time(self) -> None:
         if not self.bundle or not self.data:
@@ -200,8 +207,8 @@ class Task:
             # An estimate takes the same ticks in each run, so that its counts compare with a baseline's.
             ticks = None
             if self.is_measured:
-                ticks = self.request.ticks or self.demands.ticks
-            job = Job.of(manifest, self.data, budget=self.demands.budget, ticks=ticks)
+                ticks = self.request.ticks or self.limits.ticks
+            job = Job.of(manifest, self.data, budget=self.limits.budget, ticks=ticks)
             check_timeable(manifest, is_default_place=self.on is None)
             place = find_place(manifest, self.on)
             report = time_bundle(bundle, job, place)
@@ -211,7 +218,7 @@ class Task:
             if (self.request.html or is_too_slow) and can_time_layers(manifest, place):
                 report = structs.replace(report, layers=layer_times(bundle, job, report, None))
             self.result.latency = report
-            self.result.verdicts.append(demands.on_latency(report, self.demands, self.result.target))
+            self.result.verdicts.append(verdicts.on_latency(report, self.limits, self.result.target))
 
     @contextmanager
     def _checking(self, check: Check) -> Iterator[None]:
@@ -222,6 +229,8 @@ class Task:
                 yield
         except OnbeatError as error:
             self.result.verdicts.append(verdict_on_error(check, error))
+        except (OSError, MemoryError) as error:
+            self.result.verdicts.append(verdict_on_error(check, system_failure(error)))
         except Exception as error:
             cause = f"onbeat failed with {type(error).__name__}: {first_line(error)}"
             bug = CompilerBugError(cause, "Please report it with the model.")

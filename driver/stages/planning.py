@@ -2,11 +2,12 @@
 
 from dataclasses import replace
 
-from onbeat.compiler.errors import UnsupportedError
+from onbeat.compiler.errors import InputError, UnsupportedError
 from onbeat.driver.precision.formats import check_precision
 from onbeat.targets.manifest import GOLDEN, MANIFEST
 from onbeat.targets.scheduling.fit import spread_if_heavy
-from onbeat.targets.store import check_destination
+from onbeat.targets.store import check_destination, files_of_bundle_in
+from onbeat.validation.data.read import split_part
 
 from .values import Plan
 
@@ -23,6 +24,19 @@ def plan_for_target(plan: Plan) -> Plan:
             "a runtime cannot spread its work.", "Remove `spread`, or leave out --runtime."
         )
     check_destination(settings.out, main_files)
+    _refuse_to_replace_inputs(plan)
     if program.recipe.is_reduced:
         check_precision(program, settings.runtime, has_data=plan.data_path is not None)
     return replace(plan, program=program)
+
+
+def _refuse_to_replace_inputs(plan: Plan) -> None:
+    """The data or the model may be a file of the earlier bundle in the same folder."""
+    program = plan.program
+    replaced = files_of_bundle_in(plan.settings.out)
+    for path in (plan.data_path, program.model.path, *program.model.companions):
+        if path and split_part(path).file.resolve() in replaced:
+            raise InputError(
+                f"{path} belongs to the bundle in {plan.settings.out}, so this build would replace it.",
+                "Copy it to another folder and name the copy, or choose another --out.",
+            )

@@ -1,5 +1,6 @@
 """The last stages: put the bundle's files together, run those very bytes, and write them."""
 
+import os
 from dataclasses import replace
 from hashlib import sha256
 
@@ -7,7 +8,8 @@ from msgspec import structs
 
 from onbeat.compiler.errors import BoundNotMetError
 from onbeat.driver.fingerprint import fingerprint
-from onbeat.targets.manifest import GOLDEN, MANIFEST
+from onbeat.driver.limits import limits_on
+from onbeat.targets.manifest import GOLDEN, MANIFEST, StoredLimits
 from onbeat.targets.runtimes.engine import engine_files
 from onbeat.targets.store import write_bundle
 from onbeat.validation.bundle import Bundle
@@ -37,6 +39,7 @@ def pack_files(build: Build) -> Shipment:
         zero_phase=build.zero_phase,
         cwt=build.cwt,
         coverage=build.coverage,
+        limits=_stored_limits(build),
         files={name: sha256(content).hexdigest() for name, content in files.items()},
     )
     return Shipment(
@@ -45,7 +48,7 @@ def pack_files(build: Build) -> Shipment:
         files=files | {MANIFEST: manifest.encode()},
         golden=golden,
         is_rebalanced=bool(program.slice_cycles),
-        notes=(*program.model.notes, *build.notes),
+        notes=(*program.model.notes, *build.notes, *build.package.notes),
         costs=build.costs,
     )
 
@@ -81,3 +84,19 @@ def _instructions_to_emulate(shipment: Shipment) -> float:
     job = Job.of(manifest, shipment.golden)
     steps = job.lead_in + manifest.interface.period + 2
     return max(QUICK_EMULATION, steps * rough_instructions(manifest))
+
+
+def _stored_limits(build: Build) -> StoredLimits | None:
+    program, settings = build.program, build.settings
+    if program.recipe_path is None:
+        return None
+    limits = limits_on(program.recipe, program.recipe_path.parent, settings.profile, settings.target)
+    if program.data_path is None:
+        return StoredLimits(limits)
+    # The build computes new outputs in place of another model's, so golden.npz does not keep such a pin.
+    is_of_another_model = bool(build.data.made_for) and build.data.made_for != fingerprint(program)
+    is_pinned = settings.data is None and build.data.expected is not None and is_of_another_model
+    data = os.path.relpath(
+        program.data_path.parent.resolve() / program.data_path.name, settings.out.resolve()
+    )
+    return StoredLimits(limits, data, is_pinned)

@@ -78,6 +78,9 @@ def _first_rows(data: Data, interface: Interface, steps: int) -> Data:
 
 
 def _outcome(report: ParityReport, is_quantized: bool) -> TrialRun:
+    if report.wrong_flags and report.worst.passed:
+        miss = " ".join(mismatch.text for mismatch in report.wrong_flags)
+        return TrialRun(miss.rstrip("."), (f"The binary raises wrong flags. {miss}",))
     if not report.passed:
         worst = report.worst
         miss = (

@@ -23,6 +23,7 @@ class BuildSettings:
 
     profile: Profile
     out: Path
+    target: str | None = None  # as the user spelt it
     runtime: Runtime = RUNTIMES["c"]
     data: Path | None = None  # in place of the recipe's
     columns: tuple[str, ...] = ()

@@ -18,6 +18,7 @@ from click.testing import CliRunner
 import onbeat
 from onbeat.cli import cli
 from onbeat.compiler.recipe import recipe_file_type
+from onbeat.driver.limits import limits_on
 from tests.docs.pages import PAGES, blocks, text_of
 from tests.support import ROOT, run, tool
 
@@ -140,6 +141,6 @@ def test_the_fixture_the_firmware_and_the_limits_of_the_manual_work(in_the_reade
     run(tool("gcc"), "-Wall", "-Werror", "-fsyntax-only", "-Ibuild/check/knee/stm32f407", "firmware.c")
 
     recipe = msgspec.convert(tomllib.loads(blocks("docs/checks.md", "toml")[0]), recipe_file_type())
-    limits = recipe.check.on("stm32f407")
+    limits = limits_on(recipe, Path(), onbeat.list_targets()["stm32f407"])
     assert limits.measured
     assert limits.budget == "5ms"

@@ -12,7 +12,7 @@ from typing import NamedTuple, assert_never
 import numpy as np
 from msgspec import structs
 
-from onbeat.compiler.errors import InputError
+from onbeat.compiler.errors import InputError, closest
 from onbeat.compiler.files.limits import MAX_DATA_BYTES, load_npz
 from onbeat.compiler.files.reading import parsing, read_file
 from onbeat.compiler.interface import Channel, Interface, by_port
@@ -29,6 +29,8 @@ from .tables import read_table
 
 RATE_TOLERANCE = 0.02
 MOST_TRUTH_CHANNELS = 64  # of an output, that are looked for when the user names none
+_OUTPUT_PREFIX = "output_"
+_FIRST_OUTPUT = "output_0"
 _OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0"
 
 
@@ -64,6 +66,7 @@ class _Request:
     interface: Interface
     columns: Sequence[str]  # as --columns gives them
     truths: Sequence[Channel]
+    names_truth: bool  # whether --truth gave them
 
 
 def split_part(path: Path) -> DataPath:
@@ -87,13 +90,23 @@ def read_data(
         raise InputError(f"{path} is an old .xls file, or has a password.", "Save it as .xlsx or CSV.")
     kind = _kind_of(path, content)
     with parsing(path, kind.description):
-        data = _read(
-            _Request(path, part, interface, columns, _truth_channels(interface, truth)), kind, content
-        )
+        truths = _truth_channels(interface, truth)
+        data = _read(_Request(path, part, interface, columns, truths, bool(truth)), kind, content)
     if data.is_recording:
         _check_rate(path, data, interface)
         _check_length(path, data, interface)
     return data
+
+
+def holds_expected_outputs(path: Path) -> bool:
+    """Whether the file is one of arrays that brings the outputs to expect."""
+    path = split_part(path).file
+    content = read_file(path, MAX_DATA_BYTES)
+    kind = _kind_of(path, content)
+    with parsing(path, kind.description):
+        if kind is _Kind.NPZ:
+            return _FIRST_OUTPUT in load_npz(content)
+        return kind is _Kind.MAT and _FIRST_OUTPUT in matlab_arrays(content)
 
 
 def _kind_of(path: Path, content: bytes) -> _Kind:
@@ -183,14 +196,54 @@ def _named_channels(interface: Interface) -> list[Channel]:
 
 def _ready_inputs(request: _Request, arrays: dict[str, Array]) -> Data:
     data = from_arrays(request.path, arrays, request.interface)
+    if data.expected is None:
+        _refuse_stray_outputs(request, arrays)
+    if request.names_truth:
+        data = replace(data, truth=_named_truth(request, arrays, len(data)))
     if data.times is None:
         return data
     return replace(data, notes=tuple(gap_notes(data.times, data.trial_starts, data.place)))
 
 
+def _named_truth(request: _Request, arrays: dict[str, Array], count: int) -> dict[str, Array]:
+    """The arrays that --truth names."""
+    truth = {}
+    for channel in request.truths:
+        name = title_of(channel)
+        if name not in arrays or arrays[name].size != count or arrays[name].dtype.kind not in "fiu":
+            raise InputError(
+                f"--truth names {name!r}, but {request.path} has no such array of {count:,} numbers"
+                f"{closest(name, arrays.keys() - {name})}.",
+                "Correct the name, or give a table with --data.",
+            )
+        truth[channel.name] = arrays[name].ravel()
+    return truth
+
+
 def _recording_in_arrays(request: _Request, arrays: dict[str, Array]) -> Data:
     channels = _input_channels(request)
-    return _recording(request, sheet_of_arrays(request.path, arrays, channels, request.part), channels)
+    recording = _recording(request, sheet_of_arrays(request.path, arrays, channels, request.part), channels)
+    if _FIRST_OUTPUT not in arrays:
+        _refuse_stray_outputs(request, arrays)
+        return recording
+    # Outputs that the file brings are the expected ones, however its inputs are named.
+    ready = {name: array for name, array in arrays.items() if name.startswith(_OUTPUT_PREFIX)}
+    ready |= {f"input_{index}": values for index, values in enumerate(recording.inputs)}
+    outputs = from_arrays(request.path, ready, request.interface)
+    return replace(recording, expected=outputs.expected, kept=outputs.kept, computed_by=outputs.computed_by)
+
+
+def _refuse_stray_outputs(request: _Request, arrays: dict[str, Array]) -> None:
+    """An array such as `output_1` or `Output0` is meant as expected outputs, and would not be compared."""
+    channels = request.interface.input_channels + request.interface.output_channels
+    in_use = {title_of(channel) for channel in channels} | {*request.columns}
+    in_use |= {port.name for port in request.interface.inputs} | {title_of(truth) for truth in request.truths}
+    for name in arrays:
+        if name not in in_use and re.fullmatch(r"outputs?_?\d+", name, re.IGNORECASE):
+            raise InputError(
+                f"{request.path} holds {name!r}, but no {_FIRST_OUTPUT!r}.",
+                "Name the expected outputs output_0, output_1 and so on, in the model's order.",
+            )
 
 
 def _recording(request: _Request, sheet: Sheet, channels: Sequence[Channel]) -> Data:

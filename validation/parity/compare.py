@@ -1,5 +1,7 @@
 """Compares the shipped binary's outputs with the expected ones."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from msgspec import structs
 
@@ -15,10 +17,23 @@ from onbeat.validation.data.dataset import SELF_REFERENCE, Data
 from onbeat.validation.devices.device import Device
 from onbeat.validation.reference.schedule import Schedule, no_strides
 
+from .coverage import coverage_of
 from .data_warnings import data_warnings
+from .evidence import count_rows
+from .flags import flag_mismatches
 from .jumps import on_nearest_side
 from .playback import Playback, play
+from .ranges import output_spans, ranged_rows, row_bounds, wild_warnings
 from .report import FORMAT_VERSION, OutputError, ParityReport
+
+
+@dataclass(frozen=True)
+class _Bounds:
+    """The error that each output is allowed."""
+
+    stated: ErrorBound
+    spans: list[Array]  # the ends of each channel's range, which a percentage is of
+    of_each_row: list[Array]  # as [row, 1, channel]; a wild row has a wider one
 
 
 def compare(device: Device, data: Data, bound: ErrorBound, whole: Data | None = None) -> ParityReport:
@@ -55,20 +70,32 @@ def judge(
             f"no row of {data.name} can be compared: inputs or expected outputs are NaN or infinite.",
             "Give data with finite values, in the range that the model was trained on.",
         )
-    outputs = _channel_errors(playback, data, rows, bound, output_spans(whole or data, interface))
+    spans = output_spans(whole or data, interface, manifest.data_ranges)
+    allowed = row_bounds(manifest, data, playback.flags, bound, whole)
+    bounds = _Bounds(bound, spans, allowed)
+    outputs = _channel_errors(playback, data, rows, bounds)
+    wrong_flags = flag_mismatches(manifest, playback, data, [output.bound for output in outputs])
     if bound.rms and chain:
         outputs = _by_scale_and_channel(outputs, data.expected[0][rows], chain, bound)
+        # One wild window would swell the RMS that the errors are held against.
+        ordinary = rows[ranged_rows(manifest, data)[rows]]
+        if 0 < len(ordinary) < len(rows) and all(output.passed for output in outputs):
+            columns = _channel_errors(playback, data, ordinary, bounds)
+            outputs = _by_scale_and_channel(columns, data.expected[0][ordinary], chain, bound)
 
-    warnings = data_warnings(manifest, data)
+    warnings = data_warnings(manifest, data) + wild_warnings(manifest, data)
     if manifest.runtime_record.builds_engine and not ran_on_tensorrt:
         warnings.append("This checks the graph, not TensorRT. For that, give --on ssh:HOST or --results.")
     warnings += _limits_of_comparison(data, chain, outputs, undefined=int(np.count_nonzero(live & ~defined)))
     not_zero = _count_nonzero_rows(playback, ~live)
     if not_zero:
         warnings.append(f"{not_zero} rows should be zero, as they are warming up or stale, and are not.")
+    matches = all(output.passed for output in outputs) and not not_zero and not wrong_flags
+    is_excused = np.any([np.isinf(limits).any(axis=(1, 2)) for limits in allowed], axis=0)
+    left_out = data.expected_rows[live & (~defined | is_excused)]
     return ParityReport(
         format=FORMAT_VERSION,
-        passed=all(output.passed for output in outputs) and not not_zero,
+        passed=matches,
         name=manifest.name,
         target=manifest.target.name,
         reference=data.computed_by,
@@ -83,6 +110,10 @@ def judge(
         ran_on=ran_on,
         zero_phase=manifest.zero_phase,
         cwt=manifest.cwt,
+        rows=count_rows(data, interface, left_out),
+        wrong_flags=wrong_flags,
+        matches=matches,
+        coverage=coverage_of(manifest, data),
     )
 
 
@@ -98,27 +129,22 @@ def compared_rows(data: Data, interface: Interface) -> Array:
     return live & defined
 
 
-def output_spans(data: Data, interface: Interface) -> list[Array]:
-    """For each output, the lowest and the highest expected value of each channel."""
-    if data.spans:
-        return data.spans
-    rows = compared_rows(data, interface)
-    return [
-        np.array([y[rows].min(axis=(0, 1)), y[rows].max(axis=(0, 1))], float) for y in data.expected or ()
-    ]
-
-
-def _channel_errors(
-    playback: Playback, data: Data, rows: Array, bound: ErrorBound, spans: list[Array]
-) -> list[OutputError]:
+def _channel_errors(playback: Playback, data: Data, rows: Array, bounds: _Bounds) -> list[OutputError]:
     results = []
     data_rows = data.expected_rows[rows]
-    ports = zip(playback.interface.outputs, playback.by_time(), data.expected or (), spans, strict=True)
-    for port, all_actual, all_expected, (low, high) in ports:
+    ports = zip(playback.interface.outputs, playback.by_time(), data.expected or (), strict=True)
+    for index, (port, all_actual, all_expected) in enumerate(ports):
+        low, high = bounds.spans[index]
+        limits = bounds.stated.in_units(low, high, port.output_step)
         # An output may have thousands of channels, so each figure is computed for all of them at once.
         actual = _by_channel(all_actual[rows])
         expected = _by_channel(all_expected[rows].astype(np.float64))
         errors = np.abs(actual - expected)
+        allowed = bounds.of_each_row[index][rows]
+        if (allowed > limits).any():
+            # A wild row's error is scaled down as far as its bound is wider, so that one bound serves all.
+            scales = np.divide(limits, allowed, out=np.ones(allowed.shape), where=allowed > limits)
+            errors *= _by_channel(np.broadcast_to(scales, all_actual[rows].shape))
         worst = np.argmax(errors, axis=1)
         at_worst = np.arange(len(errors)), worst
         max_errors = errors[at_worst].tolist()
@@ -127,7 +153,6 @@ def _channel_errors(
         actual_there = actual[at_worst].tolist()
         worst_indices, worst_times = np.divmod(worst, all_actual.shape[1])
         worst_rows = data_rows[worst_indices].tolist()
-        limits = bound.in_units(low, high, port.output_step)
         for i, (channel, limit) in enumerate(zip(port.all_channels, limits, strict=True)):
             worst_place = data.place(worst_rows[i])
             if port.window > 1:

@@ -2,6 +2,7 @@
 
 from onbeat.targets.manifest import Manifest
 from onbeat.validation.data.dataset import Data
+from onbeat.validation.data.outliers import Fences
 
 from .swaps import find_swap_by_scale
 
@@ -27,7 +28,8 @@ def data_warnings(manifest: Manifest, data: Data) -> list[str]:
 
 def _unit_warnings(manifest: Manifest, data: Data) -> list[str]:
     warnings = []
-    ranges = zip(manifest.interface.input_channels, manifest.data_ranges, data.channel_ranges(), strict=False)
+    usual = Fences.of(data, manifest.data_ranges).tamed(data).channel_ranges()  # wild samples are named apart
+    ranges = zip(manifest.interface.input_channels, manifest.data_ranges, usual, strict=False)
     for channel, (built_low, built_high), (low, high) in ranges:
         margin = (built_high - built_low) or abs(built_high) or 1
         is_far_outside = low < built_low - margin or high > built_high + margin

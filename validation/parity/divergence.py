@@ -16,10 +16,10 @@ from onbeat.validation.devices.device import Device
 from onbeat.validation.reference.expected import with_expected
 from onbeat.validation.reference.models import OwnEvaluation
 
-from .compare import output_spans
 from .digests import layer_digests
 from .layer_errors import layer_errors, least_error, node_values
 from .origin import Origin
+from .ranges import output_spans
 from .report import Divergence, OutputError
 from .swaps import find_swap_by_result
 from .taps import changed_layer

@@ -4,7 +4,10 @@ import shlex
 
 from msgspec import Struct
 
-from onbeat.targets.manifest import CwtReport, ZeroPhaseReport
+from onbeat.targets.manifest import Coverage, CwtReport, ZeroPhaseReport
+from onbeat.validation.wording import share
+
+from .flags import FlagMismatch
 
 FORMAT_VERSION = 1
 
@@ -47,7 +50,8 @@ class OutputError(Struct, frozen=True):
     def outcome(self) -> str:
         """The error and its bound, in words."""
         error = f"{self.max_error:.3g} {self.unit}".rstrip()
-        return f"{self.name} is off by up to {error} with a bound of {self.bound:.3g}"
+        bound = f"{self.bound:.3g} {self.unit}".rstrip()
+        return f"{self.name} is off by up to {error} with a bound of {bound}"
 
 
 def share_of_bound(output: OutputError) -> float:
@@ -167,6 +171,42 @@ class Accuracy(Struct, frozen=True):
     device: Scores
 
 
+class RowCounts(Struct, frozen=True):
+    """What became of the rows of the data. Each row is in one count.
+
+    Attributes:
+        total: All rows.
+        results: The model gave a new result, and it was compared.
+        held: The last result was held, as no new one was due.
+        warming_up: The window was not full yet, so the output was zero.
+        stale: An input had been bad for too long, or the strides had stopped, so the output was zero.
+        gated: The gate was closed, so the model's result was not used.
+        left_out: There was a result, but no expected output to compare it with.
+    """
+
+    total: int
+    results: int
+    held: int
+    warming_up: int
+    stale: int
+    gated: int
+    left_out: int
+
+    @property
+    def shares(self) -> str:
+        """The counts in words, with each one's share of all rows."""
+        counts = {
+            "new results": self.results,
+            "held": self.held,
+            "warming up": self.warming_up,
+            "stale": self.stale,
+            "behind a closed gate": self.gated,
+            "left out": self.left_out,
+        }
+        parts = [f"{count:,} {kind} ({share(count, self.total)})" for kind, count in counts.items() if count]
+        return f"of {self.total:,} rows, {', '.join(parts)}"
+
+
 class ParityReport(Struct, frozen=True):
     """Whether a bundle gives the outputs of the library that trained its model.
 
@@ -190,6 +230,11 @@ class ParityReport(Struct, frozen=True):
         divergence: Why parity fails, where an output is past its bound.
         accuracy: The scores against the truth, where the data hold one.
         stress: Parity under each fault of a sensor, if that was asked for.
+        rows: What became of the rows of the data.
+        wrong_flags: Each flag that a step raised on other rows than the reference.
+        matches: Whether each output and flag that was compared on the data as they are is right.
+        not_judged: Why those are too few to pass on, if they are.
+        coverage: How much of the model the data reach, if the build made them up.
     """
 
     format: int
@@ -211,6 +256,16 @@ class ParityReport(Struct, frozen=True):
     divergence: Divergence | None = None
     accuracy: list[Accuracy] = []
     stress: list[StressResult] = []
+    rows: RowCounts | None = None
+    wrong_flags: list[FlagMismatch] = []
+    matches: bool = True
+    not_judged: str | None = None
+    coverage: Coverage | None = None
+
+    @property
+    def overall_accuracy(self) -> list[Accuracy]:
+        """The scores of each output on all rows."""
+        return [score for score in self.accuracy if score.by == BY_ALL]
 
     @property
     def worst(self) -> OutputError:

@@ -69,7 +69,8 @@ def verify_exports(bundle: Bundle, exports: Exports, golden: Data, bound: ErrorB
     if wrong_states:
         names = ", ".join(sorted(wrong_states))
         warnings.append(f"{names} differ from ONNX Runtime's, so later steps would be wrong.")
-    return structs.replace(report, passed=report.passed and not wrong_states, warnings=warnings)
+    matches = report.matches and not wrong_states
+    return structs.replace(report, passed=matches, matches=matches, warnings=warnings)
 
 
 def _is_near(state: Array, expected: Array) -> bool:

@@ -8,8 +8,7 @@ from msgspec import structs
 
 from onbeat.compiler.bound import ErrorBound
 from onbeat.compiler.errors import InputError
-from onbeat.compiler.interface import BAD_INPUT, SATURATED
-from onbeat.compiler.ops import Array
+from onbeat.compiler.interface import SATURATED
 from onbeat.targets.store import write_file
 from onbeat.validation.data.arrays import encode_data
 from onbeat.validation.data.dataset import Data
@@ -20,6 +19,8 @@ from onbeat.validation.reference.golden import golden_part
 from .accuracy import accuracy_of
 from .compare import compared_rows, judge
 from .divergence import case_of, explain
+from .evidence import why_too_thin
+from .flags import flag_mismatches
 from .origin import Origin
 from .playback import Playback, play
 from .report import ParityReport, StressResult
@@ -37,23 +38,39 @@ class Verification:
     bound: ErrorBound
     case_file: Path  # where a failing case is saved
 
-    def run(self, data: Data, stress: bool = False) -> tuple[ParityReport, list[Trace]]:
-        """The report on these data, and the traces for its page. `stress` adds each fault of a sensor."""
+    def run(
+        self, data: Data, stress: bool = False, is_spot_check: bool = True
+    ) -> tuple[ParityReport, list[Trace]]:
+        """The report on these data, and the traces for its page. `stress` adds each fault of a sensor.
+
+        A spot check may pass on a handful of cases, which would be too few for a release.
+        """
         manifest = self.device.manifest
         interface = manifest.interface
-        data = self.origin.expected(data)
+        data = self._with_expected(data)
         playback = play(self.device, data, data.kept)
         report = judge(manifest, playback, data, self.bound, ran_on=self.device.place)
         report = self._explained(report, data)
+        is_replay = is_spot_check and data.spans is not None  # of the one case that an earlier run saved
+        if report.rows and not is_replay:
+            report = _held_to_its_evidence(report, why_too_thin(report.rows, interface, is_spot_check))
         rows = np.flatnonzero(compared_rows(data, interface))
         report = structs.replace(report, accuracy=accuracy_of(data, interface, playback.by_time(), rows))
         if stress:
             for fault, faulty_data in stressed(golden_part(data, interface), interface):
-                report = self._under_stress(report, fault, faulty_data)
+                report = self._under_stress(report, fault, faulty_data, data)
         return report, traces_of(report, playback, data, rows, manifest.rate_hz)
 
-    def _under_stress(self, report: ParityReport, fault: Fault, data: Data | None) -> ParityReport:
-        """The report with the result of one more fault."""
+    def _with_expected(self, data: Data) -> Data:
+        if data.expected is not None and self.origin.source is not None:
+            note = f"The outputs in {data.name} are not used, as the source that was named computes them."
+            data = replace(data, notes=(*data.notes, note))
+        return self.origin.expected(data)
+
+    def _under_stress(
+        self, report: ParityReport, fault: Fault, data: Data | None, clean: Data
+    ) -> ParityReport:
+        """The report with the result of one more fault. The bound stays that of the `clean` data."""
         if data is None:
             return _with_result(report, StressResult(fault.title, None, note=f"It needs {fault.needs}."))
         manifest = self.device.manifest
@@ -65,21 +82,17 @@ class Verification:
             excused = compared & (playback.flags[data.expected_rows] & SATURATED > 0)
         rows = np.flatnonzero(compared & ~excused)
         if not len(rows):
-            cause = "Each row raises SATURATED." if excused.any() else "No row has a result."
-            return _with_result(
-                report, StressResult(fault.title, None, flags=playback.flag_counts, note=cause)
-            )
+            return _with_result(report, self._on_flags_alone(fault, playback, data, bool(excused.any())))
 
-        under_fault = judge(manifest, playback, data, self.bound, ran_on=self.device.place, only=rows)
-        unflagged = np.count_nonzero(compared & _lacks_bad_input_flag(playback, data))
-        notes = []
+        under_fault = judge(
+            manifest, playback, data, self.bound, ran_on=self.device.place, whole=clean, only=rows
+        )
+        notes = [mismatch.text for mismatch in under_fault.wrong_flags]
         if excused.any():
             notes.append(f"{excused.sum():,} rows raise SATURATED, and are left out.")
-        if unflagged:
-            notes.append(f"{unflagged:,} rows with a bad input lack BAD_INPUT.")
         result = StressResult(
             name=fault.title,
-            passed=under_fault.passed and not unflagged,
+            passed=under_fault.passed,
             rows_compared=len(rows),
             worst=under_fault.worst,
             flags=under_fault.flags,
@@ -88,6 +101,15 @@ class Verification:
         if not report.divergence:  # only the first failure is explained
             report = structs.replace(report, divergence=self._explained(under_fault, data).divergence)
         return _with_result(report, result)
+
+    def _on_flags_alone(self, fault: Fault, playback: Playback, data: Data, saturates: bool) -> StressResult:
+        """Where no output can be compared, wrong flags still fail. Right ones alone show too little."""
+        mismatches = flag_mismatches(self.device.manifest, playback, data)
+        if mismatches:
+            note = " ".join(mismatch.text for mismatch in mismatches)
+            return StressResult(fault.title, False, flags=playback.flag_counts, note=note)
+        cause = "Each row raises SATURATED." if saturates else "No row has a result."
+        return StressResult(fault.title, None, flags=playback.flag_counts, note=cause)
 
     def _explained(self, report: ParityReport, data: Data) -> ParityReport:
         """The report with the cause of its failure, if an output is past its bound. The case is saved."""
@@ -113,9 +135,7 @@ def _with_result(report: ParityReport, result: StressResult) -> ParityReport:
     return structs.replace(report, passed=passed, stress=[*report.stress, result])
 
 
-def _lacks_bad_input_flag(playback: Playback, data: Data) -> Array:
-    """A mask over the rows with expected outputs, of those whose newest sample is bad and raised no flag."""
-    newest = [x.reshape(len(x), -1, x.shape[-1])[:, -1] for x in data.inputs]
-    is_bad = np.any([~np.isfinite(x).all(axis=1) for x in newest], axis=0)
-    is_unflagged = playback.flags & BAD_INPUT == 0
-    return (is_bad & is_unflagged)[data.expected_rows]
+def _held_to_its_evidence(report: ParityReport, too_thin: str | None) -> ParityReport:
+    if too_thin is None:
+        return report
+    return structs.replace(report, passed=False, not_judged=too_thin)

@@ -58,7 +58,37 @@ class Job:
 
     @cached_property
     def rows(self) -> Array:
-        """The input of each step."""
+        """The input of each step. Where a sensor is dead in the data, it keeps its last good value here.
+
+        A stale step need not run the model, so it would flatter the time.
+        """
+        if self.has_dead_sensor:
+            return _with_gaps_filled(self._recorded_rows)
+        return self._recorded_rows
+
+    @cached_property
+    def has_dead_sensor(self) -> bool:
+        """Whether an input is bad for longer than the step would hold it."""
+        interface = self.manifest.interface
+        rows = self._recorded_rows
+        is_bad = np.isinf(rows) if interface.nan_is_missing else ~np.isfinite(rows)
+        if not is_bad.any():
+            return False
+        steps = np.arange(len(rows))[:, None]
+        last_good = np.maximum.accumulate(np.where(is_bad, -1, steps), axis=0)
+        return bool((is_bad & ((last_good < 0) | (steps - last_good > interface.hold_limit))).any())
+
+    def require_results(self) -> None:
+        """Refuse data on which the model never runs, since their times would say nothing about it."""
+        interface = self.manifest.interface
+        if not Schedule.of(self.data, interface).fresh.any() or not self._first_results.size:
+            raise InputError(
+                f"the model gives no result on {self.data.name}, so its time is not judged.",
+                "Give a recording in which each input has good values for longer than the model's window.",
+            )
+
+    @cached_property
+    def _recorded_rows(self) -> Array:
         data = self.data
         interface = self.manifest.interface
         rows = np.concatenate([np.array(data.stepped_rows(interface, trial), int) for trial in data.trials])
@@ -82,11 +112,16 @@ class Job:
     @cached_property
     def lead_in(self) -> int:
         """The steps before a chain first runs its model. Until then a step's time would be too short."""
+        return int(self._first_results[0]) if self._first_results.size else 0
+
+    @cached_property
+    def _first_results(self) -> Array:
+        """The steps at which a streamed chain has a new result. Any other model runs from the first step."""
         interface = self.manifest.interface
         if not interface.chain or not interface.stream:
-            return 0
+            return np.zeros(1, int)
         timed = Data("", by_port(self.rows, interface.inputs))
-        return int(np.argmax(Schedule.of(timed, interface).fresh))
+        return np.flatnonzero(Schedule.of(timed, interface).fresh)
 
     @property
     def fewest_ticks(self) -> int:
@@ -99,6 +134,15 @@ class Job:
     def rows_from(self, first: int, count: int) -> Array:
         """The inputs of that many steps. They begin anew where the data end."""
         return self.rows[np.arange(first, first + count) % len(self.rows)]
+
+    def usual_load(self, times: Array) -> float:
+        """The share of a period that a step takes on average, in the median stretch of whole hops."""
+        stretch = self.fewest_ticks
+        whole_stretches = len(times) // stretch
+        if whole_stretches == 0:
+            return float(np.mean(times)) / self.period
+        means = times[: whole_stretches * stretch].reshape(whole_stretches, stretch).mean(axis=1)
+        return float(np.median(means)) / self.period
 
     def report(
         self,
@@ -113,19 +157,20 @@ class Job:
     ) -> LatencyReport:
         """The verdict, from the `times` of steps that ran back to back and the `worst` tick.
 
-        Where there was a paced run, its deadlines decide instead.
+        Where there was a paced run, its deadlines take the place of the worst tick.
         """
         warnings = list(warnings)
-        keeps_up = np.mean(times) * margin <= self.period
-        if paced:
-            passed = paced.missed_deadlines == 0
-        elif worst <= self.budget and not keeps_up:
-            passed = False
+        is_on_time = paced.missed_deadlines == 0 if paced else bool(worst <= self.budget)
+        # A run under Linux is interrupted now and then, which is not the model's load.
+        load = (self.usual_load(times) if paced else np.mean(times) / self.period) * margin
+        if load > 1:
             warnings.append(
-                "A step takes longer than a period, so the loop falls behind, whatever the budget."
+                f"The steps take {100 * load:,.0f} % of the time that the rate gives them, "
+                "so the loop falls behind, whatever the budget."
             )
-        else:
-            passed = bool(worst <= self.budget)
+        if self.has_dead_sensor:
+            warnings.append("A sensor is dead in a part of the data. It was timed with its last good value.")
+        passed = is_on_time and bool(load <= 1)
         return LatencyReport(
             passed=passed,
             name=self.manifest.name,
@@ -143,6 +188,16 @@ class Job:
             back_to_back_mean_us=float(np.mean(times)) / 1e3,
             paced=paced,
             margin=margin,
+            load=float(load),
             warnings=[*warnings, *self.data.notes],
             histogram=Histogram.of(times),
         )
+
+
+def _with_gaps_filled(rows: Array) -> Array:
+    """Each value that is not finite becomes its channel's last good one, or else its first."""
+    is_good = np.isfinite(rows)
+    steps = np.arange(len(rows))[:, None]
+    last_good = np.maximum.accumulate(np.where(is_good, steps, -1), axis=0)
+    sources = np.where(last_good < 0, np.argmax(is_good, axis=0), last_good)
+    return np.take_along_axis(rows, sources, axis=0)

@@ -32,21 +32,24 @@ def measure(job: Job, timer: Timer, warnings: Sequence[str] = ()) -> LatencyRepo
     mean_step = timer.mean(count)
     starts, ends = timer.ticks(count)
 
+    load = job.usual_load(ends - starts)
     ticks = _paced_count(job, mean_step)
     disturbed_runs = list[PacedRun]()
     with timer.real_time_priority() as has_real_time_priority:
         paced, histogram = _paced(timer, ticks, job, nap=0)
-        while was_disturbed(paced, job) and len(disturbed_runs) + 1 < MAX_ATTEMPTS:
+        while has_stalled(paced, job, load) and len(disturbed_runs) + 1 < MAX_ATTEMPTS:
             disturbed_runs.append(paced)
             paced, histogram = _paced(timer, ticks, job, nap=NAP_NS)
     machine = timer.machine()
+    # A stall costs a few ticks. If most are late in each attempt, nothing shows that the rate can be kept.
+    is_disturbed = has_stalled(paced, job, load) and paced.missed_deadlines <= paced.ticks / 2
 
     report = job.report(
         kind=MEASURED,
         cpu=machine.model,
         times=ends - starts,
         worst=paced.response.max_us * 1e3,
-        warnings=[*warnings, *_warnings(job, paced, disturbed_runs)],
+        warnings=[*warnings, *_warnings(paced, disturbed_runs, is_disturbed)],
         paced=paced,
     )
     return structs.replace(
@@ -54,7 +57,7 @@ def measure(job: Job, timer: Timer, warnings: Sequence[str] = ()) -> LatencyRepo
         real_time_priority=has_real_time_priority,
         back_to_back_mean_us=mean_step / 1e3,
         disturbed_runs=disturbed_runs,
-        disturbed=was_disturbed(paced, job),
+        disturbed=is_disturbed,
         histogram=histogram,
         machine=machine,
     )
@@ -77,14 +80,16 @@ def summarize(starts: Array, ends: Array, period: int, budget: float) -> PacedRu
     )
 
 
-def was_disturbed(run: PacedRun, job: Job) -> bool:
-    """Whether deadlines were missed though the usual tick takes under half of its time.
+def has_stalled(run: PacedRun, job: Job, load: float) -> bool:
+    """Whether deadlines were missed although the model is shown to have room.
 
-    Such misses are the machine's, since a slow step of the model's would recur.
+    It has room if the tick that runs it takes under half of the budget, and all steps together under half
+    of the time. Such misses are the machine's, since a slow step of the model's would recur.
     """
     usual_response = 1e3 * (run.busy_tick_us + run.wake_up.median_us)
     usual_compute = 1e3 * run.compute.median_us
-    return run.missed_deadlines > 0 and usual_response < job.budget / 2 and usual_compute < job.period / 2
+    has_room = usual_response < job.budget / 2 and usual_compute < job.period / 2 and load < 1 / 2
+    return run.missed_deadlines > 0 and has_room
 
 
 def _back_to_back_count(job: Job, rough_step: float) -> int:
@@ -109,7 +114,7 @@ def _paced(timer: Timer, ticks: int, job: Job, nap: int) -> tuple[PacedRun, Hist
     return run, Histogram.of(ends - np.arange(ticks) * job.period)
 
 
-def _warnings(job: Job, paced: PacedRun, disturbed_runs: list[PacedRun]) -> list[str]:
+def _warnings(paced: PacedRun, disturbed_runs: list[PacedRun], is_disturbed: bool) -> list[str]:
     warnings = []
     if disturbed_runs:
         missed = " and ".join(str(run.missed_deadlines) for run in disturbed_runs)
@@ -117,7 +122,7 @@ def _warnings(job: Job, paced: PacedRun, disturbed_runs: list[PacedRun]) -> list
             "The paced run was repeated with the core kept out of deep idle, as stalls of this machine had "
             f"cost it {missed} deadlines. A control loop here must keep its core awake too."
         )
-    if was_disturbed(paced, job):
+    if is_disturbed:
         warnings.append(
             "This machine disturbed the paced run: the model's own tick has room to spare. "
             + _QUIETER_MACHINE

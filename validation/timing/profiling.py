@@ -36,6 +36,7 @@ def time_bundle(
     if layers and not can_time_layers(manifest, place):
         raise InputError("--layers is for a C bundle on the host or in the emulator.", "Leave it out.")
     check_timeable(manifest, is_default_place=place.is_default)
+    job.require_results()
     library = bundle.library
     with open_device(manifest, library, place) as device:
         report = _time_on(device, job, library, cc)

@@ -145,6 +145,7 @@ class LatencyReport(Struct, frozen=True, kw_only=True):
         layers: The time of each layer, if it was asked for.
         histogram: The paced run's response times or, without such a run, the compute times.
         disturbed: Whether deadlines were missed because the machine stalled, while the model had room.
+        load: The share of each period that the steps take on average, with the margin. Over 1 fails.
     """
 
     format: int = FORMAT_VERSION
@@ -176,3 +177,4 @@ class LatencyReport(Struct, frozen=True, kw_only=True):
     layers: list[LayerTime] = []
     histogram: Histogram | None = None
     disturbed: bool = False
+    load: float = 0.0

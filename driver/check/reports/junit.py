@@ -6,7 +6,8 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 from onbeat.driver.check.report import CheckReport, Status, TargetResult, Verdict
 from onbeat.validation.wording import printable
 
-from .tables import remarks
+from .table import text_of
+from .tables import demands_table, remarks
 
 
 def as_junit(report: CheckReport) -> bytes:
@@ -31,7 +32,8 @@ def _suite(result: TargetResult) -> Element:
         detail.text = "\n".join(lines)
         if verdict.status != "pass":
             detail.set("message", lines[0])
-    SubElement(suite, "system-out").text = "\n".join(printable(text) for text in remarks(result))
+    demands = [" ".join(map(text_of, row)).strip() for row in demands_table(result).rows]
+    SubElement(suite, "system-out").text = "\n".join(printable(text) for text in remarks(result) + demands)
     return suite
 
 

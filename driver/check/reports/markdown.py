@@ -7,7 +7,7 @@ from onbeat.driver.check.report import CheckReport
 from onbeat.validation.wording import printable
 
 from .table import Table, text_of
-from .tables import overview_table, remarks
+from .tables import demands_table, overview_table, remarks
 
 _MARKUP = re.compile(
     r"""
@@ -20,16 +20,19 @@ _MARKUP = re.compile(
 
 
 def as_markdown(report: CheckReport) -> bytes:
-    """The overview, then each failure, then the remarks."""
+    """The overview, then each failure, then the demands and the remarks."""
     lines = [f"## onbeat check: {'PASS' if report.passed else 'FAIL'}", "", f"{report.outcome}.", ""]
     lines += _table(overview_table(report))
-    notes = []
+    notes = [_item(note) for note in report.notes]
+    demands = []
     for result in report.results:
         for verdict in result.verdicts:
             if not verdict.passed:
                 lines += ["", f"### {_escaped(result.title)}: {verdict.check}", ""]
                 lines += [_item(line) for line in verdict.message.split("\n")]
         notes += [_item(f"{result.title}: {text}") for text in remarks(result)]
+        demands += ["", f"#### {_escaped(result.title)}", "", *_table(demands_table(result))]
+    lines += ["", "<details><summary>Demands</summary>", *demands, "", "</details>"]
     if notes:
         lines += ["", "<details><summary>Remarks</summary>", "", *notes, "", "</details>"]
     return ("\n".join(lines) + "\n").encode()

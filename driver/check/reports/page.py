@@ -13,7 +13,7 @@ from onbeat.validation.wording import data_label, duration, printable, share
 
 from .charts import latency_chart, trace_charts
 from .table import Cell, Heading, Table, Tone, figures, words
-from .tables import accuracy_table, overview_table, remarks, stress_table
+from .tables import accuracy_table, demands_table, overview_table, remarks, stress_table
 
 MOST_ROWS = 24  # in a table of groups or layers
 LEAST_LAYER_SHARE = 0.005
@@ -56,6 +56,8 @@ def _section_id(number: int) -> str:
 
 def _add_overview(body: Element, report: CheckReport) -> None:
     """Each target's name leads to its section."""
+    for note in report.notes:
+        _add_cell(body, "p", Cell(note, Tone.WARNING))
     table = overview_table(report)
     rows = list[_Row]()
     for number, (result, (name, _, *others)) in enumerate(zip(report.results, table.rows, strict=True)):
@@ -73,6 +75,7 @@ def _add_result(section: Element, result: TargetResult, traces: list[Trace]) -> 
         [verdict.check, _status_cell(verdict.status), verdict.message] for verdict in result.verdicts
     ]
     _add_rows(section, words("check", "", ""), rows)
+    _add_table(section, demands_table(result))
     for text in remarks(result):
         _add_cell(section, "p", Cell(text, Tone.WARNING))
     if result.parity:

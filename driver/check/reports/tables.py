@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from onbeat.driver.check.report import CheckReport, TargetResult
+from onbeat.driver.check.report import Check, CheckReport, Demand, TargetResult
 from onbeat.validation.parity.report import (
     BY_ALL,
     BY_SUBJECT,
@@ -63,12 +63,49 @@ def _status(result: TargetResult) -> Cell:
 
 def remarks(result: TargetResult) -> list[str]:
     """What a reader should know of a result, though it fails nothing."""
-    texts = [verdict.message for verdict in result.verdicts if verdict.status in ("disturbed", "skipped")]
+    texts = [verdict.message for verdict in result.verdicts if verdict.status == "disturbed"]
+    texts += result.notes
     if result.parity:
         if result.parity.synthetic:
             texts.append("The data are synthetic.")
+        coverage = result.parity.coverage
+        if coverage and coverage.text:
+            texts.append(coverage.text)
+        rows = result.parity.rows
+        if rows and (rows.stale or rows.gated or rows.left_out):
+            texts.append(f"The evidence: {rows.shares}.")
         texts += result.parity.warnings
     return texts
+
+
+def checks_without_verdict(result: TargetResult) -> list[Check]:
+    """Those that were demanded, but never came to run as an earlier one failed."""
+    with_verdict = {verdict.check for verdict in result.verdicts}
+    return [demand.check for demand in result.demands if demand.check not in with_verdict]
+
+
+def demands_table(result: TargetResult) -> Table:
+    """One row for each demand, with its outcome and what that rested on."""
+    rows: list[Row] = [
+        [demand.check, demand.asks, _outcome(demand), _rested_on(demand, result)] for demand in result.demands
+    ]
+    return Table(words("demand", "", "outcome", "rested on"), rows)
+
+
+def _outcome(demand: Demand) -> Cell:
+    return Cell(demand.outcome, Tone.GOOD if demand.outcome == "met" else Tone.BAD)
+
+
+def _rested_on(demand: Demand, result: TargetResult) -> str:
+    counts = {
+        "rows compared": demand.rested_on.rows_compared,
+        "results computed": demand.rested_on.results_computed,
+        "ticks timed": demand.rested_on.ticks_timed,
+    }
+    text = ", ".join(f"{count:,} {kind}" for kind, count in counts.items() if count is not None)
+    if demand.check == "parity" and result.parity and result.parity.rows:
+        text += f"; {result.parity.rows.shares}"
+    return text
 
 
 def accuracy_table(scores: Sequence[Accuracy], most_groups: int) -> Table:

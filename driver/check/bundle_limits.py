@@ -1,0 +1,84 @@
+"""Finds the limits and the data that a finished bundle is held to, wherever it has been copied."""
+
+import os
+from dataclasses import dataclass
+from hashlib import sha256
+from pathlib import Path
+
+from onbeat.compiler.errors import InputError
+from onbeat.compiler.files.reading import read_file
+from onbeat.compiler.recipe import Demands, load_recipe
+from onbeat.driver.limits import limits_on, overridden
+from onbeat.targets.manifest import Manifest
+from onbeat.validation.data.read import holds_expected_outputs, split_part
+
+from .demands import limits_accuracy
+
+
+@dataclass(frozen=True)
+class BundleLimits:
+    """The limits of a bundle, and the data to judge them on. Without data, its golden.npz serves."""
+
+    limits: Demands
+    data_path: Path | None = None
+    notes: tuple[str, ...] = ()
+
+
+def limits_of_bundle(folder: Path, manifest: Manifest, has_other_data: bool) -> BundleLimits:
+    """The limits that the build stored, with those of the recipe as it is now in their place.
+
+    A limit that the recipe has lost since the build still holds, as another file may lie at that path now.
+    """
+    record, stored = manifest.source.recipe, manifest.limits
+    if record is None:
+        return BundleLimits(Demands())
+    limits = stored.limits if stored else Demands()
+    data_path = _from_bundle(folder, stored.data) if stored and stored.data else None
+    notes = []
+
+    recipe_path = _from_bundle(folder, record.path)
+    if recipe_path.exists():
+        recipe = load_recipe(recipe_path)
+        limits = overridden(limits, limits_on(recipe, recipe_path.parent, manifest.target))
+        if recipe.data.path:
+            data_path = recipe_path.parent / recipe.data.path
+        if sha256(read_file(recipe_path)).hexdigest() != record.sha256:
+            notes.append(f"{recipe_path} has changed since the build. Of the change, only its limits apply.")
+    elif stored is None:
+        raise InputError(
+            f"{folder} does not hold its recipe's limits, and that recipe is no longer at {recipe_path}.",
+            "Put the recipe there, or build the bundle again: a new one holds its limits.",
+        )
+    if limits.precision and not _is_built_in(manifest, limits.precision):
+        notes.append(
+            f"[check] asks for the precision {limits.precision}, but this bundle was built otherwise."
+        )
+
+    if has_other_data:
+        return BundleLimits(limits, None, tuple(notes))
+    is_pinned = bool(stored and stored.is_pinned)
+    return BundleLimits(limits, _needed_data(data_path, limits, is_pinned), tuple(notes))
+
+
+def _from_bundle(folder: Path, path: str) -> Path:
+    return Path(os.path.normpath(folder.resolve() / path))
+
+
+def _is_built_in(manifest: Manifest, precision: str) -> bool:
+    if precision == "auto":
+        return manifest.quantization is not None
+    return manifest.precision == precision
+
+
+def _needed_data(path: Path | None, limits: Demands, is_pinned: bool) -> Path | None:
+    """The recipe's data, if they hold a truth or pinned outputs that golden.npz does not."""
+    if path is None:
+        return None
+    if split_part(path).file.exists():
+        return path if limits_accuracy(limits) or holds_expected_outputs(path) else None
+    if is_pinned:
+        raise InputError(
+            f"the bundle's outputs are pinned to those in {path}, which is no longer there.",
+            "Name that file with --data.",
+        )
+    return None
