@@ -1,4 +1,4 @@
-"""The two ways to compare the builds of a case. Each returns a line for each difference."""
+"""Compares two builds of a case byte for byte."""
 
 from pathlib import Path
 
