@@ -52,6 +52,7 @@ def describe(
         runtime=runtime,
         tensors=package.tensors,
         quantization=quantization,
+        layer_map=package.layer_map,
     )
 
 

@@ -14,8 +14,9 @@ class InstructionSet:
 
     lanes: int  # the floats in one vector
     registers: int  # for vectors
-    # The files in targets/c/kernels that define its vector type. With none, the plain type serves.
-    vector_headers: tuple[str, ...] = ()
+    # The folders in targets/c/kernels that hold its tuned code. All that they lack is done in plain C.
+    kernel_folders: tuple[str, ...] = ()
+    has_vector_type: bool = False  # those folders hold a vector.c
     dot_product: DotProduct | None = None  # its kernels use this where the core has it
     # The vectors of points that a kernel machine takes at once, to hide the latency of each operation.
     machine_vectors: int = 4
@@ -34,7 +35,8 @@ INSTRUCTION_SETS: dict[InstructionSetName, InstructionSet] = {
     "avx2": InstructionSet(
         lanes=8,
         registers=16,
-        vector_headers=("vector_x86.h", "vector_avx2.h"),
+        kernel_folders=("avx", "avx2"),
+        has_vector_type=True,
         machine_vectors=6,
         compares_tree_blocks=True,
         adds_integer_pairs=True,
@@ -42,12 +44,15 @@ INSTRUCTION_SETS: dict[InstructionSetName, InstructionSet] = {
     "avx512": InstructionSet(
         lanes=16,
         registers=32,
-        vector_headers=("vector_x86.h", "vector_avx512.h"),
+        kernel_folders=("avx", "avx512"),
+        has_vector_type=True,
         compares_tree_blocks=True,
         adds_integer_pairs=True,
     ),
-    "neon": InstructionSet(lanes=4, registers=32, vector_headers=("vector_neon.h",), dot_product="sdot"),
-    "cortex-m": InstructionSet(lanes=1, registers=32, dot_product="smlad"),
+    "neon": InstructionSet(
+        lanes=4, registers=32, kernel_folders=("neon",), has_vector_type=True, dot_product="sdot"
+    ),
+    "cortex-m": InstructionSet(lanes=1, registers=32, kernel_folders=("cortex_m",), dot_product="smlad"),
 }
 
 MOST_LANES = max(instruction_set.lanes for instruction_set in INSTRUCTION_SETS.values())

@@ -17,6 +17,7 @@ from onbeat.compiler.interface import Channel, Interface
 from onbeat.compiler.passes.stream import Streaming
 from onbeat.profiles import Profile
 from onbeat.profiles.runtimes import RUNTIMES, Runtime, RuntimeName
+from onbeat.targets.c.layer_map import LayerMap
 
 from .toolchain import library_file
 
@@ -299,6 +300,7 @@ class Manifest(Struct, frozen=True):
         quantization: The number formats and their error. None for float32.
         zero_phase: What causal filters cost, if training used zero-phase ones.
         cwt: The error of a fast wavelet transform, if there is one.
+        layer_map: Where each layer stands in NAME.c. None for another runtime, and in older bundles.
     """
 
     format: int
@@ -326,6 +328,7 @@ class Manifest(Struct, frozen=True):
     quantization: PrecisionReport | None = None
     zero_phase: ZeroPhaseReport | None = None
     cwt: CwtReport | None = None
+    layer_map: LayerMap | None = None
 
     @property
     def runtime_record(self) -> Runtime:

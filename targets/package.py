@@ -9,6 +9,7 @@ from onbeat.compiler.program import Program
 from onbeat.profiles import Profile, builtin_profiles
 from onbeat.profiles.runtimes import RUNTIMES, Runtime, RuntimeName
 from onbeat.targets.c.emit import emit
+from onbeat.targets.c.layer_map import LayerMap
 from onbeat.targets.runtimes import export
 
 from .binary import Footprint, needs_helpers
@@ -26,6 +27,7 @@ class Package:
     footprint: Footprint
     state_bytes: int
     code_hash: str = ""  # only for C
+    layer_map: LayerMap | None = None  # likewise
     tensors: Tensors | None = None  # only for another runtime
 
     @property
@@ -53,6 +55,7 @@ def _compiled(program: Program, profile: Profile, cc: str | None) -> Package:
         footprint=library.footprint,
         state_bytes=code.state_bytes,
         code_hash=code.hash,
+        layer_map=code.layer_map,
     )
 
 

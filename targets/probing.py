@@ -9,9 +9,10 @@ from functools import cached_property
 
 from msgspec import structs
 
+from onbeat.compiler.errors import InputError
 from onbeat.targets.c import probes, read_tables
 from onbeat.targets.c.format_1 import layer_map_from_comments
-from onbeat.targets.c.layer_map import Layer, LayerMap
+from onbeat.targets.c.layer_map import LayerMap, StepLayer
 
 from .manifest import Manifest
 from .toolchain import Compiler
@@ -53,13 +54,19 @@ class BundleSource:
 
     @cached_property
     def layer_map(self) -> LayerMap:
-        return layer_map_from_comments(self._text, self._manifest.name)
+        name = self._manifest.name
+        stored = self._manifest.layer_map
+        if stored is None:
+            return layer_map_from_comments(self._text, name)
+        if not stored.layers or not 0 < stored.step_line < stored.return_line <= self._text.count("\n"):
+            raise InputError(f"the manifest's layer_map does not fit {name}.c.", "Build the bundle again.")
+        return stored
 
     def tables(self) -> dict[str, bytes]:
         """The bytes of each table of numbers, by its name."""
         return read_tables.read_tables(self._text)
 
-    def first_reader(self, tables: Collection[str]) -> Layer | None:
+    def first_reader(self, tables: Collection[str]) -> StepLayer | None:
         """The first layer that reads one of these tables."""
         return read_tables.first_reader(self._text, self.layer_map, tables)
 

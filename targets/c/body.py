@@ -6,9 +6,8 @@ from dataclasses import dataclass
 
 from onbeat.compiler.ops import Shape
 
-from .syntax import Argument, Pointer, argument_text, comment_text
-
-_INDENT = "    "
+from .calls import call_lines
+from .syntax import INDENT, LINE_WIDTH, Argument, Pointer, comment_text
 
 
 @dataclass(frozen=True)
@@ -21,6 +20,8 @@ class Slices:
     def start(self, later: int) -> str:
         """The C expression for the first pass of this step's slice, or of one that is so many later."""
         offset = later - self.first
+        if not offset:
+            return f"{self.starts}[slice]"
         sign = "-" if offset < 0 else "+"
         return f"{self.starts}[slice {sign} {abs(offset)}]"
 
@@ -40,11 +41,13 @@ class Body:
         return f"step{self.loop_depth - 1}" if self.loop_depth else None
 
     def line(self, text: str) -> None:
-        self.lines.append(_INDENT * self._depth + text)
+        self.lines.append(INDENT * self._depth + text)
 
     def comment(self, text: str) -> None:
         """Start a paragraph."""
-        self.lines.append("")
+        follows_opening = self.lines and self.lines[-1].endswith("{")
+        if not follows_opening:
+            self.lines.append("")
         self.line(f"/* {comment_text(text)} */")
 
     def call(
@@ -55,14 +58,11 @@ class Body:
         The keywords are the kernel's parameters, in their order. With `raises_flags`, what it returns is
         added to the step's flags.
         """
-        loops = [loop for loop, count in enumerate(repeat) if count > 1]
-        for depth, loop in enumerate(loops):
-            self.line(_INDENT * depth + f"for (int i{loop} = 0; i{loop} < {repeat[loop]}; i{loop}++)")
-        texts = [argument_text(argument, loops) for argument in arguments.values()]
-        statement = f"{kernel}({', '.join(texts)});"
-        if raises_flags:
-            statement = f"flags |= {statement}"
-        self.line(_INDENT * len(loops) + statement)
+        self._add_call(f"flags |= {kernel}" if raises_flags else kernel, arguments, repeat)
+
+    def renew_flags(self, kernel: str, /, **arguments: Argument) -> None:
+        """Call a kernel whose result replaces the step's flags."""
+        self._add_call(f"flags = {kernel}", arguments, repeat=())
 
     def open_if(self, condition: str) -> None:
         """Later lines run only if the condition holds, until `close`."""
@@ -88,6 +88,10 @@ class Body:
         yield counter
         self.loop_depth -= 1
         self.close()
+
+    def _add_call(self, head: str, arguments: dict[str, Argument], repeat: Shape) -> None:
+        for line in call_lines(head, arguments, repeat, LINE_WIDTH - len(INDENT) * self._depth):
+            self.line(line)
 
     def _loop_range(self, counter: str, count: int, reverse: bool) -> str:
         if self.slices is None:

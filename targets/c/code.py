@@ -12,10 +12,11 @@ from onbeat.targets.scheduling.pieces import InRows
 
 from .body import Body
 from .constants import Constants
-from .layer_map import Layer, Result
+from .layer_map import LayerResult, StepLayer
 from .lower import Winograd
 from .macros import Macros
 from .names import Names
+from .offsets import Offsets
 from .state import SLACK, StateLayout
 from .syntax import Pointer, comment_text
 
@@ -41,11 +42,12 @@ class Code:
         names = Names()
         self.constants = Constants(names)
         self.state = StateLayout(names)
+        self.offsets = Offsets()
         self.macros = Macros()
         self.body = Body()
         self.call = self.body.call
-        self.kernel_files: list[str] = []
-        self.layers: list[Layer] = []  # their lines count from the start of `body`
+        self.kernel_parts: list[str] = []  # that the layers need, beside those that each model has
+        self.layers: list[StepLayer] = []  # their lines count from the start of `body`
         self.places: dict[Node, Pointer] = {}
         self.after_outputs: list[Callable[[], None]] = []  # each adds lines to the end of the step
 
@@ -55,10 +57,11 @@ class Code:
         usable = self.instruction_set.dot_product
         return usable if usable == self.profile.dot_product else None
 
-    def include(self, *kernel_files: str) -> None:
-        for name in kernel_files:
-            if name not in self.kernel_files:
-                self.kernel_files.append(name)
+    def include(self, *kernel_parts: str) -> None:
+        """Name parts of kernels/, each after those that it builds on."""
+        for part in kernel_parts:
+            if part not in self.kernel_parts:
+                self.kernel_parts.append(part)
 
     def place(self, node: Node, number_type: NumberType = "float") -> Pointer:
         """Where a node's value is. A constant becomes a table, of the type that its reader asks for."""
@@ -85,7 +88,7 @@ class Code:
                 self.state.named_field("scratch", "float", memory.size)
                 scratch = Pointer("scratch")  # the step has a local pointer to it
             for node, offset in memory.offsets.items():
-                self.places[node] = scratch + offset
+                self._put(node, scratch + offset)
 
     def allocate_together(self, graph: Graph) -> None:
         """Find room in one array, where floats and integers take turns. A fence must follow each node."""
@@ -94,12 +97,17 @@ class Code:
         room = self.state.shared("spread_scratch", "float", memory.size // float_bytes + SLACK)
         for node, byte_offset in memory.offsets.items():
             array = room.array if node.number_type == "float" else f"OB_AS({node.number_type}, {room.array})"
-            self.places[node] = Pointer(array, byte_offset // BYTES[node.number_type])
+            self._put(node, Pointer(array, byte_offset // BYTES[node.number_type]))
+
+    def _put(self, node: Node, place: Pointer) -> None:
+        """A view needs no place of its own, as `place` finds it from the value that it shows."""
+        if node.view_offset is None:
+            self.places[node] = self.offsets.anchored(place, node)
 
     def start_paragraph(self, title: str) -> None:
         """Open a part of the step that is no operator's."""
         self.body.comment(title)
-        self.layers.append(Layer(comment_text(title), line=len(self.body.lines)))
+        self.layers.append(StepLayer(comment_text(title), line=len(self.body.lines)))
 
     def emit_nodes(self, graph: Graph) -> None:
         for node in graph.nodes:
@@ -108,19 +116,15 @@ class Code:
 
     def emit_node(self, node: Node) -> None:
         """Add a node's comment and its calls. Outside loops, it also gets its entry in the layer map."""
-        is_in_loop = self.body.loop_depth > 0
-        title = f"{node.name}: {node.op.describe()}; gives {format_shape(node.shape)}"
-        place = None
-        if node in self.places and not isinstance(node.op, Effect) and not is_in_loop:
-            place = f"{self.places[node].array} + {self.places[node].offset}"
-            title += f" at {place}"
-        self.body.comment(title)
+        self.body.comment(f"{node.name}: {node.op.describe()}; gives {format_shape(node.shape)}")
         first_line = len(self.body.lines)
         self._emitters[type(node.op)](self, node, node.op)
-        if is_in_loop:
+        if self.body.loop_depth:
             return
-        result = Result(place, node.number_type != "float", len(self.body.lines)) if place else None
-        layer = Layer(
+        result = None
+        if node in self.places and not isinstance(node.op, Effect):
+            result = LayerResult(self.places[node].text(), node.number_type != "float", len(self.body.lines))
+        layer = StepLayer(
             name=comment_text(node.name),
             line=first_line,
             operation=comment_text(node.op.describe()),

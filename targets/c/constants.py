@@ -10,7 +10,7 @@ from onbeat.compiler.ops import Array
 from onbeat.profiles.instruction_sets import MOST_LANES
 
 from .names import Names
-from .syntax import TYPE_BYTES, Pointer, float_text
+from .syntax import INDENT, LINE_WIDTH, TYPE_BYTES, Pointer, float_text, wrapped
 
 _FEWEST_ALIGNED_ITEMS = 16
 
@@ -29,15 +29,21 @@ class Table:
     def size_bytes(self) -> int:
         return len(self.items) * TYPE_BYTES[self.c_type]
 
+    def declaration(self) -> str:
+        return f"{self._head('OB_DECLARED')};"
+
     def definition(self) -> str:
-        head = f"static const {self.c_type} {self.name}[]"
-        if len(self.items) >= _FEWEST_ALIGNED_ITEMS:
-            head = f"OB_ALIGNED {head}"
-        if self.section_macro:
-            head = f"{self.section_macro} {head}"
         starts = range(0, len(self.items), self.per_line)
         rows = (", ".join(map(str, self.items[start : start + self.per_line])) for start in starts)
-        return f"{head} = {{\n    " + ",\n    ".join(rows) + "\n};"
+        return f"{self._head('OB_DEFINED')} = {{\n    " + ",\n    ".join(rows) + "\n};"
+
+    def _head(self, storage: str) -> str:
+        words = [storage, self.c_type, f"{self.name}[{len(self.items)}]"]
+        if len(self.items) >= _FEWEST_ALIGNED_ITEMS:
+            words.insert(0, "OB_ALIGNED")
+        if self.section_macro:
+            words.insert(0, self.section_macro)
+        return " ".join(words)
 
 
 @dataclass(frozen=True)
@@ -48,9 +54,14 @@ class Plan:
     name: str
     members: dict[str, int | str]
 
+    def declaration(self) -> str:
+        return f"OB_DECLARED {self.c_type} {self.name};"
+
     def definition(self) -> str:
-        values = ", ".join(f"/* {member} */ {value}" for member, value in self.members.items())
-        return f"static const {self.c_type} {self.name} = {{\n    {values}\n}};"
+        """Comments name the members, as C++ has no designated initialisers before C++20."""
+        values = [f"/* {member} */ {value}" for member, value in self.members.items()]
+        lines = wrapped(INDENT, values, "", LINE_WIDTH)
+        return "\n".join([f"OB_DEFINED {self.c_type} {self.name} = {{", *lines, "};"])
 
 
 class Constants:
@@ -103,5 +114,12 @@ class Constants:
         self._all.append(plan)
         return f"&{plan.name}"
 
-    def text(self) -> str:
-        return "\n\n".join(constant.definition() for constant in self._all)
+    def declarations(self) -> str:
+        return "\n".join(constant.declaration() for constant in self._all)
+
+    def definitions(self) -> str:
+        """The plans come first, so that nothing but tables ends the file."""
+        plans = [constant for constant in self._all if isinstance(constant, Plan)]
+        return "\n\n".join(
+            [plan.definition() for plan in plans] + [table.definition() for table in self.tables]
+        )

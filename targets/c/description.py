@@ -1,16 +1,20 @@
-"""The comment at the top of a bundle's header."""
+"""The comments at the top of a bundle's header and of its source."""
+
+from functools import cache
 
 from onbeat.compiler.interface import Port
 from onbeat.compiler.ops import format_shape
 from onbeat.compiler.program import Program
+from onbeat.profiles import Profile
 
+from .package_files import template
 from .syntax import comment_text
 
 
 def describe(program: Program) -> str:
     """The text of the comment, without its first and last marks."""
     interface = program.interface
-    lines = [f"{program.name}: compiled by onbeat from {origin_of(program)}.", ""]
+    lines = [f"{program.name}: compiled by onbeat from {_origin(program)}.", ""]
     lines += _chain_lines(program)
     if interface.stream and interface.window > 1:
         lines.append(
@@ -30,7 +34,28 @@ def describe(program: Program) -> str:
     return "\n * ".join(map(comment_text, lines)).replace(" * \n", " *\n")
 
 
-def origin_of(program: Program) -> str:
+def banner(program: Program, profile: Profile) -> str:
+    """What generated the source, from what, and under which terms. It holds no path and no date."""
+    model = program.model
+    facts = [f"Source: {_origin(program)}"]
+    if model.path:
+        facts[0] += f", in {model.path.name}"
+    if model.sha256:
+        facts.append(f"        SHA-256 {model.sha256}")
+    facts.append(f"Target: {profile.name} ({profile.description})")
+    facts.append(f"Flags:  {' '.join(['-O2', *profile.compiler_flags])}")
+    lines = "\n".join(f" * {comment_text(fact)}" for fact in facts)
+    return template("banner.c").substitute(name=program.name, version=_version(), facts=lines)
+
+
+@cache
+def _version() -> str:
+    from importlib.metadata import version
+
+    return version("onbeat")
+
+
+def _origin(program: Program) -> str:
     """What the program was compiled from, as in "a model of Keras 3"."""
     if program.model.is_signal_only:
         return program.model.description

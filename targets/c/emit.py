@@ -11,7 +11,7 @@ from onbeat.compiler.program import Program
 from onbeat.profiles import Profile
 
 from .code import Code
-from .description import describe
+from .description import banner, describe
 from .layer_map import LayerMap
 from .lower import lower
 from .ops import EMITTERS
@@ -25,8 +25,10 @@ FIRMWARE_RAM_BYTES = 128 * 1024
 # A model within both of these is so quick that it matters how it avoids denormal numbers.
 TINY_INPUTS = 16
 TINY_WORK = 500
-FAINT = 2.0**-40  # as in denormals.h
+FAINT = 2.0**-40  # as in x86_64/denormals.c
 _HASH_DIGITS = 16
+# The parts of kernels/ that each model has, each after those that it builds on.
+_COMMON_PARTS = ("base", "cpu", "roots", "vector", "halves", "functions", "denormals", "copy", "guard")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,7 +50,7 @@ def emit(program: Program, profile: Profile) -> CSource:
     code.macros.define("OB_LANES", code.lanes)
     code.macros.define("OB_ALIGNED", f"{program.name.upper()}_ALIGNED")
     if has_integers:
-        code.include("integer.h")
+        code.include("integer")
 
     place_settings(code, graph)
     emit_step(code, graph, program)
@@ -75,22 +77,30 @@ def _assemble(code: Code, program: Program, parts: dict[str, object]) -> CSource
         alignment=STATE_ALIGNMENT,
         fields=code.state.text(),
     )
+    kernel_parts = [*_COMMON_PARTS, *code.kernel_parts]
     ahead_of_step = template("source.c").substitute(
         parts,
         header=header,
         macros=code.macros.text(),
-        kernels="\n".join(map(kernel_text, _kernel_files(code))),
-        definitions=code.constants.text(),
+        kernel_declarations=kernel_text(kernel_parts, "h", code.profile),
+        offsets=code.offsets.text(),
+        constant_declarations=code.constants.declarations(),
     )
     ahead_of_body = ahead_of_step + template("step_start.c").substitute(parts)
-    source = ahead_of_body + "\n".join(code.body.lines) + "\n" + template("step_end.c").substitute(parts)
-    layer_map = LayerMap(
-        step_line=ahead_of_step.count("\n") + 1,
-        return_line=source.count("\n") - 1,  # only the closing brace follows it
-        layers=tuple(layer.moved_down(ahead_of_body.count("\n")) for layer in code.layers),
+    model = ahead_of_body + "\n".join(code.body.lines) + "\n" + template("step_end.c").substitute(parts)
+    definitions = template("definitions.c").substitute(
+        kernels=kernel_text(kernel_parts, "c", code.profile), constants=code.constants.definitions()
     )
-    digest = sha256(source.encode()).hexdigest()[:_HASH_DIGITS]
-    source += f"\nuint64_t {program.name}_hash(void) {{ return UINT64_C(0x{digest}); }}\n"
+    # The hash leaves out the banner, so that it changes only where the code does.
+    digest = sha256((model + definitions).encode()).hexdigest()[:_HASH_DIGITS]
+    top = banner(program, code.profile)
+    source = top + model + template("hash.c").substitute(parts, digest=digest) + definitions
+
+    layer_map = LayerMap(
+        step_line=_lines(top, ahead_of_step) + 1,
+        return_line=_lines(top, model) - 1,  # only the closing brace follows it
+        layers=tuple(layer.moved_down(_lines(top, ahead_of_body)) for layer in code.layers),
+    )
     return CSource(
         header=header,
         source=source,
@@ -101,23 +111,12 @@ def _assemble(code: Code, program: Program, parts: dict[str, object]) -> CSource
     )
 
 
-def _kernel_files(code: Code) -> list[str]:
-    """Those that each model needs, and then those that its layers asked for."""
-    vectors = ["roots.h", *code.instruction_set.vector_headers, "vector_plain.h", "halves.h"]
-    return [
-        "base.h",
-        "cpu.h",
-        *vectors,
-        "functions.h",
-        "denormals.h",
-        "copy.h",
-        "guard.h",
-        *code.kernel_files,
-    ]
+def _lines(*texts: str) -> int:
+    return sum(text.count("\n") for text in texts)
 
 
 def _choose_denormal_mode(code: Code, graph: Graph) -> None:
-    """Define the macros of denormals.h."""
+    """Define the macros of x86_64/denormals.c."""
     nodes = graph.all_nodes
     if any(isinstance(node.op, ops.Forest) for node in nodes):
         return  # a forest keeps its denormal numbers, as it may split beside zero

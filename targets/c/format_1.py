@@ -7,7 +7,7 @@ code that reads comments.
 import re
 from math import prod
 
-from .layer_map import Layer, LayerMap, Result
+from .layer_map import LayerMap, LayerResult, StepLayer
 
 _COMMENT = re.compile(
     r" */\* (?P<name>.*?)"
@@ -52,15 +52,15 @@ def _ends_a_layer(lines: dict[int, str], number: int) -> bool:
     return not line or (line == "ob_fence();" and lines[number + 1].strip() == "}")
 
 
-def _layer(comment: re.Match[str], line: int, last_line: int) -> Layer:
+def _layer(comment: re.Match[str], line: int, last_line: int) -> StepLayer:
     if comment["operation"] is None:
-        return Layer(comment["name"], line)
+        return StepLayer(comment["name"], line)
     place = comment["place"]
     result = None
     if place:
         holds_floats = place.startswith(("scratch ", "state->spread_scratch "))
-        result = Result(place, holds_integers=not holds_floats, last_line=last_line)
-    return Layer(
+        result = LayerResult(place, holds_integers=not holds_floats, last_line=last_line)
+    return StepLayer(
         name=comment["name"],
         line=line,
         operation=comment["operation"],

@@ -3,7 +3,7 @@
 from msgspec import Struct, structs
 
 
-class Result(Struct, frozen=True):
+class LayerResult(Struct, frozen=True):
     """Where a layer leaves its values."""
 
     place: str  # a C expression for their address, which holds inside the step
@@ -11,7 +11,7 @@ class Result(Struct, frozen=True):
     last_line: int  # after this line, they are complete
 
 
-class Layer(Struct, frozen=True):
+class StepLayer(Struct, frozen=True):
     """One paragraph of the step: an operator, or the step's own work such as checking an input.
 
     A layer of the model may compile to several, which then share a name. A loop counts as one.
@@ -22,13 +22,13 @@ class Layer(Struct, frozen=True):
     operation: str = ""  # empty for the step's own work
     size: int = 0  # how many values it gives
     is_linear: bool = False  # a dense layer or a convolution
-    result: Result | None = None
+    result: LayerResult | None = None
 
     @property
     def holds_integers(self) -> bool:
         return self.result is not None and self.result.holds_integers
 
-    def moved_down(self, lines: int) -> "Layer":
+    def moved_down(self, lines: int) -> "StepLayer":
         layer = structs.replace(self, line=self.line + lines)
         if self.result is None:
             return layer
@@ -41,4 +41,4 @@ class LayerMap(Struct, frozen=True):
 
     step_line: int  # on which the step function begins
     return_line: int  # its only return statement
-    layers: tuple[Layer, ...]
+    layers: tuple[StepLayer, ...]

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass, replace
 
-from .layer_map import Layer, LayerMap
+from .layer_map import LayerMap, StepLayer
 from .package_files import template
 
 MOST_TAPPED_VALUES = 2**24
@@ -19,7 +19,7 @@ FIRST_LAYER_MARK = 2
 class Tap:
     """The part of a step's output that holds a copy of one layer's values."""
 
-    layer: Layer
+    layer: StepLayer
     values: slice
     has_run: int  # the place of a float that the step sets to 1 if it runs the layer
 

@@ -5,9 +5,11 @@ from collections.abc import Collection
 
 import numpy as np
 
-from .layer_map import Layer, LayerMap
+from .layer_map import LayerMap, StepLayer
 
-_TABLE = re.compile(r"static const (?P<type>\w+) (?P<name>\w+)\[\d*\] = \{(?P<items>[^{}]*)\};")
+_TABLE = re.compile(
+    r"(?:static const|OB_DEFINED) (?P<type>\w+) (?P<name>\w+)\[\d*\] = \{(?P<items>[^{}]*)\};"
+)
 _FLOAT_TYPES = {"float": "<f4", "double": "<f8"}
 _INTEGER_TYPES = {
     "int8_t": "i1",
@@ -36,7 +38,7 @@ def read_tables(source: str) -> dict[str, bytes]:
     return tables
 
 
-def first_reader(source: str, layer_map: LayerMap, tables: Collection[str]) -> Layer | None:
+def first_reader(source: str, layer_map: LayerMap, tables: Collection[str]) -> StepLayer | None:
     """The first layer whose calls name one of these tables."""
     lines = source.split("\n")
     ends = [layer.line - 1 for layer in layer_map.layers[1:]] + [layer_map.return_line]

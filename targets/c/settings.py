@@ -33,7 +33,7 @@ def add_settings(code: Code, graph: Graph, name: str) -> SettingsText:
         assert isinstance(node.op, Stored)
         field = code.state.named_field(setting, "float", node.size)
         table = code.constants.floats(node, "defaults", node.op.initial)
-        defaults += f"\n    ob_copy({field.text()}, {table.text()}, {node.size});"
+        defaults += f"\n    ob_copy({field.text()}, {table.text()}, /* count */ {node.size});"
 
     setters = ""
     declarations = ""

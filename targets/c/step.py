@@ -48,6 +48,7 @@ def _carried_states(graph: Graph) -> list[_CarriedState]:
 def _emit_in_each_step(code: Code, graph: Graph, interface: Interface, states: list[_CarriedState]) -> None:
     """The rest of a step that always runs the whole graph."""
     if interface.stream and interface.window > 1:
+        code.body.comment("the output is zero until the window is full")
         samples = code.state.field(graph.inputs[0], "samples", "uint32_t", 1)
         code.call("ob_warm_up", samples=samples, window=interface.window, flags="flags", raises_flags=True)
     code.emit_nodes(graph)
@@ -72,7 +73,7 @@ def _emit_on_clocks(
     for clock in range(last_clock, -1, -1):
         for state in states:
             if graph.clocks[state.carry] == clock:
-                _emit_carry(code, state, flags=0)
+                _emit_carry(code, state, flags="OB_NO_FLAGS")
         code.body.close()
     for emit_more in code.after_outputs:
         emit_more()
@@ -150,12 +151,13 @@ def _emit_outputs(code: Code, graph: Graph, interface: Interface) -> None:
         returned += node.size
 
 
-def _emit_carry(code: Code, state: _CarriedState, flags: int | str) -> None:
+def _emit_carry(code: Code, state: _CarriedState, flags: str) -> None:
     """`flags` tell the kernel whether this step has a result. If not, it leaves the state alone."""
     assert isinstance(state.carry.op, ops.Carry)
     carried = code.place(state.stored)
     following = code.place(state.carry)
     count = state.stored.size
+    code.body.comment(f"{state.stored.name}: renew the state")
     if state.carry.op.clears_itself:
         code.call("ob_copy", out=carried, in_=following, count=count)
     else:
@@ -168,4 +170,5 @@ def _emit_hold(code: Code, owner: Node, interface: Interface) -> None:
     count = interface.output_size if interface.chain.holds else 0
     held = code.state.field(owner, "held", "float", max(1, count))
     status = code.state.field(owner, "status", "uint32_t", 1)
-    code.body.line(f"flags = ob_hold(output, {held.text()}, {status.text()}, {count}, flags);")
+    code.body.comment("keep a new result, or return the last one")
+    code.body.renew_flags("ob_hold", output="output", held=held, status=status, count=count, flags="flags")

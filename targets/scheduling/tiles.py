@@ -8,7 +8,7 @@ import numpy as np
 from onbeat.compiler.ops import Array
 from onbeat.profiles.instruction_sets import InstructionSet
 
-SCALAR_PANEL = 16  # as in linear_scalar.h
+SCALAR_PANEL = 16  # as in linear_scalar.c
 MOST_TILE_ROWS = 8
 _SUM_ACROSS_LANES = 6  # instructions
 _INPUT_REGISTERS = 2

@@ -5,13 +5,13 @@ from msgspec import structs
 
 from onbeat.compiler.interface import Port
 from onbeat.compiler.ops import Array
-from onbeat.targets.c.layer_map import Layer
+from onbeat.targets.c.layer_map import StepLayer
 from onbeat.targets.probing import BundleSource
 from onbeat.validation.bundle import Bundle
 from onbeat.validation.devices import open_device
 
 
-def layer_values(bundle: Bundle, steps: Array) -> list[tuple[Layer, Array]]:
+def layer_values(bundle: Bundle, steps: Array) -> list[tuple[StepLayer, Array]]:
     """Each layer's values when it last ran, in these steps from a reset. A spread model takes many steps."""
     tapped = BundleSource(bundle.manifest, bundle.read).with_taps()
     size = tapped.output_size

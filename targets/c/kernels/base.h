@@ -1,4 +1,4 @@
-/* Kernels are inlined into the step with constant sizes, so each layer gets loops made for it. */
+/* What the code asks of the compiler. */
 
 #if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
 #error "Compile this file without -ffast-math: it removes the checks that keep the output finite."
@@ -9,13 +9,10 @@
 #pragma GCC optimize("O2")
 #endif
 
-/* Wide vectors without their instructions would take minutes to compile that way. */
-#if (OB_LANES == 8 && !defined(__FMA__)) || (OB_LANES == 16 && !defined(__AVX512F__))
-#define OB_SPECIALIZE 0
-#else
+/* A kernel is inlined into the step with constant sizes, so that each layer gets loops made for it. */
+#if !defined(OB_SPECIALIZE)
 #define OB_SPECIALIZE 1
 #endif
-
 #if defined(__GNUC__) && defined(__OPTIMIZE__) && OB_SPECIALIZE
 #define OB_KERNEL static inline __attribute__((always_inline, unused))
 #elif defined(__GNUC__)
@@ -24,6 +21,7 @@
 #define OB_KERNEL static inline
 #endif
 
+/* Functions that are not inlined: those that seldom run, and those that several layers share. */
 #if defined(__GNUC__)
 #define OB_RARE static __attribute__((noinline, cold, unused))
 #define OB_SHARED static __attribute__((noinline, unused))
@@ -57,25 +55,18 @@
 #define OB_NAN NAN
 #endif
 
-typedef union {
-    float value;
-    uint32_t bits;
-} ob_word;
+/* The constants are declared ahead of the step, and defined at the end. C++ allows that only with `extern`, so there a
+ * namespace keeps them private to this file. */
+#if defined(__cplusplus)
+#define OB_BEGIN_CONSTANTS namespace {
+#define OB_END_CONSTANTS }
+#define OB_DECLARED extern const
+#define OB_DEFINED const
+#else
+#define OB_BEGIN_CONSTANTS
+#define OB_END_CONSTANTS
+#define OB_DECLARED static const
+#define OB_DEFINED static const
+#endif
 
-OB_KERNEL uint32_t ob_bits(float value)
-{
-    ob_word word;
-    word.value = value;
-    return word.bits;
-}
-
-OB_KERNEL float ob_from_bits(uint32_t bits)
-{
-    ob_word word;
-    word.bits = bits;
-    return word.value;
-}
-
-OB_KERNEL int ob_is_finite(float value) { return (ob_bits(value) & 0x7fffffffu) < 0x7f800000u; }
-OB_KERNEL int ob_is_nan(float value) { return (ob_bits(value) & 0x7fffffffu) > 0x7f800000u; }
-OB_KERNEL int ob_smaller(int a, int b) { return a < b ? a : b; }
+OB_KERNEL int ob_smaller(int a, int b);

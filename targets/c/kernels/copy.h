@@ -1,59 +1,13 @@
-/* Kernels that move values. */
-
-OB_KERNEL void ob_copy(float *out, const float *in, int count)
-{
-#if defined(__GNUC__) && defined(__thumb2__) && defined(__ARM_FP)
-    OB_NO_UNROLL
-    for (; count >= 16; count -= 16)
-        __asm__ volatile("vldmia %1!, {s0-s15}\nvstmia %0!, {s0-s15}" : "+r"(out), "+r"(in) : : "memory",
-                         "d0", "d1", "d2", "d3", "d4", "d5", "d6", "d7");
-#endif
-    const int whole = count - count % OB_LANES;
-    for (int i = 0; i < whole; i += OB_LANES)
-        ob_store(out + i, ob_load(in + i, OB_LANES), OB_LANES);
-    if (count > whole)
-        ob_store(out + whole, ob_load(in + whole, count - whole), count - whole);
-}
-
-/* For each type of value. `ob_history` puts a sample into a ring of `slots`, and reads `count` back from the oldest
- * on, `spacing` apart. */
-#define OB_MOVES_BY_COPY(suffix, type) \
-    OB_KERNEL void ob_copy_strided##suffix(type *out, int out_step, const type *in, int in_step, int count) \
-    { \
-        for (int i = 0; i < count; i++) \
-            out[i * out_step] = in[i * in_step]; \
-    } \
-    OB_KERNEL void ob_fill##suffix(type *out, type value, int count) \
-    { \
-        for (int i = 0; i < count; i++) \
-            out[i] = value; \
-    } \
-    OB_KERNEL void ob_gather##suffix(type *out, const type *in, const int32_t *rows, int count, int width) \
-    { \
-        for (int i = 0; i < count; i++) \
-            ob_copy##suffix(out + i * width, in + rows[i] * width, width); \
-    } \
-    OB_KERNEL void ob_history##suffix(type *out, const type *sample, type *ring, uint32_t *next, int width, int slots, \
-                              int count, int spacing) \
-    { \
-        int slot = (int)*next; \
-        ob_copy##suffix(ring + slot * width, sample, width); \
-        slot = slot + 1 == slots ? 0 : slot + 1; \
-        *next = (uint32_t)slot; \
-        for (int i = 0; i < count; i++) { \
-            ob_copy##suffix(out + i * width, ring + slot * width, width); \
-            slot += slot + spacing < slots ? spacing : spacing - slots; \
-        } \
-    }
-OB_MOVES_BY_COPY(, float)
+/* Kernels that move values of one type. A gather picks `count` of the input's rows. A history puts a sample into a ring of
+ * `slots`, and reads `count` samples back from the oldest on, `spacing` apart. A row or a sample has `width` values. */
+#define OB_DECLARE_MOVES(suffix, type) \
+    OB_KERNEL void ob_copy##suffix(type *out, const type *in, int count); \
+    OB_KERNEL void ob_copy_strided##suffix(type *out, int out_step, const type *in, int in_step, int count); \
+    OB_KERNEL void ob_fill##suffix(type *out, type value, int count); \
+    OB_KERNEL void ob_gather##suffix(type *out, const type *in, const int32_t *rows, int count, int width); \
+    OB_KERNEL void ob_history##suffix(type *out, const type *sample, type *ring, uint32_t *next, int width, \
+                                      int slots, int count, int spacing)
+OB_DECLARE_MOVES(, float);
 
 /* A negative index counts from the end. One out of range gives NaN, which the output's check reports. */
-OB_KERNEL void ob_lookup(float *out, const float *table, const float *indices, int count, int rows, int width)
-{
-    for (int i = 0; i < count; i++) {
-        if (indices[i] >= (float)-rows && indices[i] < (float)rows)
-            ob_copy(out + i * width, table + ((int)indices[i] + ((int)indices[i] < 0 ? rows : 0)) * width, width);
-        else
-            ob_fill(out + i * width, OB_NAN, width);
-    }
-}
+OB_KERNEL void ob_lookup(float *out, const float *table, const float *indices, int count, int rows, int width);

@@ -2,93 +2,14 @@
  * OB_SATURATED if a result is at either end of the 16-bit range. */
 enum { OB_LARGEST = 32767 };
 
-OB_KERNEL int32_t ob_between(int32_t value, int32_t low, int32_t high)
-{
-    const int32_t raised = value < low ? low : value;
-    return raised > high ? high : raised;
-}
-
-OB_KERNEL int32_t ob_shifted(int32_t value, int bits) { return (value + ((int32_t)1 << bits >> 1)) >> bits; }
-OB_KERNEL int32_t ob_is_at_end(int32_t value) { return (uint32_t)(value + OB_LARGEST - 1) > 2 * (OB_LARGEST - 1); }
-
-OB_KERNEL int32_t ob_narrowed(int64_t value, int32_t limit)
-{
-    return (int32_t)(value < -limit ? -limit : value > limit ? limit : value);
-}
-
-/* A copy of a fixed size this small becomes loads and stores, and never a call. */
-#if defined(__GNUC__) && (defined(__x86_64__) || defined(__aarch64__)) && defined(__OPTIMIZE__) && OB_SPECIALIZE
-enum { OB_PIECE = 32 };
-#elif defined(__GNUC__) && defined(__ARM_FEATURE_UNALIGNED)
-enum { OB_PIECE = 4 };
-#else
-enum { OB_PIECE = 0 };
-#endif
-
-/* Returns how many bytes it moved. */
-OB_KERNEL int ob_move_pieces(void *out, const void *in, int bytes)
-{
-    int done = 0;
-#if defined(__GNUC__)
-    for (; OB_PIECE != 0 && done + OB_PIECE <= bytes; done += OB_PIECE)
-        __builtin_memcpy((char *)out + done, (const char *)in + done, OB_PIECE);
-    for (; OB_PIECE > 4 && done + 4 <= bytes; done += 4)
-        __builtin_memcpy((char *)out + done, (const char *)in + done, 4);
-#endif
-    return done;
-}
-
-/* As those in copy.h and guard.h. */
-#define OB_MOVES(type) \
-    OB_KERNEL void ob_copy_##type(type *out, const type *in, int count) \
-    { \
-        for (int i = ob_move_pieces(out, in, count * (int)sizeof(type)) / (int)sizeof(type); i < count; i++) \
-            out[i] = in[i]; \
-    } \
-    OB_KERNEL int ob_carry_##type(type *carried, const type *next, int count, int flags) \
-    { \
-        if (!(flags & (OB_WARMING_UP | OB_STALE))) \
-            ob_copy_##type(carried, next, count); \
-        return 0; \
-    } \
-    OB_MOVES_BY_COPY(_##type, type)
-OB_MOVES(int16_t)
-OB_MOVES(int8_t)
+OB_DECLARE_MOVES(_int16_t, int16_t);
+OB_DECLARE_MOVES(_int8_t, int8_t);
+OB_KERNEL int ob_carry_int16_t(int16_t *carried, const int16_t *next, int count, int flags);
+OB_KERNEL int ob_carry_int8_t(int8_t *carried, const int8_t *next, int count, int flags);
 
 /* `scale` and `centre` hold one value for all, or with a `step` of 1 a value for each. NaN saturates. */
-OB_KERNEL int ob_quantize(int16_t *out, const float *in, const float *scale, const float *centre, int step, int count)
-{
-    int32_t ends = 0;
-    OB_NO_UNROLL
-    for (int i = 0; i < count; i++) {
-        const float x = (in[i] - centre[i * step]) * scale[i * step], raised = x > -32767.0f ? x : -32767.0f;
-        const int32_t y = (int32_t)(float)((raised < 32767.0f ? raised : 32767.0f) + 32768.5f) - 32768;
-        ends |= ob_is_at_end(y);
-        out[i] = (int16_t)y;
-    }
-    return ends * OB_SATURATED;
-}
-
-OB_KERNEL void ob_dequantize(float *out, const int16_t *in, const float *scale, const float *centre, int step, int count)
-{
-    OB_NO_UNROLL
-    for (int i = 0; i < count; i++)
-        out[i] = (float)in[i] * scale[i * step] + centre[i * step];
-}
-
-/* To values of 2 bytes or of 1. */
+OB_KERNEL int ob_quantize(int16_t *out, const float *in, const float *scale, const float *centre, int step, int count);
+OB_KERNEL void ob_dequantize(float *out, const int16_t *in, const float *scale, const float *centre, int step, int count);
+/* in * multiplier / 2^shift + offset, clamped, as values of 2 `bytes` or of 1. */
 OB_KERNEL int ob_rescale(void *out, int bytes, const int16_t *in, int count, int32_t multiplier, int shift, int32_t offset,
-                         int32_t low, int32_t high)
-{
-    int32_t ends = 0;
-    OB_NO_UNROLL
-    for (int i = 0; i < count; i++) {
-        const int32_t exact = ob_shifted(in[i] * multiplier, shift) + offset, y = ob_between(exact, low, high);
-        ends |= bytes == 1 ? y != exact : ob_is_at_end(y);
-        if (bytes == 1)
-            ((int8_t *)out)[i] = (int8_t)y;
-        else
-            ((int16_t *)out)[i] = (int16_t)y;
-    }
-    return ends * OB_SATURATED;
-}
+                         int32_t low, int32_t high);

@@ -1,7 +1,7 @@
-/* Dense layers and convolutions in integers. Rows are read as in linear.h, with `depth` rounded up to a multiple
- * of 4. The weights are packed as panels of `blocks` times four outputs, each by tap and then by chunk.
+/* Dense layers and convolutions in integers. A row of the input is `taps_y` by `taps_x` runs of `depth` values, rounded
+ * up to a multiple of 4. The weights are packed as panels of `blocks` times four outputs, each by tap and then by chunk.
  *
- * The compiler has bounded each sum for any values at all. If a whole one might not fit 32 bits, `chunk` is the
+ * onbeat has bounded each sum for any values at all. If a whole one might not fit 32 bits, `chunk` is the
  * depth after which it is added into 64. So the sums are exact, and the same on each target.
  *
  * The layers share their loops. OB_HAS_ROWS, OB_HAS_TAPS and OB_HAS_CHUNKS are 0 for one that no layer needs. */
@@ -12,197 +12,15 @@ typedef struct {
     int32_t low;
 } ob_integer_plan;
 
-/* A sum becomes `((sum >> shift) + offset) * multiplier / 2^14`. The tables are padded to whole vectors. */
-typedef struct {
-    const int32_t *offsets;
-    const int16_t *multipliers;
-    const uint8_t *shifts;
-} ob_scales;
-
-enum { OB_COARSE_LIMIT = 1 << 19 };
-
-/* The result may still be above OB_LARGEST. */
-OB_KERNEL int32_t ob_requantized(int32_t coarse, int32_t multiplier, int32_t low)
-{
-    const int32_t y = ob_shifted(ob_between(coarse, -OB_COARSE_LIMIT, OB_COARSE_LIMIT - 1) * multiplier, 14);
-    return y < low ? low : y;
-}
-
-OB_KERNEL int32_t ob_wide_requantized(int64_t sum, const ob_scales *scales, int n, int32_t low)
-{
-    const int32_t coarse = ob_narrowed((sum >> scales->shifts[n]) + scales->offsets[n], OB_COARSE_LIMIT);
-    return ob_smaller(ob_requantized(coarse, scales->multipliers[n], low), OB_LARGEST);
-}
-
-#if defined(OB_TUNED)
-/* GCC and clang apply integer operators to each lane. A comparison gives -1 where it holds. */
-enum { OB_INTS = OB_LANES < 8 ? 4 : 8 };
-typedef int32_t ob_ints __attribute__((vector_size(4 * OB_INTS)));
-
-#if defined(OB_NEON)
-#define ob_clamped(x, low, high) vminq_s32(vmaxq_s32(x, vdupq_n_s32(low)), vdupq_n_s32(high))
-#define ob_widened_halves(from) vmovl_s16(vld1_s16(from))
-#define ob_widened_bytes(from) vmovl_s16(vget_low_s16(vmovl_s8(vld1_s8((const int8_t *)(from)))))
-#define ob_store_halves(to, x) vst1_s16(to, vmovn_s32(x))
-#define ob_any(x) (vminvq_s32(x) != 0)
-#else
-#define ob_clamped(x, low, high) \
-    (ob_ints) _mm256_min_epi32(_mm256_max_epi32((__m256i)(x), _mm256_set1_epi32(low)), _mm256_set1_epi32(high))
-#define ob_widened_halves(from) (ob_ints) _mm256_cvtepi16_epi32(_mm_loadu_si128((const __m128i *)(const void *)(from)))
-#define ob_widened_bytes(from) (ob_ints) _mm256_cvtepu8_epi32(_mm_loadl_epi64((const __m128i *)(const void *)(from)))
-#define ob_store_halves(to, x) \
-    _mm_storeu_si128((__m128i *)(void *)(to), \
-                     _mm_packs_epi32(_mm256_castsi256_si128((__m256i)(x)), _mm256_extracti128_si256((__m256i)(x), 1)))
-#define ob_any(x) (_mm256_movemask_epi8((__m256i)(x)) != 0)
-#endif
-
-OB_KERNEL int32_t ob_requantize(int16_t *out, const int32_t *sums, const ob_scales *scales, int first, int count, int32_t low)
-{
-    int16_t last[OB_INTS];
-    const int32_t numbers[] = {0, 1, 2, 3, 4, 5, 6, 7};
-    ob_ints ends = {0}, lanes;
-    __builtin_memcpy(&lanes, numbers, sizeof lanes);
-    OB_NO_UNROLL
-    for (int n = 0; n < count; n += OB_INTS) {
-        ob_ints sum, offset;
-        __builtin_memcpy(&sum, sums + n, sizeof sum);
-        __builtin_memcpy(&offset, scales->offsets + first + n, sizeof offset);
-        const ob_ints coarse = (sum >> ob_widened_bytes(scales->shifts + first + n)) + offset;
-        const ob_ints held = ob_clamped(coarse, -OB_COARSE_LIMIT, OB_COARSE_LIMIT - 1);
-        const ob_ints y = ob_clamped((held * ob_widened_halves(scales->multipliers + first + n) + 8192) >> 14, low, OB_LARGEST);
-        ends |= ((y == 32767) | (y == -32767)) & (lanes < count - n);
-        ob_store_halves(n + OB_INTS <= count ? out + n : last, y);
-    }
-    OB_UNROLL
-    for (int part = OB_INTS / 2; part > 0; part /= 2)
-        if (count & part)
-            ob_copy_int16_t(out + (count & -2 * part), last + (count & -2 * part) % OB_INTS, part);
-    return ob_any(ends);
-}
-#else
-/* On its own, so that it has all registers. */
-OB_SHARED int32_t ob_requantize_each(int16_t *out, const int32_t *sums, const int32_t *offsets, const int16_t *multipliers,
-                                     const uint8_t *shifts, int count, int32_t low)
-{
-    int32_t ends = 0;
-    OB_NO_UNROLL
-    for (const int16_t *const end = out + count; out != end; out++) {
-        int32_t y = ob_requantized((*sums++ >> *shifts++) + *offsets++, *multipliers++, low);
-        if (ob_is_at_end(y))
-            y = ob_smaller(y, OB_LARGEST), ends = 1;
-        *out = (int16_t)y;
-    }
-    return ends;
-}
-
-OB_KERNEL int32_t ob_requantize(int16_t *out, const int32_t *sums, const ob_scales *scales, int first, int count, int32_t low)
-{
-    return ob_requantize_each(out, sums, scales->offsets + first, scales->multipliers + first, scales->shifts + first, count, low);
-}
-#endif
-
-/* Vector sums stay in registers only for a constant count. OB_PANELS names each count that this model has. */
-OB_KERNEL void ob_sums_of_panel(int32_t *sums, const void *in, const void *weights, int steps, int blocks, int weight_bytes,
-                                int value_bytes)
-{
-#if defined(OB_TUNED)
-#define OB_PANEL_OF(count, w, v) \
-    if (weight_bytes == w && value_bytes == v && blocks == count) \
-        ob_block_sums(sums, in, weights, steps, count, w, v);
-    OB_PANELS
-#else
-    ob_block_sums(sums, in, weights, steps, blocks, weight_bytes, value_bytes);
-#endif
-}
-
-OB_KERNEL int32_t ob_integer_row(int16_t *out, const void *in, const void *weights, const ob_scales *scales,
-                                 const ob_integer_plan *plan, int first, int count, int weight_bytes, int value_bytes)
-{
-    const int is_chunked = OB_HAS_CHUNKS && plan->chunk, wide = is_chunked ? count : 0;
-    const int blocks = (count + 3) / 4, chunk = is_chunked ? plan->chunk : plan->depth;
-    const int taps_y = OB_HAS_TAPS ? plan->taps_y : 1, taps_x = OB_HAS_TAPS ? plan->taps_x : 1;
-    int32_t sums[4 * OB_MOST_BLOCKS], ends = 0;
-    int64_t totals[4 * OB_MOST_BLOCKS];
-    OB_UNROLL
-    for (int n = 0; n < 4 * OB_MOST_BLOCKS; n++)
-        sums[n] = 0;
-    OB_NO_UNROLL
-    for (int n = 0; n < wide; n++)
-        totals[n] = 0;
-    OB_NO_UNROLL
-    for (int y = 0; y < taps_y; y++) {
-        OB_NO_UNROLL
-        for (int x = 0; x < taps_x; x++) {
-#if OB_HAS_CHUNKS /* otherwise this is no loop, and GCC warns of the pragma */
-            OB_NO_UNROLL
-#endif
-            for (int k = 0; k < plan->depth; k += chunk) {
-                const int depth = ob_smaller(chunk, plan->depth - k);
-                const void *values = ob_after(in, y * plan->stride_y + x * plan->stride_x + k, value_bytes);
-                ob_sums_of_panel(sums, values, weights, depth / 4, blocks, weight_bytes, value_bytes);
-                weights = ob_after(weights, depth * 4 * blocks, weight_bytes);
-                OB_NO_UNROLL
-                for (int n = 0; n < wide; n++)
-                    totals[n] += sums[n], sums[n] = 0;
-                if (!OB_HAS_CHUNKS)
-                    break;
-            }
-        }
-    }
-    if (!is_chunked)
-        return ob_requantize(out, sums, scales, first, count, plan->low);
-    OB_NO_UNROLL
-    for (int n = 0; n < count; n++) {
-        out[n] = (int16_t)ob_wide_requantized(totals[n], scales, first + n, plan->low);
-        ends |= ob_is_at_end(out[n]);
-    }
-    return ends;
-}
-
-OB_KERNEL int ob_integer_linear(int16_t *out, const void *in, const void *weights, const ob_scales *scales,
-                                const ob_integer_plan *plan, int weight_bytes, int value_bytes)
-{
-    const int panel = 4 * plan->blocks, length = plan->taps_y * plan->taps_x * plan->depth;
-    int32_t ends = 0;
-    OB_NO_UNROLL
-    for (int first = 0; first < plan->width; first += panel, weights = ob_after(weights, panel * length, weight_bytes)) {
-        OB_NO_UNROLL
-        for (int r = 0; r < (OB_HAS_ROWS ? plan->rows : 1); r++)
-            ends |= ob_integer_row(out + r * plan->out_stride + first, ob_after(in, r * plan->in_stride, value_bytes), weights,
-                                   scales, plan, first, ob_smaller(panel, plan->width - first), weight_bytes, value_bytes);
-    }
-    return ends * OB_SATURATED;
-}
-
-/* All layers of one format share a function, which saves flash and stays in a small cache. */
-#define OB_INTEGER_LINEAR(weight_bytes, value_bytes) \
-    OB_SHARED int ob_integer_linear_##weight_bytes##_##value_bytes( \
-        int16_t *out, const void *in, const void *weights, const int32_t *offsets, const int16_t *multipliers, \
-        const uint8_t *shifts, const ob_integer_plan *plan) \
-    { \
-        const ob_scales scales = {offsets, multipliers, shifts}; \
-        return ob_integer_linear(out, in, weights, &scales, plan, weight_bytes, value_bytes); \
-    }
-OB_INTEGER_LINEAR(1, 1)
-OB_INTEGER_LINEAR(1, 2)
-OB_INTEGER_LINEAR(2, 2)
+/* The names end in the bytes of a weight and of an input value. The three tables scale each sum to its result. */
+OB_SHARED int ob_integer_linear_1_1(int16_t *out, const void *in, const void *weights, const int32_t *offsets,
+                                    const int16_t *multipliers, const uint8_t *shifts, const ob_integer_plan *plan);
+OB_SHARED int ob_integer_linear_1_2(int16_t *out, const void *in, const void *weights, const int32_t *offsets,
+                                    const int16_t *multipliers, const uint8_t *shifts, const ob_integer_plan *plan);
+OB_SHARED int ob_integer_linear_2_2(int16_t *out, const void *in, const void *weights, const int32_t *offsets,
+                                    const int16_t *multipliers, const uint8_t *shifts, const ob_integer_plan *plan);
 
 /* One position of a depthwise convolution. */
 OB_KERNEL int ob_integer_depthwise(int16_t *out, const void *in, const void *weights, const int32_t *offsets,
                                    const int16_t *multipliers, const uint8_t *shifts, int channels, int taps_y, int stride_y,
-                                   int taps_x, int stride_x, int32_t low, int weight_bytes, int value_bytes)
-{
-    const ob_scales scales = {offsets, multipliers, shifts};
-    int32_t ends = 0;
-    OB_NO_UNROLL
-    for (int c = 0; c < channels; c++) {
-        int64_t sum = 0;
-        for (int y = 0; y < taps_y; y++)
-            for (int x = 0; x < taps_x; x++)
-                sum += ob_whole(in, y * stride_y + x * stride_x + c, value_bytes)
-                       * ob_whole(weights, (y * taps_x + x) * channels + c, weight_bytes);
-        out[c] = (int16_t)ob_wide_requantized(sum, &scales, c, low);
-        ends |= ob_is_at_end(out[c]);
-    }
-    return ends * OB_SATURATED;
-}
+                                   int taps_x, int stride_x, int32_t low, int weight_bytes, int value_bytes);

@@ -8,10 +8,11 @@ import numpy as np
 from onbeat.compiler.graph import Node
 from onbeat.compiler.ops import Array, Attention, Product, Softmax
 from onbeat.targets.c.code import Code
+from onbeat.targets.c.syntax import UNUSED
 
 from .linear import plain_plan
 
-QUERIES_IN_TILE = 12  # as in attention.h
+QUERIES_IN_TILE = 12  # as in attention.c
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class _Bands:
 
 
 def emit_softmax(code: Code, node: Node, op: Softmax) -> None:
-    code.include("linear.h", "attention.h")
+    code.include("linear_plan", "linear", "attention")
     width = node.shape[-1]
     code.call(
         "ob_softmax",
@@ -36,7 +37,7 @@ def emit_softmax(code: Code, node: Node, op: Softmax) -> None:
 
 
 def emit_product(code: Code, node: Node, op: Product) -> None:
-    code.include("linear.h")
+    code.include("linear_plan", "linear")
     *batch, rows, width = node.shape
     left, right = node.inputs
     zeros = code.constants.floats(node, "zeros", np.zeros(width))
@@ -49,15 +50,15 @@ def emit_product(code: Code, node: Node, op: Product) -> None:
         weights=code.place(right).moving(prod(right.shape[-2:])),
         bias=zeros,
         plan=plan_address,
-        a=0.0,
-        b=0.0,
-        backwards=0,
+        a=UNUSED,
+        b=UNUSED,
+        backwards="OB_FORWARDS",
         repeat=(prod(batch),),
     )
 
 
 def emit_attention(code: Code, node: Node, op: Attention) -> None:
-    code.include("linear.h", "attention.h")
+    code.include("linear_plan", "linear", "attention")
     heads, query_count, width = node.shape
     queries, keys, values = node.inputs
     rows = min(QUERIES_IN_TILE, query_count)

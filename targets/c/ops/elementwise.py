@@ -8,7 +8,7 @@ from onbeat.compiler.graph import Node
 from onbeat.compiler.ops import Binary, Limit, Shape, Unary
 from onbeat.targets.c.code import Code
 from onbeat.targets.c.strides import merge_axes, strides_of
-from onbeat.targets.c.syntax import Pointer, activation_arguments, constant_name
+from onbeat.targets.c.syntax import Pointer, activation_numbers, constant_name
 
 
 class Operands(TypedDict):
@@ -24,23 +24,25 @@ class Operands(TypedDict):
 
 
 def emit_unary(code: Code, node: Node, op: Unary) -> None:
-    code.include("elementwise.h")
+    code.include("elementwise")
     code.call(
         "ob_unary",
         out=code.place(node),
         in_=code.place(node.inputs[0]),
         count=node.size,
-        **activation_arguments(op.activation),
+        activation=constant_name(op.activation.name),
+        **activation_numbers(op.activation),
     )
 
 
 def emit_binary(code: Code, node: Node, op: Binary) -> None:
-    code.include("elementwise.h")
+    code.include("elementwise")
     code.call(
         "ob_binary",
         **broadcast_operands(code, node),
         function=constant_name(op.function),
-        **activation_arguments(op.activation),
+        activation=constant_name(op.activation.name),
+        **activation_numbers(op.activation),
     )
 
 

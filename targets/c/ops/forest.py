@@ -45,7 +45,7 @@ def emit_forest(code: Code, node: Node, op: Forest) -> None:
 
 
 def _emit_keys(code: Code, node: Node, op: Forest, marker: float) -> Pointer:
-    code.include("forest.h")
+    code.include("forest")
     need_link_bits(code, 8)
     copies = 3 if op.categories else 2
     keys = code.state.field(node, "keys", "uint32_t", 1 + copies * op.features)

@@ -38,7 +38,7 @@ def suits_blocks(forest: Forest) -> bool:
 
 
 def emit_blocks(code: Code, node: Node, op: Forest, marker: float) -> None:
-    code.include("forest_blocks.h")
+    code.include("forest_blocks")
     # The kernel counts places in fourths of a block.
     exits = code.constants.table(node, "exits", "uint8_t", [4 * _exit(answers) for answers in range(256)])
     for output, base in enumerate(op.base.tolist()):

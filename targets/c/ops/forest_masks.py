@@ -40,7 +40,7 @@ def suits_masks(forest: KeyedForest) -> bool:
 
 
 def emit_masks(code: Code, node: Node, forest: KeyedForest) -> None:
-    code.include("forest_masks.h")
+    code.include("forest_masks")
     op = forest.op
     slots = forest.slots_with_categories
     tests: list[str] = []  # the initialiser of an `ob_test` for each slot

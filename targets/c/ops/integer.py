@@ -52,7 +52,7 @@ def emit_rescale(code: Code, node: Node, op: ops.Rescale) -> None:
 
 
 def emit_table(code: Code, node: Node, op: ops.Table) -> None:
-    code.include("integer_functions.h")
+    code.include("integer_functions")
     table = code.constants.integers(node, op.name, np.array(op.values), "int16_t")
     code.call(
         "ob_table",
@@ -68,7 +68,7 @@ def emit_table(code: Code, node: Node, op: ops.Table) -> None:
 
 
 def emit_root(code: Code, node: Node, op: ops.Root) -> None:
-    code.include("integer_functions.h")
+    code.include("integer_functions")
     code.call(
         "ob_integer_root",
         out=code.place(node),
@@ -80,7 +80,7 @@ def emit_root(code: Code, node: Node, op: ops.Root) -> None:
 
 
 def emit_binary(code: Code, node: Node, op: ops.IntegerBinary) -> None:
-    code.include("integer_functions.h")
+    code.include("integer_functions")
     code.call(
         "ob_integer_binary",
         **broadcast_operands(code, node),
@@ -94,7 +94,7 @@ def emit_binary(code: Code, node: Node, op: ops.IntegerBinary) -> None:
 
 
 def emit_pool(code: Code, node: Node, op: ops.IntegerPool) -> None:
-    code.include("integer_functions.h")
+    code.include("integer_functions")
     code.call(
         "ob_integer_pool",
         **each_position(code, node, op),
@@ -107,7 +107,7 @@ def emit_pool(code: Code, node: Node, op: ops.IntegerPool) -> None:
 
 
 def emit_reduce(code: Code, node: Node, op: ops.IntegerReduce) -> None:
-    code.include("integer_functions.h")
+    code.include("integer_functions")
     (x,) = node.inputs
     outer, length, inner = around_axis(x.shape, op.axis)
     code.call(
@@ -124,7 +124,7 @@ def emit_reduce(code: Code, node: Node, op: ops.IntegerReduce) -> None:
 
 
 def emit_product(code: Code, node: Node, op: ops.IntegerProduct) -> None:
-    code.include("integer_attention.h")
+    code.include("integer_attention")
     *batch, rows, width = node.shape
     left, right = node.inputs
     code.call(
@@ -141,7 +141,7 @@ def emit_product(code: Code, node: Node, op: ops.IntegerProduct) -> None:
 
 
 def emit_softmax(code: Code, node: Node, op: ops.IntegerSoftmax) -> None:
-    code.include("integer_attention.h")
+    code.include("integer_attention")
     width = node.shape[-1]
     code.call(
         "ob_integer_softmax",
@@ -156,7 +156,7 @@ def emit_softmax(code: Code, node: Node, op: ops.IntegerSoftmax) -> None:
 
 
 def emit_attention(code: Code, node: Node, op: ops.IntegerAttention) -> None:
-    code.include("integer_attention.h")
+    code.include("integer_attention")
     heads, query_count, width = node.shape
     queries, keys, values = node.inputs
     starts, counts = _seen_keys(op.bias)

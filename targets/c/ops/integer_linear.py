@@ -46,7 +46,7 @@ class _Scales(TypedDict):
 
 
 def emit_integer_linear(code: Code, node: Node, op: IntegerLinear) -> None:
-    code.include("integer_sums.h", "integer_linear.h")
+    code.include("integer_sums", "integer_linear")
     _define_macros(code)
     number_format = _Format(op.bits // 8, TYPE_BYTES[node.inputs[0].number_type])
     if op.is_depthwise:

@@ -1,6 +1,7 @@
 """Calls for dense layers and convolutions with float values."""
 
 from dataclasses import asdict, dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from onbeat.compiler.ops import Array, Linear
 from onbeat.compiler.ops.narrow import NarrowLinear
 from onbeat.compiler.ops.parts import LinearByStep
 from onbeat.targets.c.code import Code
-from onbeat.targets.c.syntax import Argument, Pointer, activation_arguments, constant_name
+from onbeat.targets.c.syntax import Pointer, activation_numbers, constant_name
 from onbeat.targets.scheduling.tiles import narrow_outputs, pack, pad_columns, tile_for
 
 from .windows import Walk, by_group, each_position, taps_of, walk_of
@@ -20,7 +21,7 @@ _WORD_BYTES = 4
 
 @dataclass(frozen=True, kw_only=True)
 class LinearPlan(Walk):
-    """`ob_linear_plan` in linear.h, which explains the fields."""
+    """`ob_linear_plan` in linear_plan.h, which explains the fields."""
 
     narrow: int = 0
     tile_rows: int
@@ -60,9 +61,7 @@ def emit_linear(code: Code, node: Node, op: Linear) -> None:
 
 def _emit_matrix_product(code: Code, node: Node, op: Linear) -> None:
     has_vectors = code.instruction_set.has_vectors
-    code.include("linear.h")
-    if not has_vectors:
-        code.include("linear_scalar.h")
+    code.include("linear_plan", "linear" if has_vectors else "linear_scalar")
     walk, places = walk_of(code, node, op)
     plan = _plan(code, op, walk)
     plan_address = plan.declare(code, node)
@@ -73,18 +72,22 @@ def _emit_matrix_product(code: Code, node: Node, op: Linear) -> None:
         assert code.body.counter
         weights = weights.at(code.body.counter, packed.shape[1])
     biases = pad_columns(op.bias.reshape(op.groups, -1), code.lanes)
-    arguments: dict[str, Argument] = {
-        "weights": by_group(weights, packed.shape[1], places),
-        "bias": by_group(code.constants.floats(node, "bias", biases), biases.shape[1], places),
-        "plan": plan_address,
-        "a": float(op.activation.a),
-        "b": float(op.activation.b),
-    }
-    if has_vectors:
-        # In a loop, each second pass starts on the weights that the pass before left in the cache.
-        turns = code.body.counter and walk.rows == 1 and packed.size > CACHED_WEIGHTS
-        arguments["backwards"] = f"{code.body.counter} & 1" if turns else 0
-    code.call("ob_linear" if has_vectors else "ob_scalar_linear", **places, raises_flags=False, **arguments)
+    bias = code.constants.floats(node, "bias", biases)
+    call = partial(
+        code.call,
+        **places,
+        weights=by_group(weights, packed.shape[1], places),
+        bias=by_group(bias, biases.shape[1], places),
+        plan=plan_address,
+        **activation_numbers(op.activation),
+    )
+    if not has_vectors:
+        call("ob_scalar_linear")
+    elif code.body.counter and walk.rows == 1 and packed.size > CACHED_WEIGHTS:
+        # Each second pass of the loop starts on the weights that the pass before left in the cache.
+        call("ob_linear", backwards=f"{code.body.counter} & 1")
+    else:
+        call("ob_linear", backwards="OB_FORWARDS")
 
 
 def _plan(code: Code, op: Linear, walk: Walk) -> LinearPlan:
@@ -111,7 +114,7 @@ def _packed_groups(op: Linear, plan: LinearPlan, lanes: int) -> Array:
 
 
 def _emit_depthwise(code: Code, node: Node, op: Linear) -> None:
-    code.include("channelwise.h")
+    code.include("channelwise")
     code.call(
         "ob_depthwise",
         **each_position(code, node, op),
@@ -119,7 +122,8 @@ def _emit_depthwise(code: Code, node: Node, op: Linear) -> None:
         bias=code.constants.floats(node, "bias", op.bias),
         channels=op.width,
         **taps_of(node, op),
-        **activation_arguments(op.activation),
+        activation=constant_name(op.activation.name),
+        **activation_numbers(op.activation),
         bytes=_weight_bytes(op),
     )
 

@@ -38,7 +38,7 @@ class _Blocks:
 
 
 def emit_machine(code: Code, node: Node, op: KernelMachine) -> None:
-    code.include("reals.h", "machine.h")
+    code.include("reals", "machine")
     c_type = _real_type(op)
     inputs = _all_inputs(op)
     blocks = _in_blocks(op, inputs.points, _block_size(code, op))
@@ -84,7 +84,7 @@ def _real_text(value: float) -> str:
 def _block_size(code: Code, op: KernelMachine) -> int:
     """How many points the kernel takes at once. In plain C, a vector of reals is one number."""
     instruction_set = code.instruction_set
-    if not instruction_set.vector_headers:
+    if not instruction_set.has_vector_type:
         return instruction_set.machine_vectors
     reals_in_vector = code.lanes // 2 if op.wide else code.lanes
     return instruction_set.machine_vectors * reals_in_vector

@@ -10,7 +10,7 @@ from .windows import each_position, taps_along, taps_of
 
 
 def emit_pool(code: Code, node: Node, op: Pool) -> None:
-    code.include("channelwise.h")
+    code.include("channelwise")
     code.call(
         "ob_pool",
         **each_position(code, node, op),
@@ -21,7 +21,7 @@ def emit_pool(code: Code, node: Node, op: Pool) -> None:
 
 
 def emit_reduce(code: Code, node: Node, op: Reduce) -> None:
-    code.include("channelwise.h")
+    code.include("channelwise")
     (x,) = node.inputs
     outer, length, inner = around_axis(x.shape, op.axis)
     out = code.place(node).moving(inner, 1)

@@ -24,14 +24,17 @@ def emit_scan(code: Code, node: Node, op: Scan) -> None:
 
     for part, initial in zip(parts, node.inputs[: op.carried], strict=False):
         if code.body.slices:
-            code.body.line(f"if (slice == {code.body.slices.first})")
+            code.body.open_if(f"slice == {code.body.slices.first}")
         copy(part, initial)
+        if code.body.slices:
+            code.body.close()
 
     with code.body.loop(op.length, reverse=op.reverse) as counter:
         for index, (inner, outer) in enumerate(zip(body.inputs, node.inputs, strict=True)):
             place = parts[index] if index < op.carried else code.place(outer, node.number_type)
             code.places[inner] = place.at(counter, inner.size) if op.is_sequence(index) else place
         code.emit_nodes(body)
+        code.body.comment(f"{node.name}: keep the results of this pass")
         for index, result in enumerate(body.outputs):
             copy(parts[index] if index < op.carried else parts[index].at(counter, result.size), result)
 

@@ -19,7 +19,7 @@ def emit_raise(code: Code, node: Node, op: Raise) -> None:
 
 
 def emit_sections(code: Code, node: Node, op: Sections) -> None:
-    code.include("sections.h")
+    code.include("sections")
     sample, state = node.inputs
     numbers = code.constants.floats(node, "sections", op.numbers)
     code.call(

@@ -32,7 +32,7 @@ def emit_spread(code: Code, node: Node, op: Spread) -> None:
     whole = lower(op.body, code.lanes, in_one_piece=False)
     piece_cycles = cycles_of(whole, code.profile) / (PIECES_IN_A_SLICE * op.steps)
     body = in_pieces(whole, code.profile, piece_cycles)
-    code.include("spread.h")
+    code.include("spread")
     code.allocate_together(body)
     slices_left = code.state.field(node, "slices_left", "uint32_t", 1)
     flags = code.state.field(node, "flags", "uint32_t", 1)
@@ -55,12 +55,14 @@ def emit_spread(code: Code, node: Node, op: Spread) -> None:
 def _emit_slices(code: Code, run: _Run) -> None:
     code.start_paragraph("this step's slice of the model; its flags come with its result")
     code.body.open_if(f"{run.slices_left} > 0")
-    code.body.line(f"const int slice = {run.steps} - (int){run.slices_left}--, own_flags = flags;")
+    code.body.line(f"enum {{ SLICES = {run.steps} }};")
+    code.body.line(f"const int slice = SLICES - (int){run.slices_left}--;")
+    code.body.line("const int step_flags = flags;")
     code.body.line("flags = 0;")
     for node, slices in assign_slices(run.body, code.profile, run.steps, code.slice_cycles).items():
         _emit_in_slices(code, node, slices)
     code.body.line(f"{run.flags} |= (uint32_t)flags;")
-    code.body.line("flags = own_flags;")
+    code.body.line("flags = step_flags;")
     code.body.close()
 
 

@@ -18,7 +18,7 @@ _RADIX = 4  # of the FFT within a block
 
 def emit_bank(code: Code, node: Node, op: WaveletBank) -> None:
     """The long scales go by FFT, and the others by plain sums."""
-    code.include("wavelets.h")
+    code.include("wavelets")
     tile = _tile(code, op, channels=node.inputs[0].shape[1])
     plan = _plan(code, node, op, tile)
     by_fft: dict[int, Taps] = {}
@@ -35,7 +35,7 @@ def emit_bank(code: Code, node: Node, op: WaveletBank) -> None:
 
 
 def emit_sliding_bank(code: Code, node: Node, op: SlidingBank) -> None:
-    code.include("wavelets.h")
+    code.include("wavelets")
     bank = op.bank
     channels = node.inputs[0].shape[1]
     taps = np.pad(bank.taps, ((0, 0), (0, 0), (0, -len(bank.scales) % code.lanes)))
@@ -105,7 +105,7 @@ def _emit_by_sums(
 
 
 def _emit_by_fft(code: Code, node: Node, op: WaveletBank, scales: Mapping[int, Taps], plan: str) -> None:
-    code.include("wavelets_fft.h")
+    code.include("wavelets_fft")
     fft = op.fft
     block = _RADIX**fft.digits
     reversed_digits = np.arange(block).reshape([_RADIX] * fft.digits).T.ravel()

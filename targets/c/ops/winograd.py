@@ -9,12 +9,12 @@ from onbeat.compiler.graph import Node
 from onbeat.compiler.ops import Array
 from onbeat.targets.c.code import Code
 from onbeat.targets.c.lower import Winograd
-from onbeat.targets.c.syntax import constant_name
+from onbeat.targets.c.syntax import activation_numbers, constant_name
 from onbeat.targets.scheduling.tiles import pack, pad_columns
 
 from .linear import plain_plan
 
-FINITE_POINTS = np.array([0, 0.625, -0.625, 1.5, -1.5])  # as in winograd.h, where infinity follows
+FINITE_POINTS = np.array([0, 0.625, -0.625, 1.5, -1.5])  # as in winograd.c, where infinity follows
 POINTS = len(FINITE_POINTS) + 1
 ROWS_IN_TILE = 4
 # A block of this many tiles, by a part of the depth this large, stays in the first-level cache.
@@ -23,7 +23,7 @@ DEEPEST_PART = 64
 
 
 def emit_winograd(code: Code, node: Node, op: Winograd) -> None:
-    code.include("linear.h", "winograd.h")
+    code.include("linear_plan", "linear", "winograd")
     layer = op.layer
     lanes = code.lanes
     (x,) = node.inputs
@@ -58,8 +58,7 @@ def emit_winograd(code: Code, node: Node, op: Winograd) -> None:
             width=layer.width,
             activation=constant_name(layer.activation.name),
         ),
-        a=float(layer.activation.a),
-        b=float(layer.activation.b),
+        **activation_numbers(layer.activation),
     )
 
 

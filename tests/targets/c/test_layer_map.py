@@ -1,15 +1,16 @@
 """The map of a step's layers, and the builds that probe them."""
 
+import re
 from pathlib import Path
 
 import pytest
+from msgspec import structs
 
 import onbeat
 from onbeat.compiler.front_end import compile_source
 from onbeat.compiler.options import CompileOptions
 from onbeat.targets import find_profile
 from onbeat.targets.c.emit import emit
-from onbeat.targets.c.format_1 import layer_map_from_comments
 from onbeat.targets.probing import BundleSource
 from tests.support import OnnxGraph, noise
 from tests.support.faults import miscompiled
@@ -40,7 +41,6 @@ def test_the_map_points_at_each_layer_in_the_source(tmp_path, spread):
     assert lines[layer_map.return_line].strip() == "return flags;"
     assert all(lines[layer.line].strip().startswith(f"/* {layer.name}") for layer in layer_map.layers)
     assert {layer.name for layer in layer_map.layers if layer.is_linear} == {"first", "second"}
-    assert layer_map == layer_map_from_comments(code.source, program.name)
 
 
 @pytest.mark.parametrize(("name", "is_quantised"), [("float_x86", False), ("int8_cortex_m", True)])
@@ -59,6 +59,24 @@ def test_a_bundle_of_the_first_release_takes_taps(name):
     source, _ = released_source(name)
     tapped = source.with_taps()
     assert tapped.taps and tapped.taps[-1].values.stop < tapped.output_size
+
+
+def test_a_new_bundle_is_probed_by_its_manifest_and_not_by_its_comments(build):
+    bundle = build(two_layers(), "x86-64")
+    text = bundle.read(f"{bundle.manifest.name}.c").decode()
+    without_comments = re.sub(r"/\*.*\*/", "", text)
+    marked = BundleSource(bundle.manifest, lambda name: without_comments.encode()).with_marks(
+        reads_clock=True
+    )
+    assert {"first", "second"} <= {layer.name for layer in marked.layers}
+
+
+def test_a_map_that_does_not_fit_the_source_is_refused(build):
+    bundle = build(two_layers(), "x86-64")
+    wrong = structs.replace(bundle.manifest.layer_map, return_line=10**6)
+    source = BundleSource(structs.replace(bundle.manifest, layer_map=wrong), bundle.read)
+    with pytest.raises(onbeat.InputError, match="does not fit"):
+        source.with_marks(reads_clock=True)
 
 
 def test_a_wrong_layer_of_a_spread_model_is_named(build, tmp_path):

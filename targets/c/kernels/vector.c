@@ -1,5 +1,6 @@
-/* The vector type in plain C99. It is also the contract for the tuned ones. */
-#ifndef OB_TUNED
+/* The vector type in plain C99: OB_LANES floats, each of which a function works on by itself. It is also the contract
+ * for the tuned ones. */
+#if !defined(OB_TUNED_VECTORS)
 
 typedef struct {
     float lane[OB_LANES];
@@ -16,6 +17,7 @@ typedef struct {
 #endif
 #define OB_EACH_LANE(expression) ob_vec result; OB_LANES_OF(expression) return result
 
+/* From 2^23 on, each float is a whole number. */
 OB_KERNEL float ob_floor_one(float x)
 {
     if (!(x > -8388608.0f && x < 8388608.0f))
@@ -57,6 +59,7 @@ OB_KERNEL ob_vec ob_round(ob_vec a) { OB_EACH_LANE(ob_round_one(a.lane[i])); }
 OB_KERNEL ob_vec ob_min(ob_vec a, ob_vec b) { OB_EACH_LANE(a.lane[i] < b.lane[i] ? a.lane[i] : b.lane[i]); }
 OB_KERNEL ob_vec ob_max(ob_vec a, ob_vec b) { OB_EACH_LANE(a.lane[i] > b.lane[i] ? a.lane[i] : b.lane[i]); }
 
+/* `yes` in each lane where the comparison holds, and `no` in the others. */
 OB_KERNEL ob_vec ob_if_less(ob_vec a, ob_vec b, ob_vec yes, ob_vec no)
 {
     OB_EACH_LANE(a.lane[i] < b.lane[i] ? yes.lane[i] : no.lane[i]);
@@ -67,12 +70,13 @@ OB_KERNEL ob_vec ob_if_equal(ob_vec a, ob_vec b, ob_vec yes, ob_vec no)
     OB_EACH_LANE(a.lane[i] == b.lane[i] ? yes.lane[i] : no.lane[i]);
 }
 
-/* Work on the bits of each lane. */
+/* Work on the bits of each lane. The shifts move a number into the exponent, and out of it. */
 OB_KERNEL ob_vec ob_and(ob_vec a, uint32_t mask) { OB_EACH_LANE(ob_from_bits(ob_bits(a.lane[i]) & mask)); }
 OB_KERNEL ob_vec ob_or(ob_vec a, uint32_t mask) { OB_EACH_LANE(ob_from_bits(ob_bits(a.lane[i]) | mask)); }
 OB_KERNEL ob_vec ob_shift_up(ob_vec a) { OB_EACH_LANE(ob_from_bits(ob_bits(a.lane[i]) << 23)); }
 OB_KERNEL ob_vec ob_shift_down(ob_vec a) { OB_EACH_LANE(ob_from_bits(ob_bits(a.lane[i]) >> 23)); }
 
+/* These three work across the lanes. */
 OB_KERNEL float ob_highest(ob_vec a)
 {
     float most = a.lane[0];

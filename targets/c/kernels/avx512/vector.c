@@ -1,6 +1,6 @@
 /* The vector type for AVX-512. Without the compiler flags for it, the plain one takes over. */
 #if defined(__AVX512F__)
-#define OB_TUNED
+#define OB_TUNED_VECTORS
 
 typedef __m512 ob_vec;
 

@@ -1,6 +1,6 @@
 /* The vector type for AVX2. Without the compiler flags for it, the plain one takes over. */
 #if defined(__AVX2__) && defined(__FMA__)
-#define OB_TUNED
+#define OB_TUNED_VECTORS
 
 typedef __m256 ob_vec;
 

@@ -1,7 +1,6 @@
 /* The vector type for NEON on aarch64. On another CPU, the plain one takes over. */
 #if defined(__aarch64__) && defined(__ARM_NEON) && defined(__GNUC__)
-#define OB_TUNED
-#define OB_NEON
+#define OB_TUNED_VECTORS
 #include <arm_neon.h>
 
 typedef float32x4_t ob_vec;

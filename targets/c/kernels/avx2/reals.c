@@ -1,0 +1,11 @@
+/* The vectors of a kernel machine. */
+#if defined(OB_TUNED_VECTORS)
+#define OB_TUNED_REALS
+#if OB_WIDE
+typedef __m256d ob_reals;
+#define OB_R(name) _mm256_##name##_pd
+#else
+typedef __m256 ob_reals;
+#define OB_R(name) _mm256_##name##_ps
+#endif
+#endif

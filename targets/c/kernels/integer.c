@@ -1,0 +1,93 @@
+/* Integer values. A shift to the right keeps the sign, as it does with each compiler in use. */
+
+OB_KERNEL int32_t ob_between(int32_t value, int32_t low, int32_t high)
+{
+    const int32_t raised = value < low ? low : value;
+    return raised > high ? high : raised;
+}
+
+/* Divided by 2^bits, and rounded to the nearest. */
+OB_KERNEL int32_t ob_shifted(int32_t value, int bits) { return (value + ((int32_t)1 << bits >> 1)) >> bits; }
+
+/* Whether the value is as large as OB_LARGEST, with either sign. */
+OB_KERNEL int32_t ob_is_at_end(int32_t value) { return (uint32_t)(value + OB_LARGEST - 1) > 2 * (OB_LARGEST - 1); }
+
+OB_KERNEL int32_t ob_narrowed(int64_t value, int32_t limit)
+{
+    return (int32_t)(value < -limit ? -limit : value > limit ? limit : value);
+}
+
+/* The most bytes whose copy becomes loads and stores on this CPU, and never a call. */
+#if !defined(OB_PIECE)
+#define OB_PIECE 0
+#endif
+
+/* Returns how many bytes it moved. */
+OB_KERNEL int ob_move_pieces(void *out, const void *in, int bytes)
+{
+    int done = 0;
+#if OB_PIECE != 0
+    for (; done + OB_PIECE <= bytes; done += OB_PIECE)
+        __builtin_memcpy((char *)out + done, (const char *)in + done, OB_PIECE);
+    for (; OB_PIECE > 4 && done + 4 <= bytes; done += 4)
+        __builtin_memcpy((char *)out + done, (const char *)in + done, 4);
+#else
+    (void)out;
+    (void)in;
+    (void)bytes;
+#endif
+    return done;
+}
+
+/* The same moves as there are for floats. An integer state cannot overflow. */
+#define OB_DEFINE_INTEGER_MOVES(type) \
+    OB_KERNEL void ob_copy_##type(type *out, const type *in, int count) \
+    { \
+        for (int i = ob_move_pieces(out, in, count * (int)sizeof(type)) / (int)sizeof(type); i < count; i++) \
+            out[i] = in[i]; \
+    } \
+    OB_KERNEL int ob_carry_##type(type *carried, const type *next, int count, int flags) \
+    { \
+        if (!(flags & (OB_WARMING_UP | OB_STALE))) \
+            ob_copy_##type(carried, next, count); \
+        return 0; \
+    } \
+    OB_DEFINE_MOVES(_##type, type)
+OB_DEFINE_INTEGER_MOVES(int16_t)
+OB_DEFINE_INTEGER_MOVES(int8_t)
+
+OB_KERNEL int ob_quantize(int16_t *out, const float *in, const float *scale, const float *centre, int step, int count)
+{
+    int32_t ends = 0;
+    OB_NO_UNROLL
+    for (int i = 0; i < count; i++) {
+        const float x = (in[i] - centre[i * step]) * scale[i * step], raised = x > -32767.0f ? x : -32767.0f;
+        const int32_t y = (int32_t)(float)((raised < 32767.0f ? raised : 32767.0f) + 32768.5f) - 32768;
+        ends |= ob_is_at_end(y);
+        out[i] = (int16_t)y;
+    }
+    return ends * OB_SATURATED;
+}
+
+OB_KERNEL void ob_dequantize(float *out, const int16_t *in, const float *scale, const float *centre, int step, int count)
+{
+    OB_NO_UNROLL
+    for (int i = 0; i < count; i++)
+        out[i] = (float)in[i] * scale[i * step] + centre[i * step];
+}
+
+OB_KERNEL int ob_rescale(void *out, int bytes, const int16_t *in, int count, int32_t multiplier, int shift, int32_t offset,
+                         int32_t low, int32_t high)
+{
+    int32_t ends = 0;
+    OB_NO_UNROLL
+    for (int i = 0; i < count; i++) {
+        const int32_t exact = ob_shifted(in[i] * multiplier, shift) + offset, y = ob_between(exact, low, high);
+        ends |= bytes == 1 ? y != exact : ob_is_at_end(y);
+        if (bytes == 1)
+            ((int8_t *)out)[i] = (int8_t)y;
+        else
+            ((int16_t *)out)[i] = (int16_t)y;
+    }
+    return ends * OB_SATURATED;
+}
