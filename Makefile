@@ -15,7 +15,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # Each test process takes one core, so the libraries' own threads would only compete.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 TF_NUM_INTRAOP_THREADS=1 TF_NUM_INTEROP_THREADS=1
 
-.PHONY: demo test test-main test-gpflow test-all lint compare bench boards counts tradeoffs clean
+.PHONY: demo test test-main test-gpflow test-all lint compare snapshots bench boards counts tradeoffs clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/onbeat demo
@@ -41,6 +41,9 @@ lint: .venv/linked
 
 compare: .venv/linked
 	.venv/bin/python -m tools.compare $(COMMIT) $(COMPARE_FLAGS)
+
+snapshots: .venv/linked
+	.venv/bin/python -m tests.targets.snapshots.models
 
 bench: .venv/linked .venv/peers .venv-gpflow/installed
 	.venv/bin/python -m benchmarks $(BENCH_FLAGS)
