@@ -326,7 +326,7 @@ def test_weights_that_a_loop_unrolls_are_stored_once(build, saved):
         x = graph.MatMul(graph.Tanh(x), weights)
     bundle = build(graph.model(graph.Tanh(x)), precision="int8", max_error="9%", data=saved(noise(300, 64)))
     assert formats(bundle) == ["int8"] * 2
-    assert bundle.read("model.c").count(b"static const int8_t") == 2
+    assert bundle.read("model.c").count(b"OB_DEFINED int8_t") == 2
 
 
 @pytest.mark.parametrize(("depth", "bins", "categories"), [(4, 64, False), (12, 1024, False), (5, 64, True)])
