@@ -53,6 +53,7 @@ def describe(
         runtime=runtime,
         tensors=package.tensors,
         quantization=quantization,
+        layer_map=package.layer_map,
     )
 
 

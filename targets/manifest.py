@@ -18,6 +18,7 @@ from onbeat.compiler.passes.stream import Streaming
 from onbeat.compiler.recipe import Demands
 from onbeat.profiles import Profile
 from onbeat.profiles.runtimes import RUNTIMES, Runtime, RuntimeName
+from onbeat.targets.c.layer_map import LayerMap
 
 from .toolchain import library_file
 
@@ -390,6 +391,7 @@ class Manifest(Struct, frozen=True):
         cwt: The error of a fast wavelet transform, if there is one.
         coverage: How much of the model the golden inputs reach, if the build made them up.
         limits: What `check` holds the bundle to. None without a recipe, and in bundles of release 0.1.0.
+        layer_map: Where each layer stands in NAME.c. None for another runtime, and in older bundles.
     """
 
     format: int
@@ -419,6 +421,7 @@ class Manifest(Struct, frozen=True):
     cwt: CwtReport | None = None
     coverage: Coverage | None = None
     limits: StoredLimits | None = None
+    layer_map: LayerMap | None = None
 
     @property
     def runtime_record(self) -> Runtime:
