@@ -7,6 +7,7 @@ from onbeat.compiler.errors import InputError
 from .from_file import import_file, model_file
 from .from_object import import_object
 from .libraries import LIBRARIES, LibraryName
+from .missing import with_meaning_of_nan
 from .model import ImportOptions, Model
 from .rewire import rewire
 
@@ -26,4 +27,5 @@ def import_model(source: Path | object, options: ImportOptions) -> Model:
         )
     if options.given.std and not model.settings.get("std"):
         raise InputError(f"a model of {model.description} has no standard deviation.", "Leave out --std.")
-    return rewire(model, options.given.state or {})
+    model = rewire(model, options.given.state or {})
+    return with_meaning_of_nan(model)

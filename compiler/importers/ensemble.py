@@ -9,12 +9,13 @@ from onbeat.compiler.graph import Node
 
 from .from_object import import_object
 from .machines.prediction import Prediction, averaged, prediction_model
+from .missing import with_meaning_of_nan
 from .model import ImportOptions, Model
 
 
 def import_ensemble(sources: Sequence[object], options: ImportOptions) -> Model:
     """Import each member, and average their predictions on one shared input."""
-    members = [import_object(source, options) for source in sources]
+    members = [with_meaning_of_nan(import_object(source, options)) for source in sources]
     first = members[0]
     has_std = bool(first.settings.get("std"))
     _check_alike(members, has_std)
@@ -34,9 +35,17 @@ def import_ensemble(sources: Sequence[object], options: ImportOptions) -> Model:
         description=f"the mean of {len(members)} models of {first.description}",
         feature_names=first.feature_names,
         takes_missing=all(member.takes_missing for member in members),
+        partly_missing=_partly_missing(members),
         notes=tuple(dict.fromkeys(notes)),
         settings=model.settings | {"members": member_settings},
     )
+
+
+def _partly_missing(members: list[Model]) -> tuple[str, ...]:
+    """The mean has a meaning for NaN only where each member has one."""
+    if not all(member.takes_missing or member.partly_missing for member in members):
+        return ()
+    return next((member.partly_missing for member in members if member.partly_missing), ())
 
 
 def _check_alike(members: list[Model], has_std: bool) -> None:

@@ -109,6 +109,7 @@ class TrainingLibrary:
     has_model_file: bool = True  # else only a pickle can stand in for a live model
     gives_layer_values: bool = False  # its reference can return what each layer computes
     takes_missing_marker: bool = False  # the recipe's `missing`
+    is_asked_about_nan: bool = False  # by its importer, as its graph may take a NaN that it refuses
     is_signal_only: bool = False
 
     @property
@@ -145,6 +146,7 @@ def _is_protobuf(source: object) -> bool:
 _LIBRARIES = (
     TrainingLibrary(
         name="ensemble",
+        is_asked_about_nan=True,
         title="An ensemble",
         reference=Adapter("opening:open_ensemble"),
         reference_title="the members' library",
@@ -192,6 +194,7 @@ _LIBRARIES = (
     ),
     TrainingLibrary(
         name="sklearn",
+        is_asked_about_nan=True,
         title="scikit-learn",
         reference=Adapter("estimators:open_sklearn"),
         extra="sklearn",

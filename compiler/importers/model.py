@@ -94,7 +94,8 @@ class Model:
     graph: Graph
     output_names: tuple[str, ...]
     feature_names: tuple[str, ...] = ()
-    takes_missing: bool = False
+    takes_missing: bool = False  # it gives NaN a meaning in all of its inputs
+    partly_missing: tuple[str, ...] = ()  # some of the inputs in which it does, if it does not in all
     notes: tuple[str, ...] = ()
     settings: Settings = field(default_factory=Settings)
     quantized: dict[str, Quantization] = field(default_factory=dict)  # by the name of an input or output

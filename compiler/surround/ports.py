@@ -6,7 +6,7 @@ from typing import Literal
 
 from msgspec.structs import replace
 
-from onbeat.compiler.errors import InputError, closest
+from onbeat.compiler.errors import InputError, UnsupportedError, closest
 from onbeat.compiler.graph import Graph, Node
 from onbeat.compiler.importers import Model
 from onbeat.compiler.interface import Channel, Fixed, Interface, Port
@@ -19,6 +19,7 @@ _MOST_LISTED = 12
 
 def find_interface(model: Model, recipe: Recipe, time_first: bool) -> Interface:
     """With `time_first`, a step takes each window as [time, channel], whatever the model takes."""
+    _check_missing_values(model)
     inputs = [_input_port(model, node, recipe) for node in model.graph.inputs]
     if time_first:
         inputs = [_with_time_first(port) for port in inputs]
@@ -62,6 +63,17 @@ def _with_time_first(port: Port) -> Port:
     if port.window == 1:
         return port
     return replace(port, shape=(port.window, port.width), time_axis=0)
+
+
+def _check_missing_values(model: Model) -> None:
+    """A step either passes NaN on in all inputs, or holds the last good value in all."""
+    if model.partly_missing:
+        raise UnsupportedError(
+            f"the model takes NaN as a missing value in {', '.join(model.partly_missing)}, "
+            "but not in all of its inputs.",
+            "Impute all inputs in the model. To hold the last good value instead, as for other models, "
+            'add a [[signal]] step with op = "select" and channels = "*" to a recipe.',
+        )
 
 
 def _check_time_is_known(inputs: Sequence[Port], recipe: Recipe) -> None:
@@ -160,7 +172,7 @@ def _input_port(model: Model, node: Node, recipe: Recipe) -> Port:
     window = recipe.model.window
     if window is None or window == port.window or (axis is None and len(model.graph.inputs) > 1):
         return port
-    if axis is not None or node.size % window or model.takes_missing:
+    if axis is not None or node.size % window:
         raise InputError(
             f"a window of {window} does not fit the input {node.name!r} of {format_shape(node.shape)}.",
             "Correct or remove `window` under [model].",
@@ -188,7 +200,7 @@ def _input_time_axis(model: Model, node: Node, recipe: Recipe) -> int | None:
         if not is_only_input and node.ndim <= 2:
             return None  # a plain vector beside the sequence
         axis = given + node.ndim if given < 0 else given
-        if axis not in candidates or model.takes_missing:
+        if axis not in candidates:
             raise InputError(
                 f"axis {given} of the input {node.name!r} ({format_shape(node.shape)}) cannot be time.",
                 "Count from 0 with the batch axis, as in --shape.",

@@ -195,7 +195,9 @@ class Surround:
         streams = self.rows is None and self._streams(model, window=None)
         recipe = structs.replace(recipe, inputs=channels.present).with_options(fix=fix, stream=streams)
         with within(f"after the signal steps, which give {channels.listed}"):
-            return find_interface(replace(model, takes_missing=False), recipe, time_first=True)
+            # The step holds the last good value ahead of the signal steps, so no NaN gets to the model.
+            model = replace(model, takes_missing=False, partly_missing=())
+            return find_interface(model, recipe, time_first=True)
 
     def _time_axis(self, model: Model, rows: int) -> int | None:
         """Checks that the model takes the steps' window. Returns its time axis, or None if it is flat."""

@@ -14,7 +14,7 @@ from onbeat.compiler.errors import MisreadError
 from onbeat.compiler.interface import Interface
 
 from .reading import Reading, source_width
-from .released import reading_of_release
+from .released import forest_options_of_release, reading_of_release
 
 
 def reading_of(interface: Interface) -> Reading:
@@ -54,8 +54,14 @@ def check_settings(settings: Mapping[str, Any], interface: Interface) -> None:
     require_same("`std`", model.std, bool(settings.get("std")))
     if model.missing is not None and not isnan(model.missing):
         require_same("`missing`", np.float32(model.missing), np.float32(settings.get("missing")))
-    if model.all_trees:
-        require_same("the last round under `all_trees`", None, settings.get("rounds"))
+
+
+def forest_options(settings: Mapping[str, Any], interface: Interface) -> dict[str, bool]:
+    """What the user said about a forest. The library itself knows its best round and its missing value."""
+    if interface.words is None:
+        return forest_options_of_release(settings)
+    model = reading_of(interface).keys.model
+    return {"all_trees": model.all_trees, "states_missing": model.missing is not None}
 
 
 def feedback_limits(settings: Mapping[str, Any], interface: Interface) -> tuple[float, float]:

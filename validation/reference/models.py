@@ -18,7 +18,7 @@ from onbeat.compiler.ops import Array, Op
 from onbeat.validation.data.dataset import SELF_REFERENCE
 
 from . import libraries
-from .agreement import check_settings, feedback_limits
+from .agreement import check_settings, feedback_limits, forest_options
 from .formulas import Formulas
 from .libraries import worker
 from .libraries.common import Job, Opened, in_steps
@@ -117,8 +117,10 @@ def _job(settings: Mapping[str, Any], interface: Interface, companions: Sequence
             adapters[library.name] = library.reference.place
     return {
         **settings,
+        **forest_options(settings, interface),
         "inputs": [port.name for port in interface.core.inputs],
         "outputs": [port.name for port in interface.core.outputs],
+        "source_shapes": {port.name: port.source_shape for port in interface.core.inputs},
         "stateful": interface.stateful,
         "companions": [str(path.absolute()) for path in companions],
         "adapters": adapters,

@@ -4,6 +4,7 @@ This is the only place where the reference takes the compiler's word for what a 
 resolved step as the recipe's steps that do the same, and the rest of the reference runs those.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import msgspec
@@ -67,6 +68,13 @@ def reading_of_release(interface: Interface) -> Reading:
     )
     steps = _steps(chain, keys.inputs, names_with_fixed(core.inputs)) if chain else []
     return Reading.of_steps(keys, keys.inputs, steps, is_chain=bool(chain), has_model=True)
+
+
+def forest_options_of_release(settings: Mapping[str, Any]) -> dict[str, bool]:
+    """LightGBM's importer stored the option, and XGBoost's the round at which it stopped, if it did."""
+    members = settings.get("members", [settings])
+    stops_early = any("rounds" in member or member.get("all_trees") is False for member in members)
+    return {"all_trees": not stops_early, "states_missing": "missing" in settings}
 
 
 def _scaling(by_port: list[tuple[Array, Array]]) -> Scaling:

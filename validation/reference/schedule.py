@@ -17,7 +17,7 @@ from .transforms import Cwt
 from .trial import Names, Trial
 
 _HUGE = 1e15  # from here on, a square or a sum can overflow float32
-_SPIKE = 500  # half the ratio of two windows' peaks at which a sliding CWT raises SATURATED
+_SPIKE = 50  # half the ratio of two windows' peaks at which a sliding CWT raises SATURATED
 
 
 @dataclass(frozen=True)

@@ -103,7 +103,7 @@ class Trial:
     def align(self, names: Iterable[str]) -> None:
         """Delays those of the channels that have waited less than another, so that all show one instant."""
         lags_s = {name: self.lags_s[name] for name in names}
-        if self.rate_hz is None or self.as_trained:
+        if self.rate_hz is None:
             return
         longest = max(lags_s.values())
         by_wait: dict[int, Names] = {}
@@ -112,9 +112,8 @@ class Trial:
             if wait:
                 by_wait[wait] = (*by_wait.get(wait, ()), name)
         for wait, early in by_wait.items():
-            self.write(
-                early, self.delayed(early, wait, is_steady=True), self.lags(early) + wait / self.rate_hz
-            )
+            x = self.read(early) if self.as_trained else self.delayed(early, wait, is_steady=True)
+            self.write(early, x, self.lags(early) + wait / self.rate_hz)
 
     def run(self, steps: Iterable["SampleStep"]) -> None:
         with np.errstate(all="ignore"):

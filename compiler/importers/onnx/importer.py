@@ -33,7 +33,6 @@ _OTHER_FLOATS = (TensorProto.DOUBLE, TensorProto.FLOAT16)
 _WHOLE_NUMBERS = (TensorProto.INT32, TensorProto.INT64, TensorProto.BOOL)
 _INPUT_TYPES = (TensorProto.FLOAT, *_OTHER_FLOATS, *_WHOLE_NUMBERS)
 _RANK_IF_UNSTATED = 2
-_PASS_NAN_ON = "Cast Identity Scaler Sub Div Mul Add Concat ArrayFeatureExtractor".split()
 _REMEDY = "Export the model without them. docs/supported.md lists what is supported."
 
 
@@ -77,7 +76,6 @@ def import_onnx(path: Path, content: bytes, options: ImportOptions) -> Model:
         notes=tuple(notes),
         companions=companions,
         settings=Settings(classes=classes) if classes else Settings(),
-        takes_missing=_reads_missing_values(proto.graph),
         integer_inputs=tuple(name for name, element in types.items() if element in _WHOLE_NUMBERS),
         rounds_inside=any(node.op_type in ROUNDING for node in proto.graph.node),
     )
@@ -141,19 +139,3 @@ def _class_labels(graph: onnx.GraphProto) -> list[str | int]:
             if attribute.name.startswith("classlabels_"):
                 return [*attribute.ints, *(label.decode() for label in attribute.strings)]
     return []
-
-
-def _reads_missing_values(graph: onnx.GraphProto) -> bool:
-    """Whether all that the inputs reach first is a forest or an imputer, which give NaN a meaning."""
-    may_hold_nan = {value.name for value in _true_inputs(graph)}
-    has_reader = False
-    for node in graph.node:
-        if may_hold_nan.isdisjoint(node.input):
-            continue
-        if node.op_type in _PASS_NAN_ON:
-            may_hold_nan.update(node.output)
-        elif node.op_type.startswith(("TreeEnsemble", "Imputer")):
-            has_reader = True
-        else:
-            return False
-    return has_reader

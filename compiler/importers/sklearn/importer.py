@@ -1,6 +1,5 @@
 """Live scikit-learn estimators, alone or in pipelines. A step without an importer goes through skl2onnx."""
 
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,10 +18,11 @@ from onbeat.compiler.ops import Forest
 
 from .classes import sklearn_class
 from .forests import FORESTS
+from .imputers import IMPUTERS, apply_imputer, with_answers_on_nan
 from .machines import MACHINES, describe_machine
 from .scalers import SCALERS, apply_scaler, undo_target_transform
 
-SUPPORTED = {"kernel machines": MACHINES, "forests": FORESTS, "scalers": SCALERS}
+SUPPORTED = {"kernel machines": MACHINES, "forests": FORESTS, "scalers": SCALERS, "imputers": IMPUTERS}
 # Their estimators may stand in a pipeline, and go through their own importers.
 _OTHER_LIBRARIES = ("xgboost.", "lightgbm.")
 
@@ -41,14 +41,14 @@ def import_sklearn(estimator: Any, options: ImportOptions) -> Model:
     notes = []
     if options.given.std:
         notes.append("The standard deviation includes any WhiteKernel but not `alpha`, as return_std does.")
-    return replace(
+    model = replace(
         model,
         description=f"scikit-learn {sklearn.__version__}, {type(estimator).__name__}",
         feature_names=tuple(map(str, getattr(estimator, "feature_names_in_", ()))),
-        takes_missing=has_forest and _accepts_nan(estimator, feature_count),
         notes=(*notes, *converter.notes),
         settings=model.settings | {"float32": has_forest},
     )
+    return with_answers_on_nan(model, estimator)
 
 
 def _check_trained(estimator: Any) -> None:
@@ -59,15 +59,6 @@ def _check_trained(estimator: Any) -> None:
         check_is_fitted(estimator)
     except NotFittedError:
         raise InputError(f"the {type(estimator).__name__} is not trained.", "Call fit() first.") from None
-
-
-def _accepts_nan(estimator: Any, feature_count: int) -> bool:
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            estimator.predict(np.full((1, feature_count), np.nan))
-    except ValueError:
-        return False
-    return True
 
 
 class _Converter:
@@ -132,7 +123,43 @@ def _transform(step: Any, x: Node) -> Node:
         return x
     if sklearn_class(step) in SCALERS:
         return apply_scaler(step, x)
+    if sklearn_class(step) in IMPUTERS:
+        return apply_imputer(step, x)
+    if _holds_an_imputer(step):  # which skl2onnx converts without its marks and its dropped columns
+        return _transform_by_parts(step, x)
     return _through_onnx(step, x)
+
+
+def _parts(step: Any) -> list[Any]:
+    """The fitted steps inside one that only joins others."""
+    match sklearn_class(step):
+        case "Pipeline":
+            return [part for _, part in step.steps]
+        case "FeatureUnion":
+            return [part for _, part in step.transformer_list]
+        case "ColumnTransformer":
+            return [part for _, part, _ in step.transformers_]
+        case _:
+            return []
+
+
+def _holds_an_imputer(step: Any) -> bool:
+    return any(sklearn_class(part) in IMPUTERS or _holds_an_imputer(part) for part in _parts(step))
+
+
+def _transform_by_parts(step: Any, x: Node) -> Node:
+    kind = sklearn_class(step)
+    if kind == "Pipeline":
+        for part in _parts(step):
+            x = _transform(part, x)
+        return x
+    results = []
+    for name, part, *_ in step.transformers_ if kind == "ColumnTransformer" else step.transformer_list:
+        columns = step._transformer_to_input_indices[name] if kind == "ColumnTransformer" else range(x.size)
+        if part != "drop" and len(columns):
+            y = _transform(part, t.take(x, 0, columns))
+            results.append(t.multiply(y, (step.transformer_weights or {}).get(name, 1)))
+    return t.concat(results, 0)
 
 
 def _through_onnx(step: Any, x: Node) -> Node:

@@ -16,7 +16,10 @@ Predict = Callable[[Sequence[Any]], Sequence[Any]]
 
 # What an adapter is told, in plain JSON values: the settings that the importer stored, and these.
 #   inputs, outputs   their names, in the order of the arrays
+#   source_shapes     the shape of one case of each input, by its name
 #   stateful          whether the cases are steps; a last input is then true where the state starts anew
+#   all_trees         whether the user asked for all of a forest's trees
+#   states_missing    whether the recipe gives `missing`, which then counts ahead of the model's own
 #   companions        the paths of the files that go with the model
 #   adapters          for the name of each library, the place of its adapter
 #   layers            if present, the names of the layers whose values are wanted in place of the outputs

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from .common import Job, Opened, feature_rows, mixture
+from .missing import sklearn_takes_missing
 
 
 def open_xgboost(model: Any, job: Job) -> Opened:
-    """Predict with the Booster, up to the round at which the importer stopped."""
+    """Predict with the Booster, up to its best round unless all trees were asked for."""
     import xgboost
 
     if isinstance(model, str):
@@ -24,19 +25,23 @@ def open_xgboost(model: Any, job: Job) -> Opened:
         booster = model.get_booster()
     else:
         booster = model
+    best_round = booster.attr("best_iteration")
+    rounds = 0 if job["all_trees"] or best_round is None else int(best_round) + 1  # 0 stands for all
+    marker = getattr(model, "missing", None)
+    if job["states_missing"] or marker is None:
+        marker = job.get("missing", np.nan)
 
     def predict(inputs: Sequence[Any]) -> Sequence[Any]:
         rows = xgboost.DMatrix(
             feature_rows(inputs),
-            missing=job.get("missing", np.nan),
+            missing=marker,
             feature_names=booster.feature_names,
             feature_types=booster.feature_types,
             enable_categorical=True,
         )
-        rounds = int(job.get("rounds", 0))  # 0 stands for all
         return [booster.predict(rows, iteration_range=(0, rounds))]
 
-    return Opened(f"XGBoost {xgboost.__version__}", predict)
+    return Opened(f"XGBoost {xgboost.__version__}", predict, takes_missing=True)
 
 
 def open_lightgbm(model: Any, job: Job) -> Opened:
@@ -47,12 +52,12 @@ def open_lightgbm(model: Any, job: Job) -> Opened:
         booster = lightgbm.Booster(model_file=model)
     else:
         booster = getattr(model, "booster_", model)
-    rounds = -1 if job.get("all_trees") else None
+    rounds = -1 if job["all_trees"] else None
 
     def predict(inputs: Sequence[Any]) -> Sequence[Any]:
         return [booster.predict(feature_rows(inputs), num_iteration=rounds)]
 
-    return Opened(f"LightGBM {lightgbm.__version__}", predict)
+    return Opened(f"LightGBM {lightgbm.__version__}", predict, takes_missing=True)
 
 
 def open_sklearn(model: Any, job: Job) -> Opened:
@@ -69,7 +74,9 @@ def open_sklearn(model: Any, job: Job) -> Opened:
                 return _mean_and_std(model, rows)
             return [getattr(model, "predict_proba", model.predict)(rows)]
 
-    return Opened(f"scikit-learn {sklearn.__version__}", predict)
+    ((_, feature_count),) = job["source_shapes"].values()
+    takes_missing = sklearn_takes_missing(predict, feature_count)
+    return Opened(f"scikit-learn {sklearn.__version__}", predict, takes_missing)
 
 
 def _mean_and_std(model: Any, rows: Any) -> list[Any]:
@@ -105,4 +112,4 @@ def open_gpflow(model: Any, job: Job) -> Opened:
             return [mean.numpy(), np.sqrt(np.maximum(variance.numpy(), 0))]
         return [mean.numpy()]
 
-    return Opened(f"GPflow {gpflow.__version__}", predict)
+    return Opened(f"GPflow {gpflow.__version__}", predict, takes_missing=False)

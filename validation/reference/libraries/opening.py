@@ -11,6 +11,8 @@ import numpy as np
 
 from .common import Job, Opened, Predict, in_steps, mixture
 
+_SHARED_BY_MEMBERS = ("inputs", "source_shapes", "adapters", "all_trees", "states_missing")
+
 
 def open_model(library: str, model: Any, job: Job) -> Opened:
     """Open a path or an object. Inputs that the bundle has fixed or keeps as state are filled in."""
@@ -35,14 +37,15 @@ def open_ensemble(models: Sequence[Any], job: Job) -> Opened:
     """The mixture of live models, each run by its own library."""
     members = []
     for model, settings in zip(models, job["members"]):
-        member_job = {"inputs": job["inputs"], "adapters": job["adapters"], **settings}
+        member_job = {**settings, **{key: job[key] for key in _SHARED_BY_MEMBERS}}
         members.append(open_model(settings["library"], model, member_job))
 
     def predict(inputs: Sequence[Any]) -> Sequence[Any]:
         return mixture([member.predict(inputs) for member in members])
 
     names = dict.fromkeys(member.name for member in members)
-    return Opened(" and ".join(names), predict)
+    answers = [member.takes_missing for member in members]
+    return Opened(" and ".join(names), predict, None if None in answers else all(answers))
 
 
 def _unpickled(path: str) -> Any:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .common import Job, Opened, in_steps, joined
+from .missing import onnx_takes_missing
 
 _LOG_ONLY_FATAL = 4
 _NUMPY_TYPES = {"float": "float32", "double": "float64"}  # where ONNX has another name
@@ -23,7 +24,8 @@ def open_onnx(model: Any, job: Job) -> Opened:
     name = f"ONNX Runtime {onnxruntime.__version__}"
     if "layers" not in job:
         content = model if isinstance(model, str) else model.SerializeToString()
-        return Opened(name, _OnnxSession(content, job).predict)
+        predict = _OnnxSession(content, job).predict
+        return Opened(name, predict, onnx_takes_missing(model, predict, job))
 
     content, wanted = _with_inner_outputs(model, job["layers"])
     session = _OnnxSession(content, job)

@@ -1,7 +1,8 @@
 """Serves one model's predictions from a process of its own.
 
-Each message on its pipes is an .npz file behind its length. The first reply holds `version`, and each later
-one the outputs for a request. A reply that holds `missing` or `failure` is the last.
+Each message on its pipes is an .npz file behind its length. The first reply holds `version` and, if the
+library can tell, `takes_missing`. Each later one holds the outputs for a request.
+A reply that holds `missing` or `failure` is the last.
 """
 
 from __future__ import annotations
