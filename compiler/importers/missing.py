@@ -17,7 +17,7 @@ from onbeat.compiler.ops.layout import AlongAxis, Permute, Reshape
 from .libraries import LIBRARIES
 from .model import Model
 
-# Takes cases as [case, value of all inputs], and tells for each whether all of the model's outputs are finite.
+# Takes cases as [case, value of all inputs], and tells for each whether all outputs are finite.
 GivesNumbers = Callable[[Array], Array]
 
 _CASES_AT_ONCE = 64
@@ -30,7 +30,7 @@ def with_meaning_of_nan(model: Model) -> Model:
         return model
 
     def gives_numbers(cases: Array) -> Array:
-        return np.isfinite(_evaluated(model.graph, cases)).all(axis=1)
+        return ~_holds_any(~np.isfinite(_evaluated(model.graph, cases)))
 
     return with_answers_of(model, gives_numbers, places_that_are_tested(model.graph))
 
@@ -51,7 +51,7 @@ def places_that_are_tested(graph: Graph) -> Iterable[int]:
     size = sum(x.size for x in graph.inputs)
     if tested.outputs:
         yield from _where_one_nan_gives(
-            lambda cases: np.isnan(_evaluated(tested, cases)).any(axis=1), range(size), size
+            lambda cases: _holds_any(np.isnan(_evaluated(tested, cases))), range(size), size
         )
 
 
@@ -76,6 +76,10 @@ def _tested_values(graph: Graph) -> tuple[Node, ...]:
         elif isinstance(node.op, Elementwise | AlongAxis | Permute | Reshape):
             unmixed.add(node)
     return tuple(dict.fromkeys(tested))
+
+
+def _holds_any(marks: Array) -> Array:
+    return np.count_nonzero(marks, axis=1) > 0
 
 
 def _evaluated(graph: Graph, cases: Array) -> Array:

@@ -24,6 +24,7 @@ def reading_of(interface: Interface) -> Reading:
     reading = Reading.of_words(interface.words, interface)
     _check_channels(reading, interface)
     _check_model_ports(reading, interface)
+    _check_safeguards(reading, interface)
     keys = reading.keys
     require_same("whether there are signal steps or a hop", reading.is_chain, interface.chain is not None)
     if interface.chain and keys.spread is not None:
@@ -89,6 +90,23 @@ def _check_channels(reading: Reading, interface: Interface) -> None:
         require_same(f"the labels of {channel.name!r}", data.labels.get(channel.name, {}), channel.labels)
     for channel in interface.output_channels:
         require_same(f"the truth of {channel.name!r}", data.truth.get(channel.name), channel.column)
+
+
+def _check_safeguards(reading: Reading, interface: Interface) -> None:
+    """The data may never meet a limit, close the gate or lose a sensor, and then no output shows these."""
+    keys = reading.keys
+    require_same("`hold_limit`", keys.hold_limit, interface.hold_limit)
+    gates = [(gate.input, _in_float32(gate.range)) if gate else None for gate in (keys.gate, interface.gate)]
+    require_same("the gate", *gates)
+    limits = {channel.name: channel.limits for channel in interface.output_channels if channel.limits}
+    require_same("the outputs with limits", sorted(keys.limits), sorted(limits))
+    for name, ends in limits.items():
+        require_same(f"the limits of {name!r}", _in_float32(keys.limits[name]), _in_float32(ends))
+
+
+def _in_float32(ends: tuple[float, float]) -> list[float]:
+    largest = float(np.finfo(np.float32).max)
+    return np.clip(ends, -largest, largest).astype(np.float32).tolist()
 
 
 def _check_model_ports(reading: Reading, interface: Interface) -> None:

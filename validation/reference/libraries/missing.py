@@ -31,9 +31,9 @@ def sklearn_takes_missing(predict: Predict, feature_count: int) -> bool:
     for column in range(feature_count):
         is_column = np.arange(feature_count) == column
         on_nan = outputs(np.where(is_column, np.nan, 1))
-        if np.isfinite(on_nan).all():
-            if any(not np.array_equal(on_nan, outputs(np.where(is_column, x, 1))) for x in _OTHER_VALUES):
-                return True
+        others = (outputs(np.where(is_column, value, 1)) for value in _OTHER_VALUES)
+        if np.isfinite(on_nan).all() and any(not np.array_equal(on_nan, other) for other in others):
+            return True
     return False
 
 
