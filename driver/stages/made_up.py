@@ -11,6 +11,8 @@ from onbeat.validation.reference.golden import MAX_GOLDEN_VALUES
 from onbeat.validation.reference.models import OwnEvaluation
 from onbeat.validation.reference.schedule import Schedule
 
+from .extremes import with_extremes
+
 # A recipe does not say how large its inputs are behind a formula, so these are tried in turn.
 GAINS = (1, 0.1, 10, 0.01, 100, 0.001, 1000)
 SHIFTS = (0, 2, -2)
@@ -23,7 +25,7 @@ def made_up_data(program: Program) -> Data:
     """The first inputs on which enough results show, or else the best."""
     best = synthetic_data(program)
     if not _can_hide_results(program.interface):
-        return best
+        return with_extremes(best, program)
     tries = int(MOST_MULTIPLIES / (len(best) / program.interface.period * program.model.graph.multiplies + 1))
     levels = [Level(gain, shift) for shift in SHIFTS for gain in GAINS][:tries]
     best_share = -1.0
@@ -34,7 +36,7 @@ def made_up_data(program: Program) -> Data:
             best, best_share = data, share
         if best_share >= ENOUGH:
             break
-    return best
+    return with_extremes(best, program)
 
 
 def _can_hide_results(interface: Interface) -> bool:

@@ -79,7 +79,7 @@ def input_hints(graph: Graph, source: Node, port: Port) -> InputHints:
         channels = dict(
             zip(traced.tolist(), channel_of[trace.origin[traced].astype(int)].tolist(), strict=True)
         )
-        if grid := grid_ends(node):
+        if grid := _grid_ends(node):
             ends = np.sort([trace.to_input(end) for end in grid], axis=0)
             for place, channel in channels.items():
                 hints.ranges.setdefault(channel, (ends[0, place], ends[1, place]))
@@ -92,7 +92,14 @@ def input_hints(graph: Graph, source: Node, port: Port) -> InputHints:
     return hints
 
 
-def grid_ends(node: Node) -> tuple[float, float] | None:
+def output_grid_width(result: Node) -> float | None:
+    """The distance between the lowest and the highest value of an output, if the source quantises it."""
+    quantizer, step = _behind_scaling(result)
+    ends = _grid_ends(quantizer)
+    return step * (ends[1] - ends[0]) if ends else None
+
+
+def _grid_ends(node: Node) -> tuple[float, float] | None:
     """The lowest and the highest whole number, if this node ends a quantiser by clipping rounded values."""
     op = node.op
     if isinstance(op, Limit):
@@ -101,11 +108,11 @@ def grid_ends(node: Node) -> tuple[float, float] | None:
         ends = op.activation.a, op.activation.b
     else:
         return None
-    rounded, _ = behind_scaling(node.inputs[0])
+    rounded, _ = _behind_scaling(node.inputs[0])
     return ends if _rounds(rounded) and np.isfinite(ends).all() else None
 
 
-def behind_scaling(node: Node) -> tuple[Node, float]:
+def _behind_scaling(node: Node) -> tuple[Node, float]:
     """The node from which this one comes by layout and scaling alone, and the largest factor between them."""
     factor = 1.0
     while True:

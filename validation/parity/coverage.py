@@ -12,7 +12,7 @@ from onbeat.compiler.program import Program
 from onbeat.compiler.quantize.cases import Cases
 from onbeat.targets.manifest import Coverage, Manifest
 from onbeat.validation.data.dataset import Data, evenly_spaced
-from onbeat.validation.data.input_hints import behind_scaling, grid_ends
+from onbeat.validation.data.input_hints import output_grid_width
 from onbeat.validation.reference.schedule import Schedule
 
 # Past these, only some results are looked at, so the shares of leaves and units are lower bounds.
@@ -107,10 +107,9 @@ def _share_of_output_ranges(program: Program, outputs: list[Array]) -> float | N
     for result, port, y in zip(
         program.model.graph.results, program.interface.core.outputs, outputs, strict=True
     ):
-        quantizer, step = behind_scaling(result)
-        if ends := grid_ends(quantizer):
+        if width := output_grid_width(result):
             mean, std = port.scaling
-            shares.append(np.ptp((y - mean) / std) / (step * (ends[1] - ends[0])))
+            shares.append(np.ptp((y - mean) / std) / width)
     return _rounded(min(1, *shares)) if shares else None
 
 

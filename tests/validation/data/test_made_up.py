@@ -35,6 +35,16 @@ def test_a_quantised_input_is_covered_from_end_to_end_and_the_bundle_says_what_t
     assert "turn 67 % of the ReLU units" in " ".join(shown.split())  # the third can never be on
 
 
+def test_a_detector_that_random_inputs_never_set_off_is_driven_over_its_range(tmp_path, build):
+    graph = OnnxGraph(x=(1, 24))
+    x = graph.DequantizeLinear(graph.QuantizeLinear("x", 1 / 127, np.int8(0)), 1 / 127, np.int8(0))
+    y = graph.Sigmoid(graph.Gemm(x, np.resize([0.5, -0.5], (24, 1)), np.array([-8.0])))
+    model = graph.model(graph.DequantizeLinear(graph.QuantizeLinear(y, 1 / 255), 1 / 255))
+    x = np.load(build(write_recipe(tmp_path, model, "")).path / "golden.npz")["input_0"]
+    assert np.ptp(onnx_runtime(model, x[:1000, None])) < 0.5
+    assert np.ptp(onnx_runtime(model, x[:, None])) >= 0.79
+
+
 def test_a_forest_behind_a_filter_is_led_to_most_of_its_leaves(tmp_path, build):
     x = noise(500, 2) * [30, 0.01] + [200, 5]
     trees = xgboost.XGBRegressor(n_estimators=4, max_depth=3, n_jobs=1).fit(
