@@ -1,7 +1,8 @@
 """Finds wild samples: a logger's code for "missing", or a glitch far from all else in its channel.
 
 A real peak can be rare too. It differs in that other values lead up to it, or that it lasts or comes back in
-a rhythm. So a sample is judged by the empty gap between it and the rest, in widths of the rest's range.
+a rhythm. So wild samples lie behind an empty gap, and at a distance that depends on their pattern. Both are
+measured in widths of the range of the other samples.
 """
 
 from collections.abc import Sequence
@@ -17,13 +18,17 @@ from .dataset import Data
 
 KnownRanges = Sequence[tuple[float, float]]
 
-# The gap that makes samples wild.
+SMALLEST_GAP = 3
 GAP_OF_A_CODE = 1
-GAP_OF_A_FEW = 10
-GAP_OF_MANY = 100
 GAP_OF_AN_OUTPUT = 1000
-GAP_OF_A_LIKELY_PEAK = 10_000
 GAP_FROM_A_CONSTANT = 1e6  # in the constant's size, or in units if that is smaller
+
+# How far the middle one of the samples behind a gap must lie.
+DISTANCE_OF_A_FEW = 10
+DISTANCE_OF_A_SHORT_BURST = 50
+DISTANCE_OF_MANY = 100
+DISTANCE_OF_A_PATTERN = 1000
+DISTANCE_FROM_REST = 10_000
 
 FEW = 4
 FEWEST_VALUES = 16  # that can show what is usual
@@ -31,6 +36,7 @@ FEWEST_MOVING_VALUES = 8  # that show the size of a channel which is mostly at r
 LARGEST_SHARE = 0.1  # of a channel's samples that can be wild, codes apart
 LARGEST_SHARE_IF_KNOWN = 0.45  # where other data have shown what is usual
 SHORTEST_BURST = 3
+LONGEST_SHORT_BURST = 8
 MOST_NAMED = 5
 
 _CODES = np.array([-999, -999.25, -999.9, -9999.9, -9999, 9999, -99999, 99999, -999999, 999999], np.float32)
@@ -59,9 +65,29 @@ class Fences:
                 seen = known[channel] if len(known) else None
                 low[channel], high[channel] = _input_fence(columns[:, place], seen, data.is_recording)
             first += x.shape[-1]
-        if mask_value is not None:
-            low, high = np.minimum(low, np.float32(mask_value)), np.maximum(high, np.float32(mask_value))
-        return cls(low, high)
+        fences = cls(low, high)._sparing(mask_value)
+        return fences._with_companions(data, known)._sparing(mask_value)
+
+    def _sparing(self, value: float | None) -> Self:
+        if value is None:
+            return self
+        stored = np.float32(value)
+        return replace(self, low=np.minimum(self.low, stored), high=np.maximum(self.high, stored))
+
+    def _with_companions(self, data: Data, known: KnownRanges) -> Self:
+        """A garbled row harms many channels, so a far smaller gap makes its other samples wild."""
+        is_wild = self.wild_rows(data)
+        if not is_wild.any() or np.count_nonzero(~is_wild) < FEWEST_VALUES:
+            return self
+        low, high = replace(data, inputs=[x[~is_wild] for x in data.inputs]).channel_ranges().T
+        if len(known):
+            low, high = np.minimum(low, np.transpose(known)[0]), np.maximum(high, np.transpose(known)[1])
+        lowest, highest = data.channel_ranges().T
+        margin = GAP_OF_A_CODE * (high - low)
+        is_harmed = (high > low) & ((lowest < low - margin) | (highest > high + margin))
+        return replace(
+            self, low=np.where(is_harmed, low, self.low), high=np.where(is_harmed, high, self.high)
+        )
 
     def joined(self, other: Self) -> Self:
         """A sample is wild if it is so by either."""
@@ -137,7 +163,7 @@ def _suspect_inputs(columns: Array, known: KnownRanges) -> list[int]:
         margin = GAP_OF_A_CODE * (high - low)
         is_suspect = ((columns < low - margin) | (columns > high + margin)).any(axis=0)
     else:
-        is_suspect = _has_gap(columns, GAP_OF_A_FEW) | _is_code(columns).any(axis=0)
+        is_suspect = _has_gap(columns, SMALLEST_GAP) | _is_code(columns).any(axis=0)
     return np.flatnonzero(is_suspect).tolist()
 
 
@@ -180,7 +206,7 @@ def _input_fence(column: Array, known: tuple[float, float] | None, is_in_time: b
 
 
 def _fence(
-    values: Array, known: tuple[float, float] | None, is_in_time: bool, smallest_gap: float = GAP_OF_A_FEW
+    values: Array, known: tuple[float, float] | None, is_in_time: bool, smallest_gap: float = SMALLEST_GAP
 ) -> tuple[float, float]:
     """Grows a range from the middle of the values outwards, and stops at the first gap that is too wide."""
     if len(values) < (FEW if known else FEWEST_VALUES):
@@ -195,32 +221,37 @@ def _fence(
     gaps = np.diff(widths)
     first = len(values) - most - 1
     for last in first + np.flatnonzero(gaps[first:] > smallest_gap * widths[first:-1]):
+        far_rows = by_distance[last + 1 :]
         if widths[last]:
-            far_rows = np.sort(by_distance[last + 1 :])
-            allowed = widths[last] * _allowed_gap(values, far_rows, widths[last], is_in_time)
+            middle = values[far_rows[(len(far_rows) - 1) // 2]]
+            distance = max(lows[last] - middle, middle - highs[last]) / widths[last]
+            is_wild = distance > _allowed_distance(values, np.sort(far_rows), widths[last], is_in_time)
         else:
-            allowed = GAP_FROM_A_CONSTANT * max(abs(lows[last]), 1)
-        if gaps[last] > allowed:
+            is_wild = gaps[last] > GAP_FROM_A_CONSTANT * max(abs(lows[last]), 1)
+        if is_wild:
             return lows[last], highs[last]
     return -np.inf, np.inf
 
 
-def _allowed_gap(values: Array, far_rows: Array, width: float, is_in_time: bool) -> float:
-    """The widest gap behind which these rows still count as real. `width` is the range of the others."""
+def _allowed_distance(values: Array, far_rows: Array, width: float, is_in_time: bool) -> float:
+    """How far these rows may lie and still count as real. `width` is the range of the others."""
     far = values[far_rows]
     near = np.delete(values, far_rows)
     is_filled = _is_filled(near, width)
     moving = np.count_nonzero(np.abs(near - np.median(near)) > _NEAR * width)
     if not is_filled and moving < FEWEST_MOVING_VALUES:
-        return GAP_OF_A_LIKELY_PEAK
-    if _lasts(far, far_rows) or _has_rhythm(far, far_rows):
-        return GAP_OF_A_LIKELY_PEAK
+        return DISTANCE_FROM_REST
+    if _has_rhythm(far, far_rows):
+        return DISTANCE_OF_A_PATTERN
+    if _lasts(far, far_rows):
+        is_short = is_filled and len(far) <= LONGEST_SHORT_BURST
+        return DISTANCE_OF_A_SHORT_BURST if is_short else DISTANCE_OF_A_PATTERN
     if is_in_time:
         is_stuck = (np.diff(far_rows) == 1) & (np.diff(far) == 0)
         events = len(far) - int(is_stuck.sum())
     else:
         events = len(np.unique(far))  # windows overlap, so one sample shows in many
-    return GAP_OF_A_FEW if is_filled and events <= FEW else GAP_OF_MANY
+    return DISTANCE_OF_A_FEW if is_filled and events <= FEW else DISTANCE_OF_MANY
 
 
 def _is_filled(values: Array, width: float) -> bool:

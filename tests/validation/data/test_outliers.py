@@ -29,6 +29,8 @@ WILD = {
     "one glitch": (noise(1000), [17], 150),
     "glitches to both sides": (noise(40), [3, 30], [-700, 5000]),
     "glitches of many sizes": (noise(1000), [3, 90, 97, 400, 420, 800], [2e3, -7e3, 1e5, 3e4, -1e6, 1e9]),
+    "glitches that lead up to each other": (noise(1000), [10, 200, 700], [50, 400, 3000]),
+    "a garbled packet": (noise(1000), [100, 101, 102, 103], [900, -400, 1500, 700]),
     "a stuck converter": (noise(1000), list(range(400, 450)), 32767),
     "a dropout under an offset": (noise(1000) + 1000, [8], 0),
     "a glitch beside bad inputs": (with_values(noise(100), [1, 2], [np.nan, np.inf]), [50], 5000),
@@ -61,6 +63,15 @@ def test_a_value_that_the_build_saw_or_that_masks_a_step_is_not_wild():
     column = with_values(noise(100), [5], -999)
     assert wild_rows(column, known=[(-1000, 3)]) == []
     assert wild_rows(column, mask_value=-999) == []
+
+
+def test_a_garbled_row_widens_no_channel():
+    x = noise(200, 12)
+    garbled = x.copy()
+    garbled[50] = np.geomspace(20, 20_000, 12)
+    data = Data("walk.csv", [garbled])
+    ordinary = np.delete(x, 50, axis=0)
+    assert np.array_equal(Fences.of(data).tamed(data).inputs[0].max(axis=0), ordinary.max(axis=0))
 
 
 def test_a_wild_sample_takes_the_last_ordinary_value_or_else_the_first():
