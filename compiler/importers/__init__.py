@@ -11,7 +11,6 @@ from .model import ImportOptions, Model
 from .rewire import rewire
 
 __all__ = ["LIBRARIES", "ImportOptions", "LibraryName", "Model", "import_model"]
-Library = LibraryName  # TEMPORARY
 
 
 def import_model(source: Path | object, options: ImportOptions) -> Model:

@@ -76,6 +76,9 @@ class Attention(Op):
         scores = heads * int(np.isfinite(self.bias).sum()) // len(self.bias)
         return scores * (self.depth + width)
 
+    def title(self) -> str:
+        return "attention"
+
     def describe(self) -> str:
         keys = self.bias.shape[-1]
         seen = np.isfinite(self.bias).sum(-1).max()

@@ -102,9 +102,20 @@ class Op:
         """Returns where the result starts in the input, if it is an unbroken part that needs no copy."""
         return None
 
-    def describe(self) -> str:
-        """Names the operator for tables, and for comments in the generated code."""
+    def title(self) -> str:
+        """Says what kind of operation this is, in a word or a few."""
         return type(self).__name__.lower()
+
+    def signature(self) -> str:
+        """Is the same for the operation in each number format, and with any activation fused into it.
+
+        A bundle holds no graph, so this is what pairs its operations with those of the model.
+        """
+        return self.title()
+
+    def describe(self) -> str:
+        """Names the operator with its details, for tables and for comments in the generated code."""
+        return self.title()
 
 
 @dataclass(frozen=True, eq=False)

@@ -100,7 +100,7 @@ class Unary(Elementwise):
     def evaluate(self, *values: Array) -> Array:
         return self.activation(values[0])
 
-    def describe(self) -> str:
+    def title(self) -> str:
         return self.activation.name
 
 
@@ -120,6 +120,9 @@ class Binary(Elementwise):
 
     def evaluate(self, *values: Array) -> Array:
         return self.activation(BINARY[self.function](*values))
+
+    def title(self) -> str:
+        return self.function
 
     def describe(self) -> str:
         return self.function + self.activation.suffix

@@ -200,5 +200,8 @@ class Forest(Op):
     def multiplies(self, result: Shape) -> int:
         return int(self.depths.sum())
 
+    def title(self) -> str:
+        return "forest"
+
     def describe(self) -> str:
         return f"forest, {len(self.roots)} trees, depth {self.depths.max(initial=0)}, {len(self.left)} nodes"

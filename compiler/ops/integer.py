@@ -109,6 +109,9 @@ class Table(Elementwise):
         into_segment = x - (segment << self.shift)
         return table[segment] + shifted(np.diff(table)[segment] * into_segment, self.shift)
 
+    def title(self) -> str:
+        return self.name
+
     def describe(self) -> str:
         return f"{self.name}, a table of {len(self.values)}"
 
@@ -152,7 +155,7 @@ class IntegerBinary(Elementwise):
     def _narrowed(self, exact: Array) -> Array:
         return np.clip(shifted(exact, self.shift), self.low, LARGEST)
 
-    def describe(self) -> str:
+    def title(self) -> str:
         return self.function
 
 

@@ -35,7 +35,7 @@ class Permute(Op):
         order = [axis for axis in self.axes if axis is not None and shapes[0][axis] > 1]
         return 0 if order == sorted(order) else None
 
-    def describe(self) -> str:
+    def title(self) -> str:
         return "transpose"
 
 

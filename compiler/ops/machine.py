@@ -253,6 +253,9 @@ class KernelMachine(Op):
     def multiplies(self, result: Shape) -> int:
         return self.weight_count
 
+    def title(self) -> str:
+        return "kernel machine"
+
     def describe(self) -> str:
         terms = [" * ".join(factor.kind for factor in term.factors) or "constant" for term in self.kernel]
         facts = ["kernel machine", f"{len(self.points)} points", " + ".join(terms)]

@@ -31,7 +31,7 @@ class Spread(Clocked):
     def multiplies(self, result: Shape) -> int:
         return self.body.multiplies
 
-    def describe(self) -> str:
+    def title(self) -> str:
         return f"hand over to the next {self.steps} steps"
 
 
@@ -54,6 +54,12 @@ class Tiled(Op):
     @property
     def weight_count(self) -> int:
         return sum(node.op.weight_count for node in self.whole.nodes)
+
+    def title(self) -> str:
+        return self.whole.outputs[0].op.title()
+
+    def signature(self) -> str:
+        return self.whole.outputs[0].op.signature()
 
     def describe(self) -> str:
         return f"{self.whole.outputs[0].op.describe()}, in tiles"

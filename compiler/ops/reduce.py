@@ -31,5 +31,5 @@ class Reduce(AlongAxis):
             REDUCTIONS[self.function](values[0], axis=self.axis + 1, keepdims=True) * 1.0
         )  # argmax gives integers
 
-    def describe(self) -> str:
+    def title(self) -> str:
         return f"reduce ({self.function})"

@@ -73,6 +73,9 @@ class Scan(Op):
     def weight_count(self) -> int:
         return sum(node.op.weight_count for node in self.body.nodes)
 
+    def title(self) -> str:
+        return self.label
+
     def describe(self) -> str:
         text = f"{self.label}, {self.length} steps"
         return f"{text}, backwards" if self.reverse else text

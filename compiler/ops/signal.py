@@ -64,6 +64,9 @@ class Sections(Op):
     def weight_count(self) -> int:
         return self.numbers.size
 
+    def title(self) -> str:
+        return "filter"
+
     def describe(self) -> str:
         return f"filter, {len(self.numbers)} sections"
 
@@ -202,6 +205,9 @@ class WaveletBank(Op):
     def weight_count(self) -> int:
         return sum(scale.values.size for scale in self.scales)
 
+    def title(self) -> str:
+        return "wavelet bank"
+
     def describe(self) -> str:
         tables = sum(isinstance(scale, Table) for scale in self.scales)
         rebuilt = f", {tables} from tables" if tables else ""
@@ -232,6 +238,9 @@ class SlidingBank(Clocked):
     def weight_count(self) -> int:
         return self.bank.weight_count
 
+    def title(self) -> str:
+        return f"sliding {self.bank.title()}"
+
     def describe(self) -> str:
         return f"sliding {self.bank.describe()}"
 
@@ -254,6 +263,12 @@ class SlidingLayer(Op):
 
     def multiplies(self, result: Shape) -> int:
         return self.layer.multiplies(result) + self.bank.multiplies((self.bank.length, self.layer.depth))
+
+    def title(self) -> str:
+        return self.bank.title()
+
+    def signature(self) -> str:
+        return self.title() + self.layer.describe_window_sizes()
 
     def describe(self) -> str:
         return f"{self.bank.describe()}, into {self.layer.describe()}"

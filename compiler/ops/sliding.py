@@ -61,8 +61,16 @@ class Sliding(Op):
             return self
         return replace(self, windows=(*self.windows[:index], window, *self.windows[index + 1 :]))
 
+    def signature(self) -> str:
+        return self.title() + self.describe_window_sizes()
+
     def describe_windows(self) -> str:
         """Returns what the operator's description says about its windows, with a comma ahead of each fact."""
+        if self.windows and self.pads:
+            return f"{self.describe_window_sizes()}, padded"
+        return self.describe_window_sizes()
+
+    def describe_window_sizes(self) -> str:
         if not self.windows:
             return ""
         strides = tuple(window.stride for window in self.windows)
@@ -72,8 +80,6 @@ class Sliding(Op):
             text += f", stride {format_shape(strides)}"
         if max(dilations) > 1:
             text += f", dilation {format_shape(dilations)}"
-        if self.pads:
-            text += ", padded"
         return text
 
 
@@ -138,10 +144,12 @@ class Linear(Sliding):
     def multiplies(self, result: Shape) -> int:
         return prod(result[:-1]) * self.weights.size
 
+    def title(self) -> str:
+        return f"{'conv' if self.windows else 'dense'} {self.depth * self.groups} -> {self.width}"
+
     def describe(self) -> str:
         groups = f", {self.groups} groups" if self.groups > 1 else ""
-        head = f"{'conv' if self.windows else 'dense'} {self.depth * self.groups} -> {self.width}"
-        return head + self.describe_windows() + groups + self.activation.suffix
+        return self.title() + self.describe_windows() + groups + self.activation.suffix
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,5 +165,8 @@ class Pool(Sliding):
     def evaluate(self, *values: Array) -> Array:
         return getattr(np, self.function).reduce([read for _, read in self.taps(values[0])])
 
+    def title(self) -> str:
+        return f"pool ({self.function})"
+
     def describe(self) -> str:
-        return f"pool ({self.function}){self.describe_windows()}"
+        return self.title() + self.describe_windows()

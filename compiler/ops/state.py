@@ -37,7 +37,7 @@ class Tick(Effect):
 
     clock: int
 
-    def describe(self) -> str:
+    def title(self) -> str:
         return "go on only if due"
 
 
@@ -48,7 +48,7 @@ class Raise(Effect):
     flag: Literal["STALE", "SATURATED"]
     clock: int
 
-    def describe(self) -> str:
+    def title(self) -> str:
         return f"raise {self.flag}"
 
 
@@ -73,6 +73,9 @@ class History(Clocked):
         (value,) = values
         padded = np.concatenate([np.zeros((self.slots - 1, *value.shape[1:])), value])
         return padded[np.arange(len(value))[:, None] + np.arange(self.count) * self.spacing]
+
+    def title(self) -> str:
+        return "history"
 
     def describe(self) -> str:
         return f"history, {self.count} of {self.slots} ticks"
@@ -115,5 +118,5 @@ class Carry(Effect):
     def result_type(self, *types: NumberType) -> NumberType:
         return self.target.number_type
 
-    def describe(self) -> str:
+    def title(self) -> str:
         return "state for the next step"

@@ -128,6 +128,7 @@ class Code:
             name=comment_text(node.name),
             line=first_line,
             operation=comment_text(node.op.describe()),
+            signature=node.op.signature(),
             size=node.size,
             is_linear=_is_linear(node.op),
             result=result,

@@ -64,7 +64,14 @@ def _layer(comment: re.Match[str], line: int, last_line: int) -> StepLayer:
         name=comment["name"],
         line=line,
         operation=comment["operation"],
+        signature=_signature(comment["operation"]),
         size=prod(int(size) for size in comment["shape"].split("x")),
         is_linear="->" in comment["operation"],
         result=result,
     )
+
+
+def _signature(operation: str) -> str:
+    """The operator's title and the sizes of its windows, out of its description in such a file."""
+    title, *facts = operation.split(", ")
+    return ", ".join([title, *(fact for fact in facts if fact.startswith(("size ", "stride ", "dilation ")))])

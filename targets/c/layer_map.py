@@ -20,6 +20,7 @@ class StepLayer(Struct, frozen=True):
     name: str
     line: int  # of the comment that opens it
     operation: str = ""  # empty for the step's own work
+    signature: str = ""  # of its operator, which pairs it with one of the model's
     size: int = 0  # how many values it gives
     is_linear: bool = False  # a dense layer or a convolution
     result: LayerResult | None = None

@@ -31,6 +31,12 @@ class Winograd(Op):
     def result_shape(self, *shapes: Shape) -> Shape:
         return self.layer.result_shape(*shapes)
 
+    def title(self) -> str:
+        return self.layer.title()
+
+    def signature(self) -> str:
+        return self.layer.signature()
+
     def describe(self) -> str:
         return self.layer.describe()
 

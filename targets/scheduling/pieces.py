@@ -42,6 +42,12 @@ class InRows(Op):
     def result_type(self, *types: NumberType) -> NumberType:
         return self.piece.number_type
 
+    def title(self) -> str:
+        return self.piece.op.title()
+
+    def signature(self) -> str:
+        return self.piece.op.signature()
+
     def describe(self) -> str:
         return self.piece.op.describe()
 

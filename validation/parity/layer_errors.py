@@ -26,8 +26,6 @@ from onbeat.validation.reference.signals import Trial
 
 from .taps import layer_values
 
-_WINDOW_FACTS = ("size ", "stride ", "dilation ")
-
 
 class ExactValue(NamedTuple):
     """The result of one of a layer's operations, in float64."""
@@ -66,7 +64,7 @@ def _nearest_by_signature(
         if layer.holds_integers and not layer.is_linear:
             continue
         candidates = exact.get(layer.name, [])
-        signature: str | None = _signature(layer.operation)
+        signature: str | None = layer.signature
         alike = [candidate for candidate in candidates if candidate.signature == signature]
         if not alike:
             signature = None
@@ -82,15 +80,6 @@ def _step_inputs(case: Data, interface: Interface) -> Array:
     if interface.spread_over > 1:  # the step that returns a result also starts on the next
         return inputs[: np.flatnonzero(Schedule.of(case, interface).fresh)[-1]]
     return inputs
-
-
-def _signature(operation: str) -> str:
-    """An operation's kind and sizes, which stay the same whatever its number format and its activation.
-
-    A bundle holds no graph, so its operations and the model's can be paired only by their descriptions.
-    """
-    kind, *facts = operation.split(", ")
-    return ", ".join([kind, *(fact for fact in facts if fact.startswith(_WINDOW_FACTS))])
 
 
 def _exact_values(model: Graph, case: Data, interface: Interface) -> Mapping[str, list[ExactValue]]:
@@ -140,7 +129,7 @@ def node_values(graph: Graph, steps: Sequence[Sequence[Array]]) -> Mapping[str, 
         results = each_operation.evaluate(inputs, state)
     values = defaultdict[str, list[ExactValue]](list)
     for node, result in zip(each_operation.results, results, strict=True):
-        values[node.name].append(ExactValue(_signature(node.op.describe()), result[0]))
+        values[node.name].append(ExactValue(node.op.signature(), result[0]))
     return values
 
 
