@@ -38,7 +38,7 @@ class Tick(Effect):
     clock: int
     unless_stale: bool = False  # it also does not fire in a step whose input is stale
 
-    def describe(self) -> str:
+    def title(self) -> str:
         return "go on only if due"
 
 
@@ -50,7 +50,7 @@ class Raise(Effect):
     clock: int
     about: Op | None = None  # the operator whose result is in doubt; the flag lasts as long as that does
 
-    def describe(self) -> str:
+    def title(self) -> str:
         return f"raise {self.flag}"
 
 
@@ -75,6 +75,9 @@ class History(Clocked):
         (value,) = values
         padded = np.concatenate([np.zeros((self.slots - 1, *value.shape[1:])), value])
         return padded[np.arange(len(value))[:, None] + np.arange(self.count) * self.spacing]
+
+    def title(self) -> str:
+        return "history"
 
     def describe(self) -> str:
         return f"history, {self.count} of {self.slots} ticks"
@@ -130,5 +133,5 @@ class Carry(Effect):
     def result_type(self, *types: NumberType) -> NumberType:
         return self.target.number_type
 
-    def describe(self) -> str:
+    def title(self) -> str:
         return "state for the next step"
