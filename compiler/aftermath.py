@@ -10,7 +10,7 @@ from typing import assert_never
 
 from .forgetting import results_to_forget
 from .graph import Graph, Node
-from .ops import Carry, History, Op, Raise, Tick
+from .ops import Carry, History, Limit, Op, Raise, Scan, Tick
 from .ops.parts import Spread
 from .ops.state import NO_MEMORY, Memory
 from .program import Program
@@ -29,6 +29,18 @@ class Fault(Enum):
 
     BOUNDED = 1e2  # such as a zero in place of a formula's result
     UNBOUNDED = 1e38  # such as a clipped value, or a state that has overflowed
+
+
+def fault_in(node: Node) -> Fault | None:
+    """The worst wrong value for which this node may raise SATURATED, if there is any."""
+    if isinstance(node.op, Raise):
+        return Fault.UNBOUNDED if node.op.flag == "SATURATED" else None
+    parts = node.op.body.all_nodes if isinstance(node.op, Scan | Spread) else []
+    computed = [part for part in (node, *parts) if part.is_computed]
+    if any(part.number_type != "float" for part in computed):
+        return Fault.UNBOUNDED
+    # The source model or the recipe clamps at the same place.
+    return Fault.BOUNDED if any(isinstance(part.op, Limit) for part in computed) else None
 
 
 @dataclass(frozen=True)
@@ -75,6 +87,8 @@ class Aftermath:
     def of_overflow(self, node: Node) -> Lasting | None:
         """For a state that starts again from zero, as what this `Carry` gave it was not finite."""
         assert isinstance(node.op, Carry)
+        if node.number_type != "float":
+            return None
         if node.op.memory is None:  # the source model never recovers from that
             last_clock = self.clock_count - 1
             return Lasting(last_clock, self._on_clock(last_clock, FOREVER))

@@ -33,6 +33,8 @@ class Body:
         self.lines: list[str] = []
         self.loop_depth = 0
         self.slices: Slices | None = None  # if set, the next loop runs only this step's share of its passes
+        self.raised_flags = "flags"  # the variable that takes the flags which a statement raises
+        self.raise_count = 0  # of such statements
         self._depth = 1
 
     @property
@@ -58,11 +60,19 @@ class Body:
         The keywords are the kernel's parameters, in their order. With `raises_flags`, what it returns is
         added to the step's flags.
         """
-        self._add_call(f"flags |= {kernel}" if raises_flags else kernel, arguments, repeat)
+        self._add_call(self._raising(kernel) if raises_flags else kernel, arguments, repeat)
 
     def renew_flags(self, kernel: str, /, **arguments: Argument) -> None:
         """Call a kernel whose result replaces the step's flags."""
         self._add_call(f"flags = {kernel}", arguments, repeat=())
+
+    def raise_flags(self, flags: str) -> None:
+        """Add the value of a C expression to the step's flags."""
+        self.line(f"{self._raising(flags)};")
+
+    def _raising(self, flags: str) -> str:
+        self.raise_count += 1
+        return f"{self.raised_flags} |= {flags}"
 
     def open_if(self, condition: str) -> None:
         """Later lines run only if the condition holds, until `close`."""

@@ -11,6 +11,7 @@ from onbeat.compiler.interface import Interface, Port
 from onbeat.compiler.program import Program, Ranges
 
 from .code import Code
+from .faults import Faults
 from .syntax import Pointer, typed
 
 
@@ -29,12 +30,13 @@ def emit_step(code: Code, graph: Graph, program: Program) -> None:
     for state in states:
         node = state.stored
         code.places[node] = code.state.values(node, "carried", node.number_type, node.size)
-    _emit_inputs(code, graph, program)
+    faults = Faults(code, graph, program)
+    _emit_inputs(code, graph, program, faults)
     last_clock = sum(isinstance(node.op, ops.Tick) for node in graph.outputs)
     if last_clock:
-        _emit_on_clocks(code, graph, interface, states, last_clock)
+        _emit_on_clocks(code, graph, interface, states, faults, last_clock)
     else:
-        _emit_in_each_step(code, graph, interface, states)
+        _emit_in_each_step(code, graph, interface, states, faults)
 
 
 def _carried_states(graph: Graph) -> list[_CarriedState]:
@@ -45,42 +47,62 @@ def _carried_states(graph: Graph) -> list[_CarriedState]:
     return [_CarriedState(node, carries[op]) for op, node in stored.items()]
 
 
-def _emit_in_each_step(code: Code, graph: Graph, interface: Interface, states: list[_CarriedState]) -> None:
+def _emit_in_each_step(
+    code: Code, graph: Graph, interface: Interface, states: list[_CarriedState], faults: Faults
+) -> None:
     """The rest of a step that always runs the whole graph."""
     if interface.stream and interface.window > 1:
         code.body.comment("the output is zero until the window is full")
         samples = code.state.field(graph.inputs[0], "samples", "uint32_t", 1)
         code.call("ob_warm_up", samples=samples, window=interface.window, flags="flags", raises_flags=True)
-    code.emit_nodes(graph)
+    _emit_nodes(code, graph, faults)
     _emit_outputs(code, graph, interface)
     for state in states:
-        _emit_carry(code, state, flags="flags")
+        _emit_carry(code, state, faults, flags="flags")
+    if states:
+        faults.emit_reached("(flags & (OB_WARMING_UP | OB_STALE)) ? 0 : 1")
+    faults.emit_recall()
     for emit_more in code.after_outputs:
         emit_more()
 
 
 def _emit_on_clocks(
-    code: Code, graph: Graph, interface: Interface, states: list[_CarriedState], last_clock: int
+    code: Code,
+    graph: Graph,
+    interface: Interface,
+    states: list[_CarriedState],
+    faults: Faults,
+    last_clock: int,
 ) -> None:
     """The rest of a step in which each `Tick` opens a block. Only the innermost block gives a result."""
     code.start_paragraph("nothing starts until each input has had a good value")
     code.body.line("flags |= OB_HELD;")
     code.body.open_if("!(flags & OB_UNSEEN)")
-    code.emit_nodes(graph)
+    _emit_nodes(code, graph, faults)
     _emit_outputs(code, graph, interface)
     code.body.line("flags &= ~OB_HELD;")
     # Slower clocks read a state as it was, so each is renewed at the end of its own block.
     for clock in range(last_clock, -1, -1):
         for state in states:
             if graph.clocks[state.carry] == clock:
-                _emit_carry(code, state, flags="OB_NO_FLAGS")
+                _emit_carry(code, state, faults, flags="OB_NO_FLAGS")
         code.body.close()
+    faults.emit_recall()
     for emit_more in code.after_outputs:
         emit_more()
     _emit_hold(code, graph.results[0], interface)
 
 
-def _emit_inputs(code: Code, graph: Graph, program: Program) -> None:
+def _emit_nodes(code: Code, graph: Graph, faults: Faults) -> None:
+    for node in graph.nodes:
+        if node.is_computed:
+            with faults.remembered(node):
+                code.emit_node(node)
+        if isinstance(node.op, ops.Tick):
+            faults.emit_reached(str(node.op.clock + 1))
+
+
+def _emit_inputs(code: Code, graph: Graph, program: Program, faults: Faults) -> None:
     given = Pointer("input")
     ranges = program.watched_ranges
     for node, port in zip(graph.inputs, program.interface.inputs, strict=True):
@@ -88,7 +110,8 @@ def _emit_inputs(code: Code, graph: Graph, program: Program) -> None:
         layout = _InputLayout.of(node, port)
         _emit_input(code, node, layout, given, program.interface)
         if ranges:
-            _emit_watch(code, node, layout, ranges[: port.width])
+            with faults.remembered(node):
+                _emit_watch(code, node, layout, ranges[: port.width])
         given += node.size
         ranges = ranges[port.width :]
 
@@ -151,7 +174,7 @@ def _emit_outputs(code: Code, graph: Graph, interface: Interface) -> None:
         returned += node.size
 
 
-def _emit_carry(code: Code, state: _CarriedState, flags: str) -> None:
+def _emit_carry(code: Code, state: _CarriedState, faults: Faults, flags: str) -> None:
     """`flags` tell the kernel whether this step has a result. If not, it leaves the state alone."""
     assert isinstance(state.carry.op, ops.Carry)
     carried = code.place(state.stored)
@@ -162,7 +185,8 @@ def _emit_carry(code: Code, state: _CarriedState, flags: str) -> None:
         code.call("ob_copy", out=carried, in_=following, count=count)
     else:
         kernel = typed("ob_carry", state.stored)
-        code.call(kernel, carried=carried, next=following, count=count, flags=flags, raises_flags=True)
+        with faults.remembered(state.carry):
+            code.call(kernel, carried=carried, next=following, count=count, flags=flags, raises_flags=True)
 
 
 def _emit_hold(code: Code, owner: Node, interface: Interface) -> None:

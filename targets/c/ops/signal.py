@@ -9,12 +9,16 @@ from onbeat.targets.c.syntax import constant_name
 
 def emit_tick(code: Code, node: Node, op: Tick) -> None:
     """Open the block of the next clock. The step closes it after its outputs."""
-    code.body.open_unless_zero(code.place(node.inputs[0]))
+    is_due = code.place(node.inputs[0])
+    if op.unless_stale:
+        code.body.open_if(f"*({is_due.text()}) != 0.0f && !(flags & OB_STALE)")
+    else:
+        code.body.open_unless_zero(is_due)
 
 
 def emit_raise(code: Code, node: Node, op: Raise) -> None:
     code.body.open_unless_zero(code.place(node.inputs[0]))
-    code.body.line(f"flags |= {constant_name(op.flag)};")
+    code.body.raise_flags(constant_name(op.flag))
     code.body.close()
 
 

@@ -46,7 +46,7 @@ def emit_spread(code: Code, node: Node, op: Spread) -> None:
     for inner, outer in zip(body.inputs, node.inputs, strict=True):
         source = code.place(outer, inner.number_type)
         code.call(typed("ob_copy", inner), out=code.place(inner), in_=source, count=inner.size)
-    code.body.line(f"flags |= (int){run.flags};")
+    code.body.raise_flags(f"(int){run.flags}")
     code.body.line(f"{run.flags} = 0;")
     code.body.line(f"{run.slices_left} = {run.steps};")
     code.after_outputs.append(partial(_emit_slices, code, run))

@@ -117,8 +117,8 @@ def test_a_formula_that_fails_gives_zero_and_a_flag_and_spoils_no_filter(build, 
     y, _, flags = bundle.load().run(x)
     ratio = np.divide(x[:, 0], x[:, 1], out=np.zeros(200), where=x[:, 1] != 0)
     assert_close(y, signal.sosfilt(LOW_SECTIONS, ratio))
-    assert np.flatnonzero(flags).tolist() == [50]
-    assert flags[50] == SATURATED
+    assert np.flatnonzero(flags).tolist() == list(range(50, 150))  # until the filter has forgotten it
+    assert (flags[50:150] == SATURATED).all()
     assert onbeat.verify(bundle).passed
 
 
