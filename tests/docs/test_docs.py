@@ -20,6 +20,7 @@ from tests.support import ROOT
 
 # The manual also names these flags of trtexec, the benchmarks, the comparison and the tests.
 OTHER_PROGRAMS_FLAGS = {"--fp16", "--int8", "--noTF32", "--only", "--models", "--shared", "--slow-share"}
+OTHER_PROGRAMS_FLAGS |= {"--share", "--swaps", "--swap-seed", "--folder"}  # of `make mutants`
 
 
 def links_of(page):

@@ -20,7 +20,7 @@ from onbeat.validation.reference import libraries
 _FORK_SERVER = str(Path(__file__).with_name("fork_server.py"))
 _TENSORFLOW = ("tensorflow", "keras", "tf_keras")
 # The modules that are worth importing ahead, by the name that onbeat gives its process.
-_MODULES = {
+MODULES = {
     "keras": _TENSORFLOW,
     "tensorflow": _TENSORFLOW,
     "onnx": ("onnx", "onnxruntime"),
@@ -64,7 +64,7 @@ def modules_of(command):
     """None, unless this is the command with which onbeat starts a library in this Python."""
     match command:
         case [sys.executable, "-c", _, libraries.__file__, library, *_]:
-            return _MODULES.get(library)
+            return MODULES.get(library)
     return None
 
 
