@@ -57,6 +57,11 @@ def compare_with_baseline(baseline: CheckReport, result: TargetResult, allowed_g
         lines.append("If that is meant, keep this run's report as the baseline.")
         return verdict("baseline", False, "\n".join(lines))
 
+    if result.parity and not earlier.parity:
+        return _not_judged(
+            f"The baseline's run did not verify {result.name}, so the growth of its errors is not judged.",
+            "Keep the report of a run that passed as the baseline.",
+        )
     lost = [name for name in old if name not in new]
     if lost:
         return _not_judged(

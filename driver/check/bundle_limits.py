@@ -44,6 +44,7 @@ def limits_of_bundle(folder: Path, manifest: Manifest, has_other_data: bool) -> 
             data_path = recipe_path.parent / recipe.data.path
         if sha256(read_file(recipe_path)).hexdigest() != record.sha256:
             notes.append(f"{recipe_path} has changed since the build. Of the change, only its limits apply.")
+            limits = overridden(Demands(max_error=recipe.options.max_error), limits)
     elif stored is None:
         raise InputError(
             f"{folder} does not hold its recipe's limits, and that recipe is no longer at {recipe_path}.",

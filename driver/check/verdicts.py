@@ -94,6 +94,9 @@ def on_parity(report: ParityReport, bundle: str) -> list[Verdict]:
     elif report.stress:
         held = ", ".join(result.name for result in report.stress if result.passed)
         message = f"Parity holds under {held or 'no fault, as none applies'}."
+        for result in report.stress:
+            if result.passed is None:
+                message += f"\nNo output was compared under {result.name}. {result.note}"
         verdicts.append(verdict("stress", bool(held), message))
     return verdicts
 

@@ -7,7 +7,7 @@ from onbeat.compiler.ops import Array
 from onbeat.validation.data.dataset import Data
 
 from .flags import RowKind, row_kinds
-from .report import RowCounts
+from .report import ParityReport, RowCounts
 
 FEWEST_RESULTS = 5
 # Fewer results than this are also too few if their rows are only a sliver of the data.
@@ -36,17 +36,20 @@ def count_rows(data: Data, interface: Interface, left_out: Array) -> RowCounts:
     )
 
 
-def why_too_thin(rows: RowCounts, interface: Interface, is_spot_check: bool) -> str | None:
-    """Why these rows cannot show that the model is right, or None if they can.
+def why_too_thin(report: ParityReport, interface: Interface, is_spot_check: bool) -> str | None:
+    """Why this comparison cannot show that the model is right, or None if it can.
 
     A spot check may be of a handful of cases, provided that most of them have a result.
     """
+    rows = report.rows
+    assert rows
     after_warm_up = rows.total - rows.warming_up
     with_result = rows.results + rows.held
-    is_handful_of_cases = is_spot_check and 2 * rows.results >= rows.total
-    too_few = rows.results < FEWEST_RESULTS and not is_handful_of_cases
+    compared = min(rows.results, report.rows_compared)  # a file may have outputs for only some rows
+    is_handful_of_cases = is_spot_check and 2 * compared >= rows.total
+    too_few = compared < FEWEST_RESULTS and not is_handful_of_cases
     if too_few or is_sliver(rows.results, with_result, after_warm_up):
-        results = "1 result" if rows.results == 1 else f"{rows.results:,} results"
+        results = "1 result" if compared == 1 else f"{compared:,} results"
         return f"The model gave only {results} that could be compared: {rows.shares}. {_remedy(rows)}"
 
     # A wearer who stands still makes a model of strides stale, and that is no fault of the data.
@@ -54,6 +57,20 @@ def why_too_thin(rows: RowCounts, interface: Interface, is_spot_check: bool) -> 
     lost = rows.left_out if may_stand else rows.left_out + rows.stale
     if lost > MOST_LOST_SHARE * after_warm_up:
         return f"Most rows could not be compared: {rows.shares}. {_remedy(rows)}"
+    return None if is_spot_check else _why_outputs_show_nothing(report, with_result)
+
+
+def _why_outputs_show_nothing(report: ParityReport, with_result: int) -> str | None:
+    """An output that sits at a limit, or never moves, would be the same for many a wrong model."""
+    saturated = report.flags.get("SATURATED", 0)
+    free = max(0, with_result - saturated)
+    if saturated and (free < FEWEST_RESULTS or is_sliver(free, free, with_result)):
+        return (
+            f"{saturated:,} of {with_result:,} results raise SATURATED, so they show little of the model. "
+            "Give data in the range that it was trained on, or correct its scaling or its limits."
+        )
+    if all(output.range == 0 for output in report.outputs):
+        return "The expected outputs never vary on these data. Give a recording in which the wearer moves."
     return None
 
 

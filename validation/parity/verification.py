@@ -52,8 +52,8 @@ class Verification:
         report = judge(manifest, playback, data, self.bound, ran_on=self.device.place)
         report = self._explained(report, data)
         is_replay = is_spot_check and data.spans is not None  # of the one case that an earlier run saved
-        if report.rows and not is_replay:
-            report = _held_to_its_evidence(report, why_too_thin(report.rows, interface, is_spot_check))
+        if not is_replay:
+            report = _held_to_its_evidence(report, why_too_thin(report, interface, is_spot_check))
         rows = np.flatnonzero(compared_rows(data, interface))
         report = structs.replace(report, accuracy=accuracy_of(data, interface, playback.by_time(), rows))
         if stress:

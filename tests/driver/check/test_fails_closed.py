@@ -241,3 +241,18 @@ def test_a_baseline_that_counted_no_instructions_still_holds_the_multiplications
 def test_two_places_for_one_target_are_refused(tmp_path):
     places = ["--on", "stm32f407=serial:A", "--on", "stm32f407=emulator"]
     assert "given twice for 'stm32f407'" in command("check", project(tmp_path), *places, exits=2)
+
+
+def test_a_bound_that_the_recipe_has_tightened_since_the_build_holds_for_the_bundle(tmp_path):
+    bundle = onbeat.build(project(tmp_path, 'precision = "f16"'))
+    project(tmp_path, 'precision = "f16"\nmax_error = 1e-7')
+    assert missed(onbeat.check(bundle.path)) == {"parity"}
+
+
+def test_a_baseline_whose_run_could_not_verify_is_not_judged(tmp_path):
+    recipe = project(tmp_path)
+    onbeat.check(recipe, json="last.json")
+    last = json.loads(Path("last.json").read_text())
+    last["results"][0]["parity"] = None
+    Path("last.json").write_text(json.dumps(last))
+    assert outcomes(onbeat.check(recipe, baseline="last.json"))["baseline"] == "not judged"

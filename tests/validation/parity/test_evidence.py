@@ -85,3 +85,21 @@ def test_outputs_under_a_wrong_name_are_not_ignored(build, tmp_path, name):
     np.savez(tmp_path / "log.npz", input_0=noise(100, 3), **{name: noise(100, 1)})
     bundle = build(recipe(tmp_path, onnx=weighted_sum()))
     assert f"holds {name!r}" in refusal("verify", bundle.path, "--data", tmp_path / "log.npz")
+
+
+def test_a_pin_with_outputs_for_only_two_rows_does_not_pass(build, tmp_path):
+    x = noise(500, 3)
+    expected = x[:2] @ np.float32([[1], [2], [3]])
+    np.savez(tmp_path / "pin.npz", input_0=x, output_0=expected, output_rows=np.arange(2))
+    report = onbeat.verify(build(recipe(tmp_path, onnx=weighted_sum())), tmp_path / "pin.npz")
+    assert (report.matches, report.passed) == (True, False)
+
+
+@pytest.mark.parametrize(
+    ("limits", "named"), [({"y": [-1, 1]}, "results raise SATURATED"), (None, "never vary")]
+)
+def test_outputs_that_sit_at_a_limit_or_never_move_do_not_pass_a_release_check(tmp_path, limits, named):
+    source = recipe(tmp_path, onnx=weighted_sum(), outputs=["y"], limits=limits, targets=["stm32f407"])
+    report = onbeat.check(source, data=table(tmp_path, np.full((300, 3), 5.0)), out=tmp_path / "checked")
+    assert report.exit_code == 2
+    assert named in report.failures[0]
