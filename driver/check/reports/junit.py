@@ -6,8 +6,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 from onbeat.driver.check.report import CheckReport, Status, TargetResult, Verdict
 from onbeat.validation.wording import printable
 
-from .table import text_of
-from .tables import demands_table, remarks
+from .tables import demand_lines, remarks
 
 
 def as_junit(report: CheckReport) -> bytes:
@@ -32,7 +31,7 @@ def _suite(result: TargetResult) -> Element:
         detail.text = "\n".join(lines)
         if verdict.status != "pass":
             detail.set("message", lines[0])
-    demands = [" ".join(map(text_of, row)).strip() for row in demands_table(result).rows]
+    demands = demand_lines(result)
     SubElement(suite, "system-out").text = "\n".join(printable(text) for text in remarks(result) + demands)
     return suite
 

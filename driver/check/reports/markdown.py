@@ -7,7 +7,7 @@ from onbeat.driver.check.report import CheckReport
 from onbeat.validation.wording import printable
 
 from .table import Table, text_of
-from .tables import demands_table, overview_table, remarks
+from .tables import demand_lines, overview_table, remarks
 
 _MARKUP = re.compile(
     r"""
@@ -31,8 +31,8 @@ def as_markdown(report: CheckReport) -> bytes:
                 lines += ["", f"### {_escaped(result.title)}: {verdict.check}", ""]
                 lines += [_item(line) for line in verdict.message.split("\n")]
         notes += [_item(f"{result.title}: {text}") for text in remarks(result)]
-        demands += ["", f"#### {_escaped(result.title)}", "", *_table(demands_table(result))]
-    lines += ["", "<details><summary>Demands</summary>", *demands, "", "</details>"]
+        demands += [_item(f"{result.title}, {line}") for line in demand_lines(result)]
+    lines += ["", "<details><summary>Demands</summary>", "", *demands, "", "</details>"]
     if notes:
         lines += ["", "<details><summary>Remarks</summary>", "", *notes, "", "</details>"]
     return ("\n".join(lines) + "\n").encode()

@@ -92,6 +92,18 @@ def demands_table(result: TargetResult) -> Table:
     return Table(words("demand", "", "outcome", "rested on"), rows)
 
 
+def demand_lines(result: TargetResult) -> list[str]:
+    """The same as `demands_table`, as one line for each demand."""
+    lines = []
+    for demand in result.demands:
+        line = f"{demand.check}: {demand.outcome}. {demand.asks}"
+        rested_on = _rested_on(demand, result)
+        if rested_on:
+            line += f" It rested on {rested_on}."
+        lines.append(line)
+    return lines
+
+
 def _outcome(demand: Demand) -> Cell:
     return Cell(demand.outcome, Tone.GOOD if demand.outcome == "met" else Tone.BAD)
 

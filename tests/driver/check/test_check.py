@@ -10,7 +10,7 @@ from msgspec import structs
 
 import onbeat
 from onbeat.compiler.recipe import Demands
-from onbeat.driver.check.demands import on_latency
+from onbeat.driver.check.verdicts import on_latency
 from onbeat.validation.timing import pacing
 from tests.support import RECIPES, command, refusal
 from tests.support.files import first_rows
