@@ -54,6 +54,7 @@ __all__ = [
     "LayerTime",
     "Machine",
     "Manifest",
+    "MisreadError",
     "OnbeatError",
     "OutputCost",
     "OutputError",

@@ -7,6 +7,7 @@ from onbeat.compiler.errors import (
     CannotRunError,
     DoesNotFitError,
     InputError,
+    MisreadError,
     OnbeatError,
     UnsupportedError,
 )

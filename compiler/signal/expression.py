@@ -1,6 +1,6 @@
 """The grammar of a formula. Python's parser reads the text, but nothing of it is ever run.
 
-This module computes nothing. The graph and the reference each bring their own functions to `interpret`.
+This module computes nothing. The graph brings its functions to `interpret`.
 """
 
 import ast

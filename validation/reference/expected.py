@@ -128,7 +128,7 @@ def _results(
         return None
     predictor = Predictor(schedule, interface.core, reference)
     finisher = Finisher(schedule, interface)
-    has_memory = interface.stateful or finisher.run_out > 0
+    has_memory = interface.stateful or finisher.has_memory
     numbers = np.arange(len(schedule.ends)) if has_memory else np.unique(sources[sources >= 0])
     is_open = schedule.is_open()[numbers]
     predicted = [np.zeros((len(numbers), port.window, port.width)) for port in interface.core.outputs]

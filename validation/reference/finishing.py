@@ -31,13 +31,22 @@ class Finisher:
     schedule: Schedule
     interface: Interface
 
-    @cached_property
+    @property
     def run_out(self) -> int:
         """The number of later results that the steps after the model carry one result into."""
+        return self._one_result.run_out if self._one_result else 0
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether the steps after the model remember any earlier result."""
+        return self._one_result is not None and self._one_result.reach > 0
+
+    @cached_property
+    def _one_result(self) -> Trial | None:
+        """The steps after the model tell how long they remember only when they run."""
         if not self.schedule.reading.after or not len(self.schedule.ends):
-            return 0
-        zeros = np.zeros((1, len(self._predicted_names)))
-        return self._after_model(np.zeros(1, int), zeros).run_out
+            return None
+        return self._after_model(np.zeros(1, int), np.zeros((1, len(self._predicted_names))))
 
     def finish(self, results: Array, outputs: list[Array], is_open: Array) -> Finished:
         """Where the steps after the model have a memory, these must be all results, in their order."""
@@ -47,7 +56,7 @@ class Finisher:
         predicted = np.where(is_open[:, None], np.concatenate(outputs, axis=2)[:, 0], 0)
         returned = []
         faults, doubts, was_open = np.zeros((3, len(results)), bool)
-        for places in self.schedule.trials if self.run_out else [np.arange(len(results))]:
+        for places in self.schedule.trials if self.has_memory else [np.arange(len(results))]:
             trial = self._after_model(results[places], predicted[places])
             returned.append(trial.read(trial.present))
             faults[places[trial.fault_rows]] = True

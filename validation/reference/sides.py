@@ -219,7 +219,7 @@ def spread_of(
     sides: list[Side], finisher: Finisher, results: Array, outputs: list[Array], is_open: Array
 ) -> Spread:
     """What a step may return, given these sides. Without a memory after the model, each is one value."""
-    if finisher.run_out:
+    if finisher.has_memory:
         return _carried_on(sides, finisher, results, outputs, is_open)
     places = np.array([side.place for side in sides])
     others = [np.array(values) for values in zip(*(side.outputs for side in sides), strict=True)]

@@ -90,7 +90,7 @@ class Trial:
         self.is_valid = self.is_valid[samples]
 
     def remember(self, samples: int, at_most: int | None = None) -> None:
-        """Notes that a step's result depends on so many earlier samples."""
+        """Notes that a step runs out after so many samples, and may keep a fault's flag for `at_most`."""
         self.run_out += samples
         self.reach += max(samples, at_most or 0) * self.rows_per_sample
 

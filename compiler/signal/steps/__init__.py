@@ -1,7 +1,7 @@
 """The list of all signal steps.
 
 A new step enters `STEPS`. If it has a resolved form of its own, that enters `OnSamples` or `Transform`.
-mypy then asks for its reference in validation/reference/signals.py.
+Each step also needs its meaning in validation/reference/signals.py.
 """
 
 from onbeat.compiler.signal.step import Step
