@@ -17,6 +17,7 @@ from onbeat.validation.data.arrays import encode_data
 from onbeat.validation.devices.emulator import rough_instructions
 from onbeat.validation.parity.digests import layer_digests
 from onbeat.validation.parity.trtexec import engine_cases
+from onbeat.validation.reference.saturation import with_flags_of
 from onbeat.validation.timing.job import Job
 
 from .trial import QUICK_EMULATION, try_binary
@@ -27,7 +28,7 @@ def pack_files(build: Build) -> Shipment:
     """Add the golden data and the finished manifest to the compiled files."""
     program, manifest = build.program, build.manifest
     golden = replace(
-        build.golden,
+        with_flags_of(build.golden, program.interface),
         made_for=fingerprint(program) or "a live model",
         layers=build.golden.layers or layer_digests(program.model.graph, program.interface),
     )

@@ -1,5 +1,7 @@
 """Where a step may raise SATURATED, and where it must, as far as that is known without the library."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from onbeat.compiler.interface import Interface
@@ -18,6 +20,17 @@ def doubts_ahead(schedule: Schedule, interface: Interface) -> Array:
     if interface.spread_over > 1 and any(step.may_fail for step in schedule.reading.on_window):
         may = np.ones_like(may)  # such a step runs on some row of the hop before its result
     return may & schedule.live
+
+
+def with_flags_of(data: Data, interface: Interface) -> Data:
+    """Adds this interface's flags to the expected outputs, which may have none, or another build's."""
+    schedule = Schedule.of(data, interface)
+    flags = data.flags
+    if flags is None or flags.overshoot.shape[1] != len(schedule.reading.keys.limits):
+        return replace(data, flags=flags_without_library(data, schedule, interface))
+    rows = data.expected_rows
+    raised = schedule.flags[rows] | (flags.raised & SATURATED) * schedule.live[rows]
+    return replace(data, flags=replace(flags, raised=raised.astype(np.uint8)))
 
 
 def flags_without_library(data: Data, schedule: Schedule, interface: Interface) -> ExpectedFlags:
