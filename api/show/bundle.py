@@ -86,8 +86,9 @@ def _show_error(report: PrecisionReport) -> None:
     proved_on = f"{report.proving_rows:,} later ones"
     if report.group_kind:
         count = sum(group.rows > 0 for group in report.groups)
+        rows = sum(group.rows for group in report.groups)
         proved_on = (
-            f"{report.proving_rows:,} rows of {count:,} of its {len(report.groups):,} {report.group_kind}s, "
+            f"{rows:,} rows of {count:,} of its {len(report.groups):,} {report.group_kind}s, "
             "each held out of a calibration. The worst"
         )
     say(f"Chosen on {report.choosing_rows:,} rows of {data}; proved on {proved_on}:")

@@ -288,7 +288,7 @@ class Reducer:
         shipped_fold = self.split.shipped_fold
         return structs.replace(
             report,
-            proving_rows=sum(group.unseen_rows for group in groups),
+            proving_rows=max(report.proving_rows, sum(group.unseen_rows for group in groups)),
             group_kind=groups[0].group.kind,
             worst_group=groups[0].group.name,
             groups=tuple(_group_error(group, channel) for group in groups),
