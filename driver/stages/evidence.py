@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 
+from onbeat.compiler.ops import Forest
 from onbeat.compiler.program import Program, Ranges
 from onbeat.driver.fingerprint import fingerprint
 from onbeat.driver.precision.holdout import Split, as_sequences
@@ -29,7 +30,7 @@ def gather_evidence(plan: Plan) -> Draft:
     else:
         data = made_up_data(plan.program)
 
-    fences = Fences.of(data, mask_value=plan.program.model.mask_value)
+    fences = Fences.of(data, mask_value=_mark_of_missing(plan.program))
     split = None
     unseen = data
     if plan.program.recipe.is_reduced:
@@ -49,6 +50,14 @@ def gather_evidence(plan: Plan) -> Draft:
         golden=golden_part(unseen, interface),
         notes=notes,
     )
+
+
+def _mark_of_missing(program: Program) -> float | None:
+    """The value that the model was trained to skip, which is therefore not wild."""
+    for node in program.model.graph.nodes:
+        if isinstance(node.op, Forest) and node.op.missing_marker is not None:
+            return node.op.missing_marker
+    return program.model.mask_value
 
 
 def _channel_ranges(data: Data) -> Ranges:

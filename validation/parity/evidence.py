@@ -85,6 +85,6 @@ def _remedy(rows: RowCounts) -> str:
         (rows.warming_up + rows.held, "Give a longer recording."),
         (rows.stale, "Give a recording in which each sensor works, and the wearer moves."),
         (rows.gated, "Give a recording in which the gate opens, or correct its `range`."),
-        (rows.left_out, "Give data on which the expected outputs are finite."),
+        (rows.left_out, "Give data without wild samples, on which the expected outputs are finite."),
     ]
     return max(remedies, key=lambda entry: entry[0])[1]

@@ -102,6 +102,8 @@ def row_bounds(
                 limits[rows] = bound.in_units(*widened, port.output_step)
         else:
             limits[wild.exposed & is_flagged] = np.inf
+        if bound.percent and whole is None and not wild.leaves_a_range and _remembers(interface):
+            limits[wild.moved] = np.inf  # with no ordinary range, no bound in percent can be stated
         bounds.append(limits)
     return bounds
 
@@ -151,6 +153,11 @@ def _rounds_in_proportion(manifest: Manifest) -> bool:
     if report is None:
         return True
     return not report.watched_ranges and set(report.formats) <= {"f16", "f32", "f64"}
+
+
+def _remembers(interface: Interface) -> bool:
+    """Whether one sample can reach several results."""
+    return interface.window > 1 or interface.stateful or interface.chain is not None
 
 
 def _span(values: Array) -> Array:
@@ -205,7 +212,7 @@ def _unsettled(data: Data, ages: Array, compared: Array) -> Array:
 def _episodes(moved: Array, interface: Interface) -> list[Array]:
     """The wild rows in groups that share their rounding: a sample's way through a window or a memory."""
     rows = np.flatnonzero(moved)
-    if interface.window == 1 and not interface.stateful and not interface.chain:
+    if not _remembers(interface):
         return list(rows[:, None])
     edges = [0, *(np.flatnonzero(np.diff(rows) > 1) + 1), len(rows)]
     return [rows[start:stop] for start, stop in pairwise(edges) if stop > start]

@@ -46,6 +46,13 @@ def test_a_wild_sample_that_stays_in_a_window_for_a_third_of_the_rows_leaves_the
     assert report.passed and report.worst.range == pytest.approx(np.ptp(ordinary))
 
 
+def test_data_in_which_each_window_holds_a_wild_sample_do_not_pass(tmp_path, build):
+    data = table(tmp_path / "walk.csv", noise(60, 2), [30])
+    bundle = build(write_recipe(tmp_path, linear_model(40), f"stream = true\n{NAMED}"), data=data)
+    report = onbeat.verify(bundle.path)
+    assert not report.passed and any("They reach all results" in warning for warning in report.warnings)
+
+
 @pytest.mark.parametrize("row", [2, 600])
 def test_a_wild_sample_that_rings_in_a_filter_leaves_the_range_alone(tmp_path, build, row):
     x = noise(1200, 2)
