@@ -6,6 +6,7 @@ drifts.
 """
 
 from dataclasses import replace
+from math import isqrt
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from onbeat.compiler.ops import (
     Carry,
     History,
     Linear,
+    Op,
     Product,
     Raise,
     Stored,
@@ -101,21 +103,30 @@ def slide(graph: Graph) -> Graph:
             result, carry = _slide_layer(op, with_leaving_sample, history.clock)
             effects.append(name_new_nodes(carry, node.name))
         copies[node] = name_new_nodes(result, node.name)
-        effects.append(name_new_nodes(_after_a_spike(with_leaving_sample, history), node.name))
+        effects.append(name_new_nodes(_after_a_spike(sample, history, with_leaving_sample.op), node.name))
     return Graph(graph.inputs, (*(copies[node] for node in graph.outputs), *effects))
 
 
-def _after_a_spike(samples: Node, history: History) -> Node:
+def _after_a_spike(sample: Node, history: History, about: Op) -> Node:
     """Raises SATURATED while the window before this one holds a sample that dwarfs all in this one.
 
     It compares each channel only with itself, so no unit matters.
     """
-    sizes = t.unary("abs", samples)
-    leaving_size = t.index(sizes, [0])
-    earlier_peaks = t.reduce("maximum", Node(history, leaving_size), [0], keep=False)
-    present_peaks = t.reduce("maximum", t.index(sizes, [slice(1, None)]), [0], keep=False)
+    present_peaks = _peaks_in_window(t.unary("abs", sample), history)
+    earlier_peaks = t.index(Node(replace(history, count=1, delay=history.count), present_peaks), [0])
     is_dwarfed = t.binary("less", t.multiply(present_peaks, SPIKE), earlier_peaks)
-    return Node(Raise("SATURATED", history.clock, about=samples.op), t.reduce("maximum", is_dwarfed, [0]))
+    return Node(Raise("SATURATED", history.clock, about), t.reduce("maximum", is_dwarfed, [0]))
+
+
+def _peaks_in_window(sizes: Node, history: History) -> Node:
+    """Takes the peak of a short run of samples, and then that of such runs, which reads far fewer values."""
+    spacing = isqrt(history.count)
+    runs, left_over = divmod(history.count, spacing)
+    newest_run = Node(replace(history, count=spacing + left_over), sizes)
+    run_peaks = t.reduce("maximum", newest_run, [0], keep=False)
+    return t.reduce(
+        "maximum", Node(replace(history, count=runs, spacing=spacing), run_peaks), [0], keep=False
+    )
 
 
 def _slide_layer(op: SlidingLayer, samples: Node, clock: int) -> tuple[Node, Node]:
