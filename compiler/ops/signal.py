@@ -85,6 +85,44 @@ class Sections(Op):
 
 
 @dataclass(frozen=True, eq=False)
+class LevelledSections(Op):
+    """Sections that take only the signal's distance from a level, while the level goes around them.
+
+    The level follows the signal. Each of its moves is taken out of the sections' state, so the result is the
+    same wherever the level lies, but for rounding. It takes a sample, the state with the level as its last
+    row, and whether that level holds yet; if not, it is the sample. It gives the result, then the next state.
+    """
+
+    sections: Sections
+    pace: float  # the share of the distance by which the level moves in a step
+    steady_gain: float
+
+    def result_shape(self, *shapes: Shape) -> Shape:
+        sample, (rows, *channels), _ = shapes
+        result_rows, *_ = self.sections.result_shape(sample, (rows - 1, *channels))
+        return (result_rows + 1, *sample)
+
+    def evaluate(self, *values: Array) -> Array:
+        x, state, has_level = values
+        level = np.where(has_level, state[:, -1], x)
+        rows = self.sections.evaluate(x - level, state[:, :-1])
+        move = self.pace * (x - level)
+        rows[:, 0] += self.steady_gain * level
+        rows[:, 1:] -= self.sections.steady_state[:, None] * move[:, None]
+        return np.concatenate([rows, (level + move)[:, None]], axis=1)
+
+    def multiplies(self, result: Shape) -> int:
+        return self.sections.multiplies(result) + result[0] * result[-1]
+
+    @property
+    def weight_count(self) -> int:
+        return self.sections.weight_count
+
+    def describe(self) -> str:
+        return f"{self.sections.describe()}, around a level"
+
+
+@dataclass(frozen=True, eq=False)
 class Taps:
     """One scale as an FIR filter: for the real and any imaginary part, the lags from -reach to reach."""
 

@@ -11,7 +11,7 @@ from onbeat.compiler import layers
 from onbeat.compiler import tensor as t
 from onbeat.compiler.graph import Node
 from onbeat.compiler.ops import Array, Window
-from onbeat.compiler.ops.signal import Sections
+from onbeat.compiler.ops.signal import LevelledSections, Sections
 from onbeat.compiler.ops.state import Memory
 
 from .builder import Builder
@@ -23,7 +23,6 @@ _SLOW_IF_PASSING_OFFSET = 0.015
 _SLOW_IF_REMOVING_OFFSET = 0.05
 _SLOW_NEAR_UNIT_CIRCLE = 0.007  # as the poles of a narrow notch are
 _MOST_PLAIN_TAPS = 128
-_SETTLED = 1e-25  # as in sections.c, which says why
 
 
 def through_sections(builder: Builder, x: Node, sos: Array, steady: bool) -> Node:
@@ -31,33 +30,17 @@ def through_sections(builder: Builder, x: Node, sos: Array, steady: bool) -> Nod
     design = Design(sos, np.ones(1))
     memory = Memory(_fading_ticks(design), fades=True)
     if steady or _is_slow(design):
-        return _around_a_level(builder, x, design, steady, memory)
-    state = builder.state((2 * len(sos), x.size))
-    result_and_state = Node(Sections.of(sos), x, state)
+        # At the pace of the slowest pole, the level forgets a wild sample as soon as the filter does.
+        pace = float(1 - np.abs(design.poles).max())
+        op = LevelledSections(Sections.of(_in_quiet_order(sos)), pace, design.steady_gain)
+        state = builder.state((2 * len(sos) + 1, x.size))
+        has_level = builder.age() if steady else t.as_node(np.ones(1))
+        result_and_state = Node(op, x, state, has_level)
+    else:
+        state = builder.state((2 * len(sos), x.size))
+        result_and_state = Node(Sections.of(sos), x, state)
     builder.carry(state, t.index(result_and_state, [slice(1, None)]), memory)
     return t.index(result_and_state, [0])
-
-
-def _around_a_level(builder: Builder, x: Node, design: Design, steady: bool, memory: Memory) -> Node:
-    """The sections take only the signal's distance from a level, and the level goes around them.
-
-    The level follows the signal at the pace of the slowest pole. Each of its moves is taken out of the
-    sections' state, so the result is the same wherever the level lies, but for rounding.
-    """
-    sections = Sections.of(_in_quiet_order(design.sos))
-    state = builder.state((2 * len(design.sos), x.size))
-    kept_level = builder.state(x.shape)
-    level = t.where(builder.age(), kept_level, x) if steady else kept_level
-    distance = t.subtract(x, level)
-    result_and_state = Node(sections, distance, state)
-
-    next_level = t.add(level, t.multiply(distance, 1 - np.abs(design.poles).max()))
-    next_level = t.binary("keep_if", next_level, t.binary("less", _SETTLED, t.unary("abs", next_level)))
-    move = t.subtract(next_level, level)  # as it was rounded
-    state_of_move = t.multiply(t.expand_dims(move, [0]), sections.steady_state[:, None])
-    builder.carry(state, t.subtract(t.index(result_and_state, [slice(1, None)]), state_of_move), memory)
-    builder.carry(kept_level, next_level, memory)
-    return _with_steady_part(t.index(result_and_state, [0]), level, design.steady_gain)
 
 
 def _is_slow(design: Design) -> bool:
@@ -102,16 +85,11 @@ def through_taps(builder: Builder, x: Node, taps: Array, steady: bool) -> Node:
         return _weighted_sum(builder, x, taps)
     # Each earlier sample is the newest one less the changes since, and those hold no offset.
     taps_on_changes = -np.cumsum(taps[::-1])[::-1][1:]
-    return _with_steady_part(
-        _weighted_sum(builder, builder.change(x, steady), taps_on_changes), x, taps.sum()
-    )
+    from_changes = _weighted_sum(builder, builder.change(x, steady), taps_on_changes)
+    return t.add(from_changes, t.multiply(x, taps.sum()))
 
 
 def _weighted_sum(builder: Builder, x: Node, taps: Array) -> Node:
     weights = np.tile(taps[::-1, None, None], x.size)
     sums = layers.linear(builder.history(x, len(taps)), weights, windows=[Window(len(taps))], groups=x.size)
     return t.index(sums, [0])
-
-
-def _with_steady_part(y: Node, level: Node, steady_gain: float) -> Node:
-    return t.add(y, t.multiply(level, steady_gain)) if steady_gain else y

@@ -6,7 +6,23 @@ from onbeat.compiler import tensor as t
 from onbeat.compiler.graph import Node
 from onbeat.compiler.layers import linear
 from onbeat.compiler.ops import Window
-from onbeat.compiler.ops.signal import Sections, SlidingBank, Table, WaveletBank
+from onbeat.compiler.ops.signal import LevelledSections, Sections, SlidingBank, Table, WaveletBank
+
+
+def levelled_sections(node: Node, shared: set[Node]) -> Node | None:
+    op = node.op
+    if not isinstance(op, LevelledSections):
+        return None
+    x, state, has_level = node.inputs
+    level = t.where(has_level, t.index(state, [-1]), x)
+    distance = t.subtract(x, level)
+    rows = Node(op.sections, distance, t.index(state, [slice(-1)]))
+    next_level = t.add(level, t.multiply(distance, op.pace))
+    move = t.expand_dims(t.subtract(next_level, level), [0])  # as it was rounded
+    y = t.add(t.index(rows, [0]), t.multiply(level, op.steady_gain))
+    state_of_move = t.multiply(move, op.sections.steady_state[:, None])
+    next_state = t.subtract(t.index(rows, [slice(1, None)]), state_of_move)
+    return t.concat([t.expand_dims(y, [0]), next_state, t.expand_dims(next_level, [0])], 0)
 
 
 def filter_sections(node: Node, shared: set[Node]) -> Node | None:

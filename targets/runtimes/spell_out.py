@@ -14,7 +14,7 @@ from onbeat.compiler.passes.plain_forms import softmax_along_rows, spell_out_ins
 
 from .basics import polynomial, rows_of
 from .machines import kernel_machine
-from .signals import filter_sections, wavelet_bank
+from .signals import filter_sections, levelled_sections, wavelet_bank
 
 HIGHEST = float(np.finfo(np.float32).max)
 LOWEST = -HIGHEST
@@ -208,6 +208,7 @@ FOR_EVERY_RUNTIME: list[Rule] = [
     finite_padding,
     windows_on_images,
     kernel_machine,
+    levelled_sections,
     filter_sections,
     wavelet_bank,
 ]

@@ -65,6 +65,7 @@ EMITTERS: dict[type[ops.Op], Emitter] = {
     parts.LinearByStep: linear.emit_linear,
     parts.Spread: spread.emit_spread,
     signal_ops.Sections: signal.emit_sections,
+    signal_ops.LevelledSections: signal.emit_levelled_sections,
     signal_ops.SlidingBank: wavelets.emit_sliding_bank,
     signal_ops.WaveletBank: wavelets.emit_bank,
     InRows: spread.emit_in_rows,

@@ -2,7 +2,7 @@
 
 from onbeat.compiler.graph import Node
 from onbeat.compiler.ops import Raise, Tick
-from onbeat.compiler.ops.signal import Sections
+from onbeat.compiler.ops.signal import LevelledSections, Sections
 from onbeat.targets.c.code import Code
 from onbeat.targets.c.syntax import constant_name
 
@@ -33,5 +33,23 @@ def emit_sections(code: Code, node: Node, op: Sections) -> None:
         state=code.place(state),
         numbers=numbers,
         sections=len(op.numbers),
+        channels=node.shape[1],
+    )
+
+
+def emit_levelled_sections(code: Code, node: Node, op: LevelledSections) -> None:
+    code.include("sections", "levelled_sections")
+    sample, state, has_level = node.inputs
+    code.call(
+        "ob_levelled_sections",
+        out=code.place(node),
+        in_=code.place(sample),
+        state=code.place(state),
+        has_level=code.place(has_level),
+        numbers=code.constants.floats(node, "sections", op.sections.numbers),
+        steady_state=code.constants.floats(node, "steady_state", op.sections.steady_state),
+        pace=op.pace,
+        steady_gain=op.steady_gain,
+        sections=len(op.sections.numbers),
         channels=node.shape[1],
     )
