@@ -74,14 +74,29 @@ class _Sensors:
         return np.where(self._is_analogue, saturated, self._x)
 
     def nan(self) -> Array:
-        """Single samples are NaN or infinite, and one run of NaN outlasts the hold limit."""
+        """Single samples are NaN or infinite, sensors start late, and runs of NaN try the hold limit."""
         is_bad = self._bursts(length=1)
         bad_values = self._random.choice([np.nan, np.nan, np.inf, -np.inf], self._x.shape)
         x = np.where(is_bad, bad_values, self._x)
         start = 3 * len(x) // 4
         length = min(self._hold_limit + 5, len(x) // 8)
         x[start : start + length, 0] = np.nan
+
+        rows, width = x.shape
+        late_rows = np.minimum(1 + np.arange(width) % 3, rows // ROWS_FOR_EACH_FAULTY_ROW)
+        x[np.arange(rows)[:, None] < late_rows] = np.nan
+        is_lost = self._runs_at_hold_limit()
+        if len(is_lost) <= rows // 3:
+            part = slice(start - len(is_lost) - 1, start - 1)
+            x[part] = self._x[part]
+            x[part, -1][is_lost] = np.nan
         return x
+
+    def _runs_at_hold_limit(self) -> Array:
+        """Two runs that just do not go stale, one that just does, and a lone sample soon after it."""
+        limit = min(self._hold_limit, len(self._x))
+        good_and_lost = [1, limit, 1, limit, 1, limit + 1, 2, 1, 1]
+        return np.repeat(np.arange(len(good_and_lost)) % 2 == 1, good_and_lost)
 
     def _bursts(self, length: int) -> Array:
         """A mask of short runs, each in one channel. Together they touch a twentieth of the rows."""

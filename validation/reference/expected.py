@@ -41,6 +41,7 @@ class _Results:
     numbers: Array  # of these results among all
     predicted: list[Array]
     is_open: Array
+    clips: Array  # whether a quantised model clips its newest input
     sides: list[Side]  # of the model's jumps
     finished: Finished  # its faults and doubts include those of the steps on the window
 
@@ -57,12 +58,16 @@ def with_expected(data: Data, interface: Interface, reference: Reference, most: 
     expected = _by_row(results, sources, interface)
     jumps = _jumps(results, schedule, sources, interface, rounded) if results else None
 
-    is_reached = np.zeros(len(rows), bool)
+    must_saturate = np.zeros(len(rows), bool)
     if results and (schedule.faults.any() or results.finished.faults.any()):
-        is_reached = _reached_by_faults(data, schedule, rows, expected, interface, reference)
+        must_saturate = _reached_by_faults(data, schedule, rows, expected, interface, reference)
         if interface.step_rules == 1:  # the flag does not last
-            is_reached &= schedule.faults[rows] | _of_rows(results.finished.faults, results, sources, False)
-    flags = _flags(results, schedule, rows, interface, jumps, is_reached)
+            must_saturate &= schedule.faults[rows] | _of_rows(
+                results.finished.faults, results, sources, False
+            )
+    if results and interface.spread_over == 1:  # else the sample came a hop before its result
+        must_saturate |= _of_rows(results.clips, results, sources, False)
+    flags = _flags(results, schedule, rows, interface, jumps, must_saturate)
     computed_by = _computed_by(schedule.reading, reference)
     return replace(
         data, expected=expected, flags=flags, jumps=jumps, kept=kept, computed_by=computed_by, layers={}
@@ -132,11 +137,12 @@ def _results(
     numbers = np.arange(len(schedule.ends)) if has_memory else np.unique(sources[sources >= 0])
     is_open = schedule.is_open()[numbers]
     predicted = [np.zeros((len(numbers), port.window, port.width)) for port in interface.core.outputs]
-    faults, doubts = np.zeros((2, len(numbers)), bool)
+    faults, doubts, clips = np.zeros((3, len(numbers)), bool)
     sides = []
     for places in in_chunks(np.arange(len(numbers)), interface):
         fed = predictor.fed(numbers[places])
         faults[places], doubts[places] = fed.faults, fed.doubts
+        clips[places] = predictor.clips(fed.windows)
         outputs = predictor.predict(fed.windows, numbers[places])
         for y, target in zip(outputs, predicted, strict=True):
             target[places] = y
@@ -153,7 +159,7 @@ def _results(
     if has_memory:
         doubts = np.concatenate([np.logical_or.accumulate(doubts[trial]) for trial in schedule.trials])
     finished = finished._replace(faults=faults | finished.faults, doubts=doubts)
-    return _Results(numbers, predicted, is_open, sides, finished)
+    return _Results(numbers, predicted, is_open, clips, sides, finished)
 
 
 def _by_row(results: _Results | None, sources: Array, interface: Interface) -> list[Array]:
@@ -202,7 +208,7 @@ def _flags(
     rows: Array,
     interface: Interface,
     jumps: Jumps | None,
-    is_reached: Array,
+    must_saturate: Array,
 ) -> ExpectedFlags:
     may = doubts_ahead(schedule, interface)[rows]
     overshoot = np.full((len(rows), len(schedule.reading.keys.limits)), -np.inf)
@@ -211,9 +217,9 @@ def _flags(
         may |= _of_rows(results.finished.doubts, results, schedule.sources[rows], False)
     if jumps:
         overshoot[jumps.rows] = np.nan
-        is_reached[jumps.rows] = False
-    raised = schedule.flags[rows] | SATURATED * (is_reached | (overshoot > 0).any(axis=1))
-    decided = np.where(may & ~is_reached, ALL_FLAGS - SATURATED, ALL_FLAGS)
+        must_saturate[jumps.rows] = False
+    raised = schedule.flags[rows] | SATURATED * (must_saturate | (overshoot > 0).any(axis=1))
+    decided = np.where(may & ~must_saturate, ALL_FLAGS - SATURATED, ALL_FLAGS)
     return ExpectedFlags(raised.astype(np.uint8), decided.astype(np.uint8), overshoot)
 
 

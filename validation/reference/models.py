@@ -53,6 +53,10 @@ class Reference(Protocol):
     def takes_missing(self) -> bool | None:
         """Whether the library gives NaN a meaning in this model. None if there is no library to ask."""
 
+    @property
+    def input_ranges(self) -> Sequence[Sequence[float]]:
+        """For each input of a quantised model, the range outside which it clips. Else this is empty."""
+
     def predict(self, inputs: Sequence[Array]) -> Sequence[Array]:
         """One array for each of the source's inputs and outputs, with one case along the first axis.
 
@@ -67,6 +71,7 @@ class OwnEvaluation:
     graph: Graph
     name: str = SELF_REFERENCE
     takes_missing: None = None
+    input_ranges: tuple[()] = ()
     state: dict[Op, Array] = field(default_factory=dict)
     given: list[Sequence[Array]] = field(default_factory=list)  # holds the inputs of the last call
 
@@ -158,6 +163,7 @@ class _Identity:
 
     name = ""
     takes_missing = False
+    input_ranges = ()
 
     def predict(self, inputs: Sequence[Array]) -> Sequence[Array]:
         return inputs
@@ -181,6 +187,10 @@ class _Worker:
     def takes_missing(self) -> bool | None:
         answer = self._wait_for_start().get("takes_missing")
         return None if answer is None else bool(answer)
+
+    @property
+    def input_ranges(self) -> Sequence[Sequence[float]]:
+        return self._wait_for_start()["input_ranges"].tolist()
 
     def predict(self, inputs: Sequence[Array]) -> Sequence[Array]:
         self._wait_for_start()
@@ -225,6 +235,10 @@ class _LiveModel:
     @property
     def takes_missing(self) -> bool | None:
         return self._open().takes_missing
+
+    @property
+    def input_ranges(self) -> Sequence[Sequence[float]]:
+        return self._open().input_ranges
 
     def predict(self, inputs: Sequence[Array]) -> Sequence[Array]:
         opened = self._open()

@@ -84,6 +84,18 @@ class Predictor:
             outputs.append(y[:, -port.window :] * std + mean)
         return outputs
 
+    def clips(self, windows: list[Array]) -> Array:
+        """For each result, whether a quantised model clips the newest sample of an input."""
+        scaler = self.schedule.reading.keys.scale.inputs.scaler
+        parts = slices_of([x.shape[2] for x in windows])
+        is_clipped = np.zeros(len(windows[0]), bool)
+        inputs = zip(self.reference.input_ranges, windows, self.core.inputs, parts, strict=False)
+        for (low, high), x, port, part in inputs:
+            scaled = _standardized(x[:, -1], scaler.of(part), in_float32=False)
+            newest = port.without_fixed(scaled)
+            is_clipped |= ((newest < low) | (newest > high)).any(axis=1)
+        return is_clipped
+
     def _on_window(self, x: Array, ahead: Trial) -> Trial:
         reading = self.schedule.reading
         names = ahead.present

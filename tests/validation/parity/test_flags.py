@@ -5,14 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import onbeat
 from onbeat import BAD_INPUT, HELD, SATURATED, STALE, WARMING_UP
 from onbeat.compiler.interface import FLAGS
 from onbeat.validation.data.arrays import encode_data, read_arrays
+from onbeat.validation.data.read import read_data
+from onbeat.validation.data.stress import stressed
 from onbeat.validation.devices import open_device
 from onbeat.validation.parity.flags import RowKind, flag_mismatches, row_kinds
 from onbeat.validation.parity.playback import play
 from tests.support import OnnxGraph
-from tests.support.signals import recipe, step, table
+from tests.support.signals import recipe, step, table, wandering
 
 GAP = slice(20, 26)
 
@@ -37,8 +40,6 @@ def found(bundle, playback, data):
 @pytest.fixture(scope="module")
 def ramp(tmp_path_factory):
     """Returns the newest of 3 samples of a ramp at each second step. Row 40 lies exactly on the limit."""
-    import onbeat
-
     folder = tmp_path_factory.mktemp("ramp")
     graph = OnnxGraph(x=(1, 3))
     model = graph.model(graph.MatMul("x", np.float32([[0], [0], [1]])))
@@ -107,3 +108,12 @@ def test_a_formula_that_fails_must_be_flagged_wherever_its_value_is_read(build, 
     exact = with_flags(playback, slice(None), SATURATED * np.isin(range(60), [20, 21, 22]))
     assert found(bundle, exact, data) == []
     assert found(bundle, with_flags(exact, 59, SATURATED), data) == [("SATURATED", 0, 1, 59)]
+
+
+def test_stress_starts_sensors_late_and_tries_both_sides_of_the_hold_limit(tmp_path):
+    interface = onbeat.inspect(recipe(tmp_path, step("rectify"), hold_limit=4)).interface
+    clean = read_data(table(tmp_path, wandering(300)), interface)
+    *_, (_, faulty) = stressed(clean, interface)
+    is_bad = ~np.isfinite(faulty.inputs[0])
+    assert is_bad[:3].sum(axis=0).tolist() == [1, 2, 3]
+    assert ".xxxx.xxxx.xxxxx..x." in "".join(np.where(is_bad[:, -1], "x", "."))

@@ -31,9 +31,8 @@ class Opened(NamedTuple):
 
     name: str  # of the library, with its version
     predict: Predict
-    takes_missing: bool | None = (
-        None  # whether the model gives NaN a meaning; None if the library cannot tell
-    )
+    takes_missing: bool | None = None  # whether NaN has a meaning; None if the library cannot tell
+    input_ranges: Any = ()  # [input, end]: outside them, a quantised model clips its input
 
 
 def feature_rows(inputs: Sequence[Any]) -> Any:

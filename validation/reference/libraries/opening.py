@@ -30,7 +30,8 @@ def open_model(library: str, model: Any, job: Job) -> Opened:
         "stateful": wiring["has_own_state"],
     }
     whole = adapter(model, whole_job)
-    return whole._replace(predict=_Rewired(whole.predict, job).predict)
+    ranges = [ends for name, ends in zip(wiring["inputs"], whole.input_ranges) if name in job["inputs"]]
+    return whole._replace(predict=_Rewired(whole.predict, job).predict, input_ranges=ranges)
 
 
 def open_ensemble(models: Sequence[Any], job: Job) -> Opened:

@@ -92,7 +92,8 @@ def open_tflite(model: Any, job: Job) -> Opened:
     if find_spec("tflite_runtime") and not find_spec(package):
         package = "tflite_runtime"
     runner = _LiteRunner(importlib.import_module(f"{package}.interpreter"), model, job)
-    return Opened(f"LiteRT {version(package)}, reference kernels", runner.predict)
+    name = f"LiteRT {version(package)}, reference kernels"
+    return Opened(name, runner.predict, input_ranges=runner.input_ranges())
 
 
 class _LiteRunner:
@@ -109,6 +110,27 @@ class _LiteRunner:
             each_is_a_start = np.ones(len(inputs[0]))
             inputs = [*inputs, each_is_a_start]
         return in_steps(inputs, self._step, self._restart)
+
+    def input_ranges(self) -> list[tuple[float, float]]:
+        """The values that each input's integers can hold, also where the model rounds a float input."""
+        self._restart()
+        tensors = {tensor["index"]: tensor for tensor in self._interpreter.get_tensor_details()}
+        rounded = {}
+        for operator in self._interpreter._get_ops_details():
+            if operator["op_name"] == "QUANTIZE":
+                rounded[operator["inputs"][0]] = tensors[operator["outputs"][0]]
+        ranges = []
+        for tensor in self._interpreter.get_input_details():
+            if np.dtype(tensor["dtype"]).kind == "f":
+                tensor = rounded.get(tensor["index"], tensor)
+            scale, zero_point = tensor["quantization"]
+            if scale and np.dtype(tensor["dtype"]).kind != "f":
+                limits = np.iinfo(tensor["dtype"])
+                # One more step at each end leaves room for the rounding.
+                ranges.append(((limits.min - 1 - zero_point) * scale, (limits.max + 1 - zero_point) * scale))
+            else:
+                ranges.append((-np.inf, np.inf))
+        return ranges
 
     def _restart(self) -> None:
         kernels = self._runtime.OpResolverType.BUILTIN_REF
