@@ -68,7 +68,7 @@ def small_tcn(contest: Contest) -> Iterator[Row]:
     seconds = perf_counter() - start
     yield Row("TCN at 1 %, the whole build", ours=f"{seconds:.1f} s", goal="under 30 s", met=seconds < 30)
     yield _flash_row("TCN at 1 %, flash", small, 32)
-    yield from _beside_the_runtimes(contest, small.load(), contest.build(recipe).load())
+    yield from _beside_the_runtimes(contest, contest.build(recipe).load())
 
     bundle = _auto(contest, recipe, data, target=M4)
     yield _flash_row(f"the same on `{M4}`, flash", bundle, 32)
@@ -121,10 +121,14 @@ def _error_row(
     return replace(row, goal=f"{goal:g}×", met=ratio >= goal)
 
 
-def _beside_the_runtimes(contest: Contest, small: onbeat.Runner, full: onbeat.Runner) -> Iterator[Row]:
+def _beside_the_runtimes(contest: Contest, full: onbeat.Runner) -> Iterator[Row]:
     recipe = packaged_recipes()["knee_tcn"]
-    window = small.manifest.interface.window
+    window = full.manifest.interface.window
     raw, scaled = networks.recipe_columns(contest, recipe)
+    # As one trial, the recording is cut by time, so onbeat and its peers calibrate on the same rows.
+    data = contest.scratch / "one_trial.npz"
+    np.savez(data, input_0=raw)
+    small = _auto(contest, recipe, data).load()
     model = networks.keras_model(recipe)
     steps, unseen = _int8_peers(contest, model, windows_of(scaled, window))
     yield _error_row(model, unseen, networks.in_model_units(small, small.steps(raw)[0]), steps, 3)
