@@ -11,7 +11,7 @@ import pytest
 from tools.mutants.catalogue import RECIPES, ROOT, Fault, StaleFaultError, listed_faults
 from tools.mutants.changes import Played, Tolerance, first_change
 
-SHARE = "ci"
+QUICK_RECIPES = "^(dense|filters|gait|hop|tcn)$"  # none of them waits for TensorFlow
 PYTHON = "def first(x):\n    return x + 1\n\n\nclass Step:\n    def second(x):\n        return x + 1\n"
 C = "OB_KERNEL int ob_first() { return x + 1; }\nOB_KERNEL int ob_second()\n{\n    return x +\n1;\n}\n"
 
@@ -71,6 +71,6 @@ def test_a_change_is_another_flag_or_an_output_beyond_the_bound():
 
 
 def test_check_catches_a_share_of_the_faults(tmp_path):
-    done = run_mutants(tmp_path, "--share", SHARE)
+    done = run_mutants(tmp_path, "--only", QUICK_RECIPES, "--share", "0")
     assert done.returncode == 0, done.stdout + done.stderr
-    assert sum(line.startswith("caught") for line in done.stdout.splitlines()) >= 6, done.stdout
+    assert sum(line.startswith("caught") for line in done.stdout.splitlines()) >= 8, done.stdout

@@ -2,10 +2,10 @@
 
 import argparse
 import os
-import random
 import re
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from hashlib import sha256
 from itertools import repeat
 from pathlib import Path
 
@@ -17,7 +17,7 @@ from .table import count_changing, table
 from .trials import Outcome, Trial, run_trials
 
 GOAL = 150  # faults that change a result, in a whole run
-RECIPES_IN_SHARE = 4
+RECIPES_IN_SHARE = 5
 FAULTS_FOR_RECIPE_IN_SHARE = 2
 
 
@@ -44,11 +44,15 @@ def matching(faults: list[Fault], pattern: str) -> list[Fault]:
 
 def share_of(faults: list[Fault], seed: str) -> list[Fault]:
     """A few faults on each of a few recipes, as each recipe also costs a sound build."""
-    chooser = random.Random(seed)
-    groups = list(by_recipe(faults).values())
+
+    def rank(name: str) -> bytes:
+        """By a hash, so that a new fault leaves the choice among the others as it was."""
+        return sha256(f"{seed} {name}".encode()).digest()
+
+    groups = by_recipe(faults)
     share = []
-    for group in chooser.sample(groups, min(RECIPES_IN_SHARE, len(groups))):
-        share += chooser.sample(group, min(FAULTS_FOR_RECIPE_IN_SHARE, len(group)))
+    for recipe in sorted(groups, key=rank)[:RECIPES_IN_SHARE]:
+        share += sorted(groups[recipe], key=lambda fault: rank(fault.name))[:FAULTS_FOR_RECIPE_IN_SHARE]
     return share
 
 

@@ -34,7 +34,9 @@ def rough_walk() -> dict[str, np.ndarray]:
         values[: 1 + number % 3] = np.nan  # a sensor starts late
         values[[100 + 7 * number, 430 + 7 * number]] = np.nan
         values[170 + 5 * number] = np.inf
-        values[240 + 9 * number] += 12 * np.nanstd(values[:100]) * (-1) ** number
+        spike = np.nanstd(values[:100]) * (-1) ** number
+        values[240 + 9 * number] += 12 * spike
+        values[700 + 11 * number] += 5 * spike
         values[350 + 40 * number : 375 + 40 * number] = np.nan  # for longer than any recipe's hold limit
     return columns
 

@@ -24,8 +24,6 @@ _SWAPS = {
     " <= ": " < ",
     " > ": " >= ",
     " >= ": " > ",
-    " and ": " or ",
-    " or ": " and ",
     "min(": "max(",
     "max(": "min(",
     "t.add(": "t.subtract(",
