@@ -101,7 +101,7 @@ def test_a_scalogram_that_would_fill_the_ram_is_tiled_without_spreading(build, t
     names = [f"c{i}" for i in range(36)]
     source = recipe(tmp_path, steps, inputs=names, onnx=model, hop=200, spread=False, max_error="1%")
     bundle = build(source, "stm32h743", data=table(tmp_path, wandering(420, 36), names))
-    assert onbeat.verify(bundle).passed
+    assert onbeat.verify(bundle).matches  # on its two results
     assert bundle.manifest.ram_bytes < 4 * 200 * 180
 
 
