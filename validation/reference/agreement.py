@@ -19,6 +19,8 @@ from .released import forest_options_of_release, reading_of_release
 
 def reading_of(interface: Interface) -> Reading:
     """Returns the reference's reading of a bundle's recipe, provided that the ports agree with it."""
+    if (interface.words is None) != (interface.step_rules == 1):
+        raise MisreadError.of("the manifest has the recipe's words or the present rules, but not both")
     if interface.words is None:
         return reading_of_release(interface)
     reading = Reading.of_words(interface.words, interface)

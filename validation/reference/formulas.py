@@ -23,6 +23,7 @@ class Formulas:
     name = "the plain file's formulas in float64"
     takes_missing = False
     input_ranges = ()
+    feature_names = ()
 
     def __init__(self, path: Path, job: Job) -> None:
         self._fields = read_fields(path.read_bytes())

@@ -57,6 +57,10 @@ class Reference(Protocol):
     def input_ranges(self) -> Sequence[Sequence[float]]:
         """For each input of a quantised model, the range outside which it clips. Else this is empty."""
 
+    @property
+    def feature_names(self) -> Sequence[str]:
+        """The model's inputs in the order of training, if it keeps their names."""
+
     def predict(self, inputs: Sequence[Array]) -> Sequence[Array]:
         """One array for each of the source's inputs and outputs, with one case along the first axis.
 
@@ -72,6 +76,7 @@ class OwnEvaluation:
     name: str = SELF_REFERENCE
     takes_missing: None = None
     input_ranges: tuple[()] = ()
+    feature_names: tuple[()] = ()
     state: dict[Op, Array] = field(default_factory=dict)
     given: list[Sequence[Array]] = field(default_factory=list)  # holds the inputs of the last call
 
@@ -164,6 +169,7 @@ class _Identity:
     name = ""
     takes_missing = False
     input_ranges = ()
+    feature_names = ()
 
     def predict(self, inputs: Sequence[Array]) -> Sequence[Array]:
         return inputs
@@ -191,6 +197,10 @@ class _Worker:
     @property
     def input_ranges(self) -> Sequence[Sequence[float]]:
         return self._wait_for_start()["input_ranges"].tolist()
+
+    @property
+    def feature_names(self) -> Sequence[str]:
+        return self._wait_for_start()["feature_names"].tolist()
 
     def predict(self, inputs: Sequence[Array]) -> Sequence[Array]:
         self._wait_for_start()
@@ -239,6 +249,10 @@ class _LiveModel:
     @property
     def input_ranges(self) -> Sequence[Sequence[float]]:
         return self._open().input_ranges
+
+    @property
+    def feature_names(self) -> Sequence[str]:
+        return self._open().feature_names
 
     def predict(self, inputs: Sequence[Array]) -> Sequence[Array]:
         opened = self._open()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from onbeat.compiler.errors import InputError
+from onbeat.compiler.errors import InputError, MisreadError
 from onbeat.compiler.interface import Interface, by_time, from_time
 from onbeat.compiler.ops import Array, format_shape
 
@@ -50,6 +50,9 @@ class Predictor:
 
         widths = [source_width(port) for port in self.core.inputs]
         require_same("the number of the model's channels", len(names), sum(widths))
+        trained = tuple(self.reference.feature_names)
+        if set(trained) == set(names) and trained != names:
+            raise MisreadError.of(f"the model was trained on {', '.join(trained[:12])}, in another order")
         parts = zip(windows, slices_of(widths), strict=True)
         return Fed(names, [with_fixed(x, names[part], fixed) for x, part in parts], faults, doubts)
 

@@ -1,6 +1,7 @@
 """The reference starts from the recipe's words, so a fault in how the compiler resolves them shows."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -108,6 +109,24 @@ def test_an_option_that_the_compiler_drops_does_not_pass(build, tmp_path, monkey
         sections.CompileOptions, "overridden_by", lambda options, given: overridden_by(options, keep())
     )
     assert not onbeat.verify(build(recipe(tmp_path, LOW_PASS), rate=200)).passed
+
+
+def test_a_build_that_loses_the_words_is_not_taken_for_an_old_one(build, tmp_path, monkeypatch):
+    monkeypatch.setattr(front_end, "words_of", lambda *_: None)
+    assert not passes(build, tmp_path)
+
+
+def test_the_library_contradicts_an_importer_that_mixes_up_the_names_of_features(build, monkeypatch):
+    import xgboost
+
+    x = wandering(50)
+    booster = xgboost.train({}, xgboost.DMatrix(x, x[:, 0], feature_names=["a", "b", "c"]), 2)
+    import_model = front_end.import_model
+    monkeypatch.setattr(
+        front_end, "import_model", lambda *given: replace(import_model(*given), feature_names=("b", "a", "c"))
+    )
+    with pytest.raises(MisreadError, match="trained on a, b, c"):
+        build(booster)
 
 
 def test_the_manifest_holds_the_tables_as_they_were_written_and_no_path(build, tmp_path):

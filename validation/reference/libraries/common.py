@@ -33,6 +33,7 @@ class Opened(NamedTuple):
     predict: Predict
     takes_missing: bool | None = None  # whether NaN has a meaning; None if the library cannot tell
     input_ranges: Any = ()  # [input, end]: outside them, a quantised model clips its input
+    feature_names: Any = ()  # in the order of training, if the model keeps them
 
 
 def feature_rows(inputs: Sequence[Any]) -> Any:

@@ -41,7 +41,8 @@ def open_xgboost(model: Any, job: Job) -> Opened:
         )
         return [booster.predict(rows, iteration_range=(0, rounds))]
 
-    return Opened(f"XGBoost {xgboost.__version__}", predict, takes_missing=True)
+    names = booster.feature_names or ()
+    return Opened(f"XGBoost {xgboost.__version__}", predict, takes_missing=True, feature_names=names)
 
 
 def open_lightgbm(model: Any, job: Job) -> Opened:
@@ -57,7 +58,8 @@ def open_lightgbm(model: Any, job: Job) -> Opened:
     def predict(inputs: Sequence[Any]) -> Sequence[Any]:
         return [booster.predict(feature_rows(inputs), num_iteration=rounds)]
 
-    return Opened(f"LightGBM {lightgbm.__version__}", predict, takes_missing=True)
+    names = booster.feature_name()
+    return Opened(f"LightGBM {lightgbm.__version__}", predict, takes_missing=True, feature_names=names)
 
 
 def open_sklearn(model: Any, job: Job) -> Opened:
@@ -76,7 +78,8 @@ def open_sklearn(model: Any, job: Job) -> Opened:
 
     ((_, feature_count),) = job["source_shapes"].values()
     takes_missing = sklearn_takes_missing(predict, feature_count)
-    return Opened(f"scikit-learn {sklearn.__version__}", predict, takes_missing)
+    names = list(getattr(model, "feature_names_in_", ()))
+    return Opened(f"scikit-learn {sklearn.__version__}", predict, takes_missing, feature_names=names)
 
 
 def _mean_and_std(model: Any, rows: Any) -> list[Any]:

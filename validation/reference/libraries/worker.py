@@ -1,8 +1,8 @@
 """Serves one model's predictions from a process of its own.
 
-Each message on its pipes is an .npz file behind its length. The first reply holds `version`, `input_ranges`
-and, if the library can tell, `takes_missing`. Each later one holds the outputs for a request. A reply
-that holds `missing` or `failure` is the last.
+Each message on its pipes is an .npz file behind its length. The first reply holds `version` and what else
+`Opened` knows of the model, and each later one the outputs for a request. A reply that holds `missing` or
+`failure` is the last.
 """
 
 from __future__ import annotations
@@ -49,7 +49,11 @@ def serve(library: str, path: str, job: str) -> None:
         opened = open_model(library, path, json.loads(job))
         gc.freeze()
         gc.enable()
-        greeting: dict[str, Any] = {"version": opened.name, "input_ranges": opened.input_ranges}
+        greeting: dict[str, Any] = {
+            "version": opened.name,
+            "input_ranges": opened.input_ranges,
+            "feature_names": [str(name) for name in opened.feature_names],
+        }
         if opened.takes_missing is not None:
             greeting["takes_missing"] = opened.takes_missing
         send(replies, **greeting)
