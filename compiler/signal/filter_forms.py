@@ -19,10 +19,11 @@ from .filter_design import FADED_TAIL, Design
 
 # A filter is slow if a pole lies within these distances of 1, which are about its cut-off in radians a
 # sample. One that removes the offset has a smaller result, in which the same error weighs more.
-_SLOW_IF_PASSING_OFFSET = 0.015
+_SLOW_IF_PASSING_OFFSET = 0.018
 _SLOW_IF_REMOVING_OFFSET = 0.05
 _SLOW_NEAR_UNIT_CIRCLE = 0.007  # as the poles of a narrow notch are
-_MOST_PLAIN_TAPS = 128
+_MOST_PLAIN_TAPS = 256  # a longer sum of an offset loses too many digits, on a core without vectors
+_MOST_TAPS_ON_CHANGES = 128  # a longer sum of changes does so on noise
 
 
 def through_sections(builder: Builder, x: Node, sos: Array, steady: bool) -> Node:
@@ -82,14 +83,30 @@ def through_taps(builder: Builder, x: Node, taps: Array, steady: bool) -> Node:
             return t.multiply(builder.change(x, steady), taps[0])
         return t.multiply(t.subtract(x, builder.delayed(x, len(taps) - 1, steady)), taps[0])
     if not steady and len(taps) <= _MOST_PLAIN_TAPS:
-        return _weighted_sum(builder, x, taps)
-    # Each earlier sample is the newest one less the changes since, and those hold no offset.
+        return _weighted_sum(builder.history(x, len(taps)), taps)
+    if len(taps) <= _MOST_TAPS_ON_CHANGES:
+        return _from_changes(builder, x, taps)
+    return _around_the_mean(builder, x, taps, steady)
+
+
+def _from_changes(builder: Builder, x: Node, taps: Array) -> Node:
+    """Starts steady. Each earlier sample is the newest one less the changes since, which hold no offset."""
+    changes = builder.history(builder.change(x, steady=True), len(taps) - 1)
     taps_on_changes = -np.cumsum(taps[::-1])[::-1][1:]
-    from_changes = _weighted_sum(builder, builder.change(x, steady), taps_on_changes)
-    return t.add(from_changes, t.multiply(x, taps.sum()))
+    return t.add(_weighted_sum(changes, taps_on_changes), t.multiply(x, taps.sum()))
 
 
-def _weighted_sum(builder: Builder, x: Node, taps: Array) -> Node:
-    weights = np.tile(taps[::-1, None, None], x.size)
-    sums = layers.linear(builder.history(x, len(taps)), weights, windows=[Window(len(taps))], groups=x.size)
-    return t.index(sums, [0])
+def _around_the_mean(builder: Builder, x: Node, taps: Array, steady: bool) -> Node:
+    samples = builder.history(x, len(taps))
+    if steady:
+        is_before_first = t.binary("less", builder.age(), np.arange(len(taps))[::-1, None])
+        samples = t.add(samples, t.binary("keep_if", builder.first_sample(x), is_before_first))
+    mean = t.reduce("mean", samples, [0], keep=False)
+    return t.add(_weighted_sum(t.subtract(samples, mean), taps), t.multiply(mean, taps.sum()))
+
+
+def _weighted_sum(samples: Node, taps: Array) -> Node:
+    """`samples` is [time, channel], oldest first."""
+    channels = samples.shape[1]
+    weights = np.tile(taps[::-1, None, None], channels)
+    return t.index(layers.linear(samples, weights, windows=[Window(len(taps))], groups=channels), [0])

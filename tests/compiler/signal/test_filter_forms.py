@@ -45,7 +45,7 @@ def test_slow_filters_keep_the_bound_on_any_offset_once_their_start_has_passed(b
         butterworth("bandstop", 4, [0.2, 200], 1000),
         notch(1, 2, 1000),
         notch(200, 100, 1000),
-        with_taps(step("moving_mean", window=1000, start="zero"), np.full(1000, 1e-3)),
+        with_taps(step("moving_mean", window=2000, start="zero"), np.full(2000, 1 / 2000)),
         with_taps(step("derivative", start="zero"), [1000, -1000]),
     ]
     times = np.arange(200_000)[:, None]
@@ -75,3 +75,13 @@ def test_a_wild_first_sample_is_forgotten_as_scipy_forgets_it(build, tmp_path, w
     assert_within_default_bound(y, expected)
     assert_within_default_bound(y[800:], expected[800:])
     assert_within_default_bound(y[7:, 2:], expected[7:, 2:])
+
+
+@pytest.mark.parametrize("offset", [0, slow(1e4)])
+def test_a_long_steady_mean_keeps_the_bound_on_noise_and_forgets_its_first_sample(build, tmp_path, offset):
+    stage = with_taps(step("moving_mean", window=4000, start="steady"), np.full(4000, 1 / 4000))
+    x = noise(12000, 1) + np.float32(offset)
+    x[0] = 2.0**31
+    y, expected = side_by_side(build, tmp_path, [stage], x, 100)
+    assert_within_default_bound(y, expected)
+    assert_within_default_bound(y[4000:], expected[4000:])
