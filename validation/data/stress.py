@@ -13,10 +13,12 @@ from onbeat.compiler.ops import Array
 
 from .dataset import Data
 
-# These three are in standard deviations of a channel.
+# These four are in standard deviations of a channel.
 NOISE = 0.05
 OFFSET = 0.1
 RAIL = 10
+LEAST_SPIKE = 3
+SHARE_OF_SPIKES = 0.4  # of the rows that a fault touches
 TURN_DEGREES = 5
 CODE_RANGE = 32  # whole numbers that lie closer together are codes, such as a wearer's sex
 ROWS_FOR_EACH_FAULTY_ROW = 20
@@ -26,10 +28,11 @@ _AXIS = re.compile(r"(?P<before>.*?)(?P<axis>[xyz])(?P<after>[\W_].*|\d*)", re.I
 class _Sensors:
     """One input as [sample, channel]. Each public method returns a copy of it with one fault."""
 
-    def __init__(self, x: Array, names: list[str], hold_limit: int, random: np.random.Generator) -> None:
+    def __init__(self, x: Array, names: list[str], interface: Interface, random: np.random.Generator) -> None:
         self._x = x
         self._names = names
-        self._hold_limit = hold_limit
+        self._interface = interface
+        self._hold_limit = interface.hold_limit
         self._random = random
         self._finite = np.where(np.isfinite(x), x, 0)
         ranges = np.ptp(self._finite, axis=0)
@@ -67,11 +70,31 @@ class _Sensors:
         return np.where(self._bursts(length=10) & self._is_analogue, 0, self._x[last_received])
 
     def saturation(self) -> Array:
-        """A sensor's range is too small, and at times it sticks at a rail far outside the data."""
+        """A sensor's range is too small, and at times it spikes, or sticks at a rail or at the gate's end."""
         low, high = np.percentile(self._finite, [5, 95], axis=0)
         rails = self._finite.mean(axis=0) + RAIL * self._deviation * self._random.choice([-1, 1], len(low))
         saturated = np.where(self._bursts(length=5), rails, self._x.clip(low, high))
-        return np.where(self._is_analogue, saturated, self._x)
+        sizes = self._random.uniform(LEAST_SPIKE, RAIL, self._x.shape) * self._random.choice(
+            [-1, 1], self._x.shape
+        )
+        is_spike = self._bursts(length=1) & (self._random.random(self._x.shape) < SHARE_OF_SPIKES)
+        saturated = np.where(is_spike, self._finite.mean(axis=0) + sizes * self._deviation, saturated)
+        return self._at_ends_of_gate(np.where(self._is_analogue, saturated, self._x))
+
+    def _at_ends_of_gate(self, x: Array) -> Array:
+        """Holds the gate's input on each end within the rails, and just outside, for a result each."""
+        gate = self._interface.gate
+        if gate is None or gate.input not in self._names:
+            return x
+        column = self._names.index(gate.input)
+        values = []
+        for end, outwards in zip(np.array(gate.range, np.float32), (-1, 1), strict=True):
+            if abs(end - self._finite[:, column].mean()) <= RAIL * self._deviation[column]:
+                # The float beside zero is a denormal, which a step may take as zero.
+                values += [end, end + outwards * max(abs(np.spacing(end)), 1e-30)]
+        held = np.repeat(values, self._interface.period)[: len(x) // 4]
+        x[len(x) // 2 :][: len(held), column] = held
+        return x
 
     def nan(self) -> Array:
         """Single samples are NaN or infinite, sensors start late, and runs of NaN try the hold limit."""
@@ -154,6 +177,6 @@ def _faulty_inputs(data: Data, interface: Interface, fault: Fault) -> list[Array
     for x in data.inputs:
         width = x.shape[-1]
         names = [next(channels).name for _ in range(width)]
-        sensors = _Sensors(x.reshape(-1, width).astype(np.float64), names, interface.hold_limit, random)
+        sensors = _Sensors(x.reshape(-1, width).astype(np.float64), names, interface, random)
         inputs.append(fault.apply(sensors).reshape(x.shape).astype(np.float32))
     return inputs

@@ -117,3 +117,12 @@ def test_stress_starts_sensors_late_and_tries_both_sides_of_the_hold_limit(tmp_p
     is_bad = ~np.isfinite(faulty.inputs[0])
     assert is_bad[:3].sum(axis=0).tolist() == [1, 2, 3]
     assert ".xxxx.xxxx.xxxxx..x." in "".join(np.where(is_bad[:, -1], "x", "."))
+
+
+def test_stress_holds_the_input_of_a_gate_on_its_ends_and_just_outside(tmp_path):
+    source = recipe(tmp_path, step("rectify", channels="a"), gate={"input": "b", "range": [0.5, 1.5]})
+    interface = onbeat.inspect(source).interface
+    faults = stressed(read_data(table(tmp_path, wandering(300)), interface), interface)
+    (faulty,) = (data for fault, data in faults if fault.title == "saturation")
+    below, low, high, above = np.float32([0.5 - 2**-24, 0.5, 1.5, 1.5 + 2**-23])
+    assert np.isin([below, low, high, above], faulty.inputs[0][:, 1]).all()
