@@ -10,6 +10,7 @@ from .flags import RowKind, row_kinds
 from .report import ParityReport, RowCounts
 
 FEWEST_RESULTS = 5
+FEWEST_IN_A_SPOT_CHECK = 3
 # Fewer results than this are also too few if their rows are only a sliver of the data.
 MANY_RESULTS = 100
 SMALLEST_SHARE = 0.1
@@ -47,7 +48,8 @@ def why_too_thin(report: ParityReport, interface: Interface, is_spot_check: bool
     with_result = rows.results + rows.held
     compared = min(rows.results, report.rows_compared)  # a file may have outputs for only some rows
     is_handful_of_cases = is_spot_check and 2 * compared >= rows.total
-    too_few = compared < FEWEST_RESULTS and not is_handful_of_cases
+    fewest = FEWEST_IN_A_SPOT_CHECK if is_spot_check else FEWEST_RESULTS
+    too_few = compared < fewest and not is_handful_of_cases
     if too_few or is_sliver(rows.results, with_result, after_warm_up):
         results = "1 result" if compared == 1 else f"{compared:,} results"
         return f"The model gave only {results} that could be compared: {rows.shares}. {_remedy(rows)}"

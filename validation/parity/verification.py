@@ -70,7 +70,7 @@ class Verification:
     def _under_stress(
         self, report: ParityReport, fault: Fault, data: Data | None, clean: Data
     ) -> ParityReport:
-        """The report with the result of one more fault. The bound stays that of the `clean` data."""
+        """The report with the result of one more fault. `clean` are the data without it."""
         if data is None:
             return _with_result(report, StressResult(fault.title, None, note=f"It needs {fault.needs}."))
         manifest = self.device.manifest
@@ -84,8 +84,11 @@ class Verification:
         if not len(rows):
             return _with_result(report, self._on_flags_alone(fault, playback, data, bool(excused.any())))
 
+        # Floats round in proportion to their size, but integers keep the steps that they were calibrated to.
+        has_range = all(output.range > 0 for output in report.outputs)
+        ranged = clean if manifest.quantization and has_range else data
         under_fault = judge(
-            manifest, playback, data, self.bound, ran_on=self.device.place, whole=clean, only=rows
+            manifest, playback, data, self.bound, ran_on=self.device.place, whole=ranged, only=rows
         )
         notes = [mismatch.text for mismatch in under_fault.wrong_flags]
         if excused.any():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import onbeat
-from tests.support import OnnxGraph, causal_model, command, noise, refusal
+from tests.support import ROOT, OnnxGraph, causal_model, command, noise, refusal
 from tests.support.signals import recipe, step, table, wandering
 
 
@@ -103,3 +103,8 @@ def test_outputs_that_sit_at_a_limit_or_never_move_do_not_pass_a_release_check(t
     report = onbeat.check(source, data=table(tmp_path, np.full((300, 3), 5.0)), out=tmp_path / "checked")
     assert report.exit_code == 2
     assert named in report.failures[0]
+
+
+def test_a_float_bundle_whose_outputs_grow_under_a_fault_still_passes_the_stress():
+    released = ROOT / "tests/released/0.1.0"
+    assert onbeat.verify(released / "bundles/cycles_stft", released / "walk.csv", stress=True).passed
