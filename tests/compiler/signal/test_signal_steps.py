@@ -236,7 +236,8 @@ def test_gait_steps_agree_with_their_reference_on_any_contact_signal(build, tmp_
     def agrees(levels):
         steady = contact(*[(6, 5)] * 6)[15:]
         force = np.concatenate([*(np.full(n, value) for value, n in levels), steady])
-        assert all(onbeat.verify(bundle, table(tmp_path, force, "a")).passed for bundle in bundles)
+        # Such a signal may leave too few results to pass on, but each output and flag must be right.
+        assert all(onbeat.verify(bundle, table(tmp_path, force, "a")).matches for bundle in bundles)
 
     agrees()
 
