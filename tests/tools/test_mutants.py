@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 from tools.mutants.catalogue import RECIPES, ROOT, Fault, StaleFaultError, listed_faults
-from tools.mutants.changes import Played, Tolerance, first_change
+from tools.mutants.changes import Played, Tolerance, first_change, without_added
+from tools.mutants.trials import Checked, Outcome, judged
 
 QUICK_RECIPES = "^(dense|filters|gait|hop|tcn)$"  # none of them waits for TensorFlow
 PYTHON = "def first(x):\n    return x + 1\n\n\nclass Step:\n    def second(x):\n        return x + 1\n"
@@ -68,6 +69,26 @@ def test_a_change_is_another_flag_or_an_output_beyond_the_bound():
     assert "3 rows are off" in change(outputs=sound.outputs + 0.11)
     assert "3 rows are off" in change(outputs=sound.outputs * np.nan)
     assert "row 1 gives 4 for 0" in change(flags=np.array([0, 4, 0]))
+
+
+@pytest.mark.parametrize(
+    ("change", "failed_on_results", "objections", "outcome"),
+    [
+        ("a row is off", [], [], Outcome.SURVIVED),
+        ("a row is off", ["parity"], ["parity: it is off"], Outcome.CAUGHT),
+        ("a row is off", [], ["parity: it is not judged"], Outcome.STOPPED),
+        (None, ["parity"], ["parity: it is off"], Outcome.HARMLESS),
+    ],
+)
+def test_only_a_verdict_on_changed_results_catches_a_fault(change, failed_on_results, objections, outcome):
+    checked = Checked(ROOT, failed_on_results, objections)
+    assert judged(sign_fault("a.py"), checked, change).outcome is outcome
+
+
+def test_an_allowed_flag_may_be_added_but_not_lost():
+    sound = Played("walk", np.zeros((3, 1, 1)), np.array([16, 16, 0]))
+    (rest,) = without_added(16, [sound], [replace(sound, flags=np.array([0, 16, 16 + 4]))])
+    assert rest.flags.tolist() == [0, 16, 4]
 
 
 def test_check_catches_a_share_of_the_faults(tmp_path):

@@ -25,6 +25,7 @@ class Fault:
     place: str  # FILE, or FILE::FUNCTION
     old: str
     new: str
+    allowed_flags: int = 0  # it raises these on more rows, but only where the manual allows them
 
     @property
     def file(self) -> str:

@@ -1,6 +1,6 @@
 """Says whether a fault changed a result, from the two binaries alone. No verdict of `check` enters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -56,6 +56,12 @@ def first_change(sound: list[Played], faulty: list[Played], tolerance: Tolerance
         if change:
             return f"on {before.recording}, {change}"
     return None
+
+
+def without_added(flags: int, sound: list[Played], faulty: list[Played]) -> list[Played]:
+    """The faulty results, less these flags on the rows where the sound binary does not raise them."""
+    pairs = zip(sound, faulty, strict=True)
+    return [replace(after, flags=after.flags & ~(flags & ~before.flags)) for before, after in pairs]
 
 
 def _change_of_outputs(sound: Played, faulty: Played, tolerance: Tolerance) -> str | None:

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from .trials import Outcome, Trial
 
 _HEAD = """\
-| area | faults | change a result | caught | survived | harmless | stopped |
-|---|--:|--:|--:|--:|--:|--:|"""
+| area | faults | change a result | caught | survived | harmless | allowed | stopped |
+|---|--:|--:|--:|--:|--:|--:|--:|"""
 
 
 def table(trials: Sequence[Trial]) -> str:
@@ -25,6 +25,6 @@ def count_changing(trials: Sequence[Trial]) -> int:
 
 def _row(title: str, trials: Sequence[Trial]) -> str:
     counts = Counter(trial.outcome for trial in trials)
-    shown = (Outcome.CAUGHT, Outcome.SURVIVED, Outcome.HARMLESS, Outcome.STOPPED)
+    shown = (Outcome.CAUGHT, Outcome.SURVIVED, Outcome.HARMLESS, Outcome.ALLOWED, Outcome.STOPPED)
     cells = [title, len(trials), count_changing(trials), *(counts[outcome] for outcome in shown)]
     return f"| {' | '.join(map(str, cells))} |"

@@ -8,7 +8,7 @@ from enum import Enum
 from pathlib import Path
 
 from .catalogue import Fault, StaleFaultError
-from .changes import Played, Tolerance, first_change, play, tolerance_of
+from .changes import Played, Tolerance, first_change, play, tolerance_of, without_added
 from .forks import CrashError, in_fork
 from .scratch import forget_onbeat, scratch_package, with_fault
 from .swaps import Swaps
@@ -23,6 +23,7 @@ class Outcome(Enum):
     CAUGHT = "caught"
     SURVIVED = "SURVIVED"
     HARMLESS = "harmless"  # it changes no flag, and no output beyond the bound
+    ALLOWED = "allowed"  # it only raises a flag for longer, within the span that the manual allows
     STOPPED = "stopped"  # the build or the check crashed or refused, so nothing could ship
     NOT_TRIED = "NOT TRIED"
 
@@ -43,7 +44,7 @@ class Trial:
 
 
 @dataclass(frozen=True)
-class _Checked:
+class Checked:
     """What `check` said, in plain values, as a fork's classes are not those of its parent."""
 
     bundle: Path | None
@@ -102,9 +103,19 @@ def _try_fault(fault: Fault, package: Path, recipe: Path, sound: _Sound) -> Tria
         return Trial(fault, Outcome.STOPPED, checked.objections[0])
 
     try:
-        change = first_change(sound.played, in_fork(play, checked.bundle, recipe.parent), sound.tolerance)
+        played = in_fork(play, checked.bundle, recipe.parent)
     except CrashError as error:
-        change = f"the binary cannot be run: {error}"
+        return judged(fault, checked, f"the binary cannot be run: {error}")
+    change = first_change(sound.played, played, sound.tolerance)
+    if change and fault.allowed_flags:
+        rest = without_added(fault.allowed_flags, sound.played, played)
+        if first_change(sound.played, rest, sound.tolerance) is None:
+            return Trial(fault, Outcome.ALLOWED, change)
+    return judged(fault, checked, change)
+
+
+def judged(fault: Fault, checked: Checked, change: str | None) -> Trial:
+    """The outcome of a fault that gave a binary. `change` is how that differs from the sound one."""
     if change is None:
         return Trial(fault, Outcome.HARMLESS, "check fails it" if checked.objections else "check passes it")
     if checked.failed_on_results:
@@ -114,12 +125,12 @@ def _try_fault(fault: Fault, package: Path, recipe: Path, sound: _Sound) -> Tria
     return Trial(fault, Outcome.SURVIVED, change)
 
 
-def _check_anew(recipe: Path, out: Path) -> _Checked:
+def _check_anew(recipe: Path, out: Path) -> Checked:
     forget_onbeat()
     return _check(recipe, out)
 
 
-def _check(recipe: Path, out: Path) -> _Checked:
+def _check(recipe: Path, out: Path) -> Checked:
     import onbeat
 
     report = onbeat.check(recipe, out=out, stress=True, ticks=_TICKS, allow_pickle=True, jobs=1)
@@ -128,7 +139,7 @@ def _check(recipe: Path, out: Path) -> _Checked:
     failed = [
         verdict.check for verdict in missed if verdict.status == "fail" and verdict.check in _ON_RESULTS
     ]
-    return _Checked(
+    return Checked(
         bundle=Path(result.bundle) if result.bundle else None,
         failed_on_results=list(dict.fromkeys(failed)),
         objections=[f"{verdict.check}: {verdict.message}" for verdict in missed],
