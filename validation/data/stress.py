@@ -113,6 +113,8 @@ class _Sensors:
             part = slice(start - len(is_lost) - 1, start - 1)
             x[part] = self._x[part]
             x[part, -1][is_lost] = np.nan
+            # Stale runs now end length + 5 and length + 4 rows apart, so no hop has a result at each end.
+            x[start + length + 4 : start + 2 * length + 4, 0] = np.nan
         return x
 
     def _runs_at_hold_limit(self) -> Array:
