@@ -152,11 +152,16 @@ def _power(base: Node, exponent: Node) -> Node:
     return t.unary("exp", t.multiply(t.unary("log", base), exponent))
 
 
+def _has_minus_sign(x: Node) -> Node:
+    """Also for -0, which a logger writes when it rounds a small negative value. Its reciprocal is -inf."""
+    return t.binary("less", t.add(x, t.divide(1, x)), 0)
+
+
 def _atan2(y: Node, x: Node) -> Node:
-    side = t.subtract(1, t.multiply(t.binary("less", y, 0), 2))  # -1 below the x axis, and else 1
-    half_turn = t.binary("keep_if", t.multiply(side, pi), t.binary("less", x, 0))
+    side = t.subtract(1, t.multiply(_has_minus_sign(y), 2))  # -1 below the x axis, and else 1
+    half_turn = t.binary("keep_if", t.multiply(side, pi), _has_minus_sign(x))
     off_y_axis = t.add(t.unary("atan", t.divide(y, x)), half_turn)
-    on_y_axis = t.binary("keep_if", t.multiply(side, pi / 2), y)
+    on_y_axis = t.where(t.logical_not(y), half_turn, t.multiply(side, pi / 2))
     return t.where(t.logical_not(x), on_y_axis, off_y_axis)
 
 
