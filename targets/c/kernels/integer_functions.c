@@ -1,11 +1,9 @@
 /* Integer layers without weights. */
 
+#if !defined(OB_TUNED_TABLE)
 OB_SHARED int ob_table(int16_t *out, const int16_t *in, int count, const int16_t *table, int32_t first, int segments, int shift)
 {
     int32_t ends = 0, i = 0;
-#if defined(OB_TUNED_TABLE)
-    i = ob_table_vectors(out, in, count, table, first, segments, shift, &ends);
-#endif
     OB_NO_UNROLL
     for (; i < count; i++) {
         const int32_t x = ob_between(in[i] - first, 0, ((int32_t)segments << shift) - 1);
@@ -16,6 +14,7 @@ OB_SHARED int ob_table(int16_t *out, const int16_t *in, int count, const int16_t
     }
     return ends * OB_SATURATED;
 }
+#endif
 
 OB_KERNEL int ob_integer_root(int16_t *out, const int16_t *in, int count, int shift)
 {
