@@ -13,7 +13,10 @@ from tests.support import ONBEAT, refusal, run, tool
 from tests.support.projects import project
 
 
-def test_a_full_temporary_folder_gives_one_message(tmp_path):
+def test_a_full_temporary_folder_gives_one_message(tmp_path, monkeypatch):
+    # Under the limit, Python would leave cut-off bytecode behind, on which later imports fail.
+    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
+
     def allow_only_tiny_files():
         resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
 
